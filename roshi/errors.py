@@ -1,0 +1,54 @@
+"""Every error that roshi raises. Messages name the cause and never hold a secret."""
+
+
+class RoshiError(Exception):
+    """The base of all our errors."""
+
+
+class InputError(RoshiError, ValueError):
+    """A request, an event or a file is malformed or past a limit. Trying again cannot help."""
+
+
+class ConfigError(RoshiError, ValueError):
+    """The settings are wrong, or do not fit the farm that they point at."""
+
+
+class AccessError(RoshiError):
+    """The server wants a token, or one with more rights."""
+
+
+class BusyError(RoshiError):
+    """Another walk or reshard is under way."""
+
+
+class UnavailableError(RoshiError):
+    """Too little of the farm answered. Trying again is safe."""
+
+
+class QuorumError(UnavailableError):
+    """A write reached fewer clusters than its quorum. It may still show up in reads."""
+
+
+class OverloadedError(UnavailableError):
+    """A queue is full. Try again after a pause."""
+
+
+class InstanceError(UnavailableError):
+    """One Redis instance failed one call."""
+
+    def __init__(self, address: str, cause: str) -> None:
+        super().__init__(f"{address}: {cause}")
+        self.address = address
+        self.cause = cause
+
+
+class FencedError(InstanceError):
+    """The instance holds a newer topology than the caller, or has lost its own."""
+
+
+class WrongTypeError(InstanceError):
+    """Something other than a sorted set lies under the name of one of the call's keys."""
+
+
+class QueueFullError(InstanceError):
+    """Too many calls already wait for this instance."""

@@ -1,0 +1,153 @@
+"""Events, the one merge rule and the one total order. No I/O.
+
+A member's state is a pair (score, deleted), and merging two states takes the greater pair:
+the higher score wins, and a delete wins a tie. Taking a maximum is commutative, associative
+and idempotent, so replicas that have seen the same writes agree, whatever the order and
+however often. `cluster/write.lua` applies the same rule inside Redis.
+"""
+
+from collections.abc import Callable, Iterable
+from math import isfinite, isnan
+from operator import itemgetter
+from typing import NamedTuple, Self
+
+from roshi.errors import InputError
+
+MAX_EXACT_INTEGER = 2**53
+
+
+class Event(NamedTuple):
+    """`member` of the set `key`, at `score`: usually a timestamp."""
+
+    key: bytes
+    score: float
+    member: bytes
+
+
+class State(NamedTuple):
+    """What a replica knows of one member."""
+
+    score: float
+    deleted: bool
+
+
+def merge(states: Iterable[State | None]) -> State | None:
+    """The state that wins. None stands for a replica that has never seen the member."""
+    return max(filter(None, states), default=None)
+
+
+#: The total order, as a sort key: newest first is this key, descending.
+order: Callable[[Event], tuple[float, bytes, bytes]] = itemgetter(1, 2, 0)
+
+
+class Cursor(NamedTuple):
+    """A gap in the total order: events with `order(event) < cursor` are older, the rest newer.
+
+    No event lies on a cursor, so paging from one in either direction neither skips nor repeats.
+    Without a key, the cursor lies just below (score, member) in every key.
+    """
+
+    score: float
+    member: bytes = b""
+    key: bytes = b""
+
+    @classmethod
+    def below(cls, event: Event) -> Self:
+        """The gap on the older side of an event."""
+        return cls(event.score, event.member, event.key)
+
+    @classmethod
+    def above(cls, event: Event) -> Self:
+        """The gap on the newer side of an event."""
+        return cls(event.score, event.member, event.key + b"\0")
+
+
+class Window(NamedTuple):
+    """The part of the total order that a read covers, and the end that it starts from."""
+
+    before: Cursor | None = None
+    after: Cursor | None = None
+    oldest_first: bool = False
+
+    @property
+    def origin(self) -> Cursor | None:
+        return self.after if self.oldest_first else self.before
+
+    def holds(self, event: Event) -> bool:
+        place = order(event)
+        return (self.before is None or place < self.before) and (self.after is None or place >= self.after)
+
+    def past(self, event: Event) -> "Window":
+        """What remains once a read has come as far as this event."""
+        if self.oldest_first:
+            return self._replace(after=Cursor.above(event))
+        return self._replace(before=Cursor.below(event))
+
+    def through(self, event: Event) -> "Window":
+        """What a read has covered once it has come as far as this event."""
+        if self.oldest_first:
+            return self._replace(before=Cursor.above(event))
+        return self._replace(after=Cursor.below(event))
+
+    def sort(self, events: list[Event]) -> None:
+        events.sort(key=order, reverse=not self.oldest_first)
+
+    def check(self) -> None:
+        if any(cursor is not None and isnan(cursor.score) for cursor in (self.before, self.after)):
+            raise InputError("a cursor's score must be a number, not NaN")
+
+
+def to_bytes(value: object, field: str) -> bytes:
+    """Keys and members are bytes; text stands for its UTF-8."""
+    if isinstance(value, bytes):
+        return value
+    if not isinstance(value, str):
+        raise InputError(f"{field} must be text or bytes, not {type(value).__name__}")
+    try:
+        return value.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{field} is not valid Unicode") from None
+
+
+def to_score(value: object, *, rounding: bool = False) -> float:
+    """A finite float64. An integer that it cannot hold is refused, unless `rounding` is set."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError("score must be a number")
+    try:
+        score = value + 0.0  # which also turns -0.0 into 0.0, as Redis does
+    except OverflowError:
+        raise InputError("score is too large for a float64") from None
+    if not isfinite(score):
+        raise InputError("score must be finite")
+    if score != value and not rounding:
+        raise InputError(
+            f"score {value} has no exact float64 and would be rounded: use a coarser unit, "
+            "such as microseconds, and keep the full id in the member"
+        )
+    return score
+
+
+def plain_score(score: float) -> int | float:
+    """A score as it is written out: whole ones without a fraction."""
+    return int(score) if score.is_integer() and abs(score) <= MAX_EXACT_INTEGER else score
+
+
+def to_events(events: Iterable[tuple[bytes | str, float, bytes | str]]) -> list[Event]:
+    """Check a whole batch, so that a bad event stops it before any of it is written."""
+    checked = []
+    for index, event in enumerate(events):
+        try:
+            key, score, member = event
+            checked.append(Event(to_bytes(key, "key"), to_score(score), to_bytes(member, "member")))
+        except InputError as error:
+            raise InputError(f"event {index}: {error}") from None
+        except (TypeError, ValueError):
+            raise InputError(f"event {index}: must be (key, score, member)") from None
+    return checked
+
+
+def to_keys(keys: Iterable[bytes | str]) -> list[bytes]:
+    """The distinct keys of a read, in the order given."""
+    if isinstance(keys, bytes | str):
+        keys = [keys]
+    return list({key if type(key) is bytes else to_bytes(key, "key"): None for key in keys})

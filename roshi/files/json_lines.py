@@ -1,0 +1,31 @@
+"""JSON Lines: one value a line."""
+
+import json
+from collections.abc import Iterator
+
+from roshi.files.lines import BLANKS, Lines, at_line
+from roshi.text import quoted
+
+
+def line_values(lines: Lines) -> Iterator[tuple[int, object]]:
+    decode = json.JSONDecoder().raw_decode
+    for number, line in lines:
+        if not (text := line.strip(BLANKS)):
+            continue
+        try:
+            value, end = decode(text)
+            if end < len(text):
+                raise json.JSONDecodeError("Extra data", text, end)
+        except (ValueError, RecursionError) as error:
+            whole = line.endswith(("\n", "\r"))
+            advice = "each line must hold one whole object" if whole else "the file may be cut short"
+            raise at_line(number, f"{quoted(text)} is not JSON ({json_fault(error)}): {advice}") from None
+        yield number, value
+
+
+def json_fault(error: ValueError | RecursionError) -> str:
+    """Why the decoder gave up."""
+    if isinstance(error, json.JSONDecodeError):
+        rest = error.doc[error.pos :].partition("\n")[0]
+        return f"{error.msg.removesuffix(' at')} at {quoted(rest) if rest else 'the end'}"
+    return "nested too deeply" if isinstance(error, RecursionError) else "a number has too many digits"

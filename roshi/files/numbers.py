@@ -1,0 +1,52 @@
+"""Numbers as people write them: with a decimal point or comma, and with or without grouping."""
+
+import re
+
+from roshi.errors import InputError
+from roshi.files.convention import Convention
+from roshi.text import quoted
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    # Inner groups of two digits are the Indian style.
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{grouping} '\u2019\xa0\u2009\u202f])(?:\d{{2,3}}(?P=gap))*\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[-+]?)(?=[{decimal}]?\d)(?P<whole>\d*|{grouped})"
+        rf"(?:[{decimal}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+# How spreadsheets save a number too wide for its cell. Only the first six digits survive.
+_SHORTENED = re.compile(r"-?\d[.,]\d{1,5}E\+(?:09|1\d)")
+
+
+class Numbers:
+    """Reads the numbers of one file. `usual_decimal` decides 1.234 where the format has a standard."""
+
+    def __init__(self, decimal: str | None, usual_decimal: str | None) -> None:
+        self._decimal = Convention("--decimal", decimal)
+        self._usual = usual_decimal
+
+    def parse(self, text: str) -> int | float | None:
+        """None if this is no number. Whole numbers stay integers, so that none is rounded unseen."""
+        if _SHORTENED.fullmatch(text):
+            raise InputError(
+                f"score {quoted(text)} looks rounded by a spreadsheet: "
+                "format the column to show every digit, and save it again"
+            )
+        signed = text.replace("\u2212", "-")
+        readings = {
+            mark: _value(match) for mark, pattern in _PATTERNS.items() if (match := pattern.fullmatch(signed))
+        }
+        if not readings:
+            return None
+        return self._decimal.choose(text, readings, None if "," in text else self._usual)
+
+
+def _value(match: re.Match[str]) -> int | float:
+    sign, whole, gap, fraction, exponent = match.groups("")
+    whole = sign + (whole.replace(gap, "") or "0")
+    return float(f"{whole}.{fraction}{exponent}") if exponent or fraction.strip("0") else int(whole)

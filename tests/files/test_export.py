@@ -1,0 +1,83 @@
+import io
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from roshi.errors import InputError
+from roshi.events import Event
+from roshi.files import ReadOptions, Row, export_footer, export_header, export_line, read_rows
+
+LINE = export_line(Event(b"k", 1.0, b"m"), False)
+WHOLE = export_header() + LINE + export_footer(1)
+
+names = st.binary(max_size=12) | st.text(max_size=12).map(str.encode)
+events = st.builds(Event, names, st.floats(allow_nan=False, allow_infinity=False), names)
+
+
+def read(data: bytes) -> list[Row]:
+    return list(read_rows(io.BytesIO(data), ReadOptions()))
+
+
+def test_the_stored_format_does_not_drift() -> None:
+    assert export_header() == b'{"roshi_export": 1}\n'
+    assert export_footer(3) == b'{"roshi_export_end": 3}\n'
+    assert export_line(Event("é".encode(), 7.0, b"007"), False).decode() == (
+        '{"op": "insert", "key": "é", "score": 7, "member": "007"}\n'
+    )
+    assert export_line(Event(b"k", 0.5, b"\xff"), True) == (
+        b'{"op": "delete", "key": "aw==", "score": 0.5, "member": "/w==", "encoding": "base64"}\n'
+    )
+
+
+@settings(derandomize=True, max_examples=150, deadline=None, database=None)
+@given(st.lists(st.tuples(events, st.booleans()), max_size=5))
+def test_any_export_reads_back_exactly(writes: list[tuple[Event, bool]]) -> None:
+    lines = [export_line(*write) for write in writes]
+    rows = read(export_header() + b"".join(lines) + export_footer(len(lines)))
+    assert [(row.event, row.deleted) for row in rows] == writes
+    assert all(line[:-1].decode().isprintable() for line in lines)
+
+
+@pytest.mark.parametrize("char", ["\x1b", "\x7f", "\x9b", "\u202e", "\u2066", "\u2028", "\U000e0001"])
+def test_controls_are_escaped(char: str) -> None:
+    line = export_line(Event(char.encode(), 1.0, char.encode()), False)
+    assert char not in line.decode()
+    assert json.loads(line)["member"] == char
+
+
+@pytest.mark.parametrize("byte", [b"\0", b"\xff"])
+def test_the_largest_event_fits_a_line(byte: bytes) -> None:
+    event = Event(byte * 4096, 1.0, byte * 65536)
+    assert read(export_line(event, True)) == [Row(1, event, True)]
+
+
+def test_joined_exports_are_read_in_turn() -> None:
+    assert [row.line for row in read(WHOLE + WHOLE)] == [2, 5]
+
+
+def test_without_its_header_an_export_is_not_checked() -> None:
+    assert len(read(LINE)) == len(read(LINE + export_footer(9))) == 1
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (export_header(), "line 1: the export is cut short"),
+        (export_header() + LINE, "line 2: the export is cut short.*drop its first line"),
+        (export_header() + LINE + WHOLE, "line 3: the export is cut short"),
+        (export_header() + LINE + export_footer(2), "line 3: the footer counts '2' events but .* holds 1"),
+        (b'{"roshi_export": 2}\n' + LINE, "line 1: export version '2' is unknown"),
+        (b'{"roshi_export": true}\n' + LINE, "line 1: export version"),
+    ],
+)
+def test_a_damaged_export_is_refused(data: bytes, message: str) -> None:
+    with pytest.raises(InputError, match=message):
+        read(data)
+
+
+def test_no_cut_goes_unnoticed() -> None:
+    for size in range(1, len(WHOLE) - 1):
+        with pytest.raises(InputError):
+            read(WHOLE[:size])

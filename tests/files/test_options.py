@@ -1,0 +1,26 @@
+import pytest
+
+from roshi.errors import InputError
+from roshi.files import ReadOptions
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("format", "xml"),
+        ("encoding", "klingon"),
+        ("encoding", "hex"),
+        ("delimiter", ";;"),
+        ("delimiter", '"'),
+        ("decimal", ";"),
+        ("date_order", "ymd"),
+        ("timezone", "Mars/Olympus"),
+        ("timezone", "Europe"),
+        ("timezone", ""),
+        ("unit", "ns"),
+        ("key_column", " "),
+    ],
+)
+def test_a_bad_value_names_its_flag(field: str, value: str) -> None:
+    with pytest.raises(InputError, match=f"^--{field.replace('_', '-')} "):
+        ReadOptions(**{field: value})

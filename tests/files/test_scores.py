@@ -1,0 +1,98 @@
+import io
+
+import pytest
+
+from roshi.errors import InputError
+from roshi.files import ReadOptions, read_rows
+
+MARCH_4 = 1741046400
+DAY = 86400
+
+
+def scores(*texts: str, delimiter: str = ";", **options: str) -> list[float]:
+    rows = [("key", "score", "member"), *(("k", f'"{text}"', "m") for text in texts)]
+    data = "\n".join(map(delimiter.join, rows)).encode()
+    return [row.event.score for row in read_rows(io.BytesIO(data), ReadOptions(**options))]
+
+
+@pytest.mark.parametrize(
+    ("text", "score"),
+    [
+        ("007", 7),
+        ("-1.5", -1.5),
+        ("\u22121,5", -1.5),
+        ("0,125", 0.125),
+        (".5", 0.5),
+        ("1.5e3", 1500),
+        ("1234,567", 1234.567),
+        ("1.234,5", 1234.5),
+        ("1,234,567", 1234567),
+        ("1\xa0234", 1234),
+        ("9007199254740992", 2**53),
+        ("2025-03-04", MARCH_4),
+        ("2025-03-04 00:00:01", MARCH_4 + 1),
+        ("2025-03-04T01:00:00.25+01:00", MARCH_4 + 0.25),
+        ("2025-03-03 19:00:00-05", MARCH_4),
+        ("20250304T000001Z", MARCH_4 + 1),
+        ("1969-12-31T23:59:59.5Z", -0.5),
+        ("24.03.2025", MARCH_4 + 20 * DAY),
+        ("3/24/2025 12:30 AM", MARCH_4 + 20 * DAY + 1800),
+        ("March 4, 2025 1:00 pm", MARCH_4 + 13 * 3600),
+        ("Tue, 04 Mar 2025 00:00:00 GMT", MARCH_4),
+    ],
+)
+def test_what_has_one_meaning_needs_no_option(text: str, score: float) -> None:
+    assert scores(text) == [score]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "score"),
+    [
+        ("1.234", {"decimal": "."}, 1.234),
+        ("1.234", {"decimal": ","}, 1234),
+        ("1.234", {"delimiter": ","}, 1.234),
+        ("04/03/2025", {"date_order": "dmy"}, MARCH_4),
+        ("03/04/2025", {"date_order": "mdy"}, MARCH_4),
+        ("2025-03-04T01:00", {"timezone": "Europe/Berlin"}, MARCH_4),
+        ("2025-03-04T00:00Z", {"timezone": "Europe/Berlin"}, MARCH_4),
+        ("2025-03-04T00:00:00.123Z", {"unit": "ms"}, MARCH_4 * 10**3 + 123),
+        ("2025-03-04T00:00:00.123457Z", {"unit": "us"}, MARCH_4 * 10**6 + 123457),
+        ("5", {"unit": "ms"}, 5),
+    ],
+)
+def test_options_settle_the_rest(text: str, options: dict[str, str], score: float) -> None:
+    assert scores(text, **options) == [score]
+
+
+def test_an_earlier_row_settles_later_ones() -> None:
+    assert scores("1,5", "1,234", "1.234") == [1.5, 1.234, 1234]
+    assert scores("24/03/2025", "04/03/2025")[1] == MARCH_4
+
+
+@pytest.mark.parametrize(
+    ("texts", "options", "message"),
+    [
+        (["1.234"], {}, "line 2: score '1.234' .*--decimal"),
+        (["1,234"], {"delimiter": ","}, "--decimal"),
+        (["1,5", "1.5"], {}, "line 3: .*earlier score '1,5'"),
+        (["1,5"], {"decimal": "."}, "does not fit --decimal"),
+        (["03/03/2025", "2025-03-04", "03/04/2025"], {}, "line 4: score '03/04/2025' .*--date-order"),
+        (["24/03/2025", "03/24/2025"], {}, "line 3: .*--date-order 'dmy'"),
+        (["24/03/25"], {}, "two-digit year"),
+        (["2025-02-30"], {}, "not a date and time that exists"),
+        (["2025-03-04 25:00"], {}, "not a date and time that exists"),
+        (["2025-10-26 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),
+        (["2025-03-30 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),
+        (["9007199254740993"], {}, "no exact float64"),
+        (["-9007199254740993.0"], {}, "no exact float64"),
+        (["1.74105E+12"], {}, "rounded by a spreadsheet"),
+        (["1e999"], {}, "finite"),
+        (["9" * 5000], {}, "limit"),
+        (["NaN"], {}, "--score-column"),
+        (["1_000"], {}, "neither a number nor a date"),
+        ([""], {}, "score is empty"),
+    ],
+)
+def test_doubtful_scores_are_refused(texts: list[str], options: dict[str, str], message: str) -> None:
+    with pytest.raises(InputError, match=message):
+        scores(*texts, **options)

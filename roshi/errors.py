@@ -43,7 +43,11 @@ class InstanceError(UnavailableError):
 
 
 class FencedError(InstanceError):
-    """The instance holds a newer topology than the caller, or has lost its own."""
+    """The instance and the caller disagree on the topology. A survey of the farm settles it."""
+
+
+class StaleError(FencedError):
+    """The instance holds a newer topology than the caller."""
 
 
 class WrongTypeError(InstanceError):

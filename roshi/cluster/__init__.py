@@ -1,0 +1,5 @@
+"""One full copy of the data: each key is a last-writer-wins element set on two sorted sets.
+
+This layer alone knows that key `k` is `k+` and `k-`. It turns operations into jobs for the pool
+and decodes the replies: `writes`, `reads` for requests, and `keyspace` for walks.
+"""

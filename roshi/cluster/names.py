@@ -1,0 +1,19 @@
+"""The names of a key's two sorted sets. They are the original Roshi's, so each reads the other's data."""
+
+LIVE, DELETED = b"+", b"-"
+#: A SCAN pattern for both. Our own records have names that end in neither sign.
+PATTERN = rb"*[+\-]"
+
+
+def set_names(keys: list[bytes], deleted: bool) -> list[bytes]:
+    suffix = DELETED if deleted else LIVE
+    return [key + suffix for key in keys]
+
+
+def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
+    """One kind of set for every key, and then the other kind."""
+    return set_names(keys, deleted_first) + set_names(keys, not deleted_first)
+
+
+def key_of(name: bytes) -> bytes:
+    return name[:-1]

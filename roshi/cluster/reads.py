@@ -1,0 +1,115 @@
+"""Queries: a job, and the way to decode its reply.
+
+A reply is one packed string, so replicas are compared without decoding any of them. Unequal
+strings need not mean unequal data: Redis and Valkey spell some scores differently.
+"""
+
+from bisect import bisect_left
+from functools import partial
+from itertools import repeat
+from typing import Any
+
+import msgpack
+
+from roshi.cluster.names import both_names, set_names
+from roshi.events import Event, State, Window, merge
+from roshi.pool.script import READS, Job, Script, lua, make_job
+
+#: A script blocks its instance while it runs, so one job reads no more than this.
+MAX_KEYS_PER_JOB = 1_000
+MAX_ROWS_PER_JOB = 10_000
+MAX_MEMBERS_PER_LOOKUP = 1_000
+
+SEEK = lua("roshi.cluster", "seek")
+_SELECT = Script.fenced(READS, SEEK, lua("roshi.cluster", "select"))
+_FEED = Script.fenced(READS, SEEK, lua("roshi.cluster", "feed"))
+_LOOKUP = Script.fenced(READS, lua("roshi.cluster", "lookup"))
+
+unpack = partial(msgpack.unpackb, raw=True)
+# Twice as fast as Event(...), whose constructor is written in Python.
+_event = partial(tuple.__new__, Event)
+
+
+class Query:
+    __slots__ = ("job", "keys")
+    job: Job
+    keys: list[bytes]
+
+
+class PageQuery(Query):
+    """Reads up to `depth` events from the start of a window. A page that long may have a sequel."""
+
+    __slots__ = ("depth", "window")
+    depth: int
+    window: Window
+
+    def pages(self, reply: bytes) -> list[list[Event]]:
+        raise NotImplementedError
+
+    def _cursor(self) -> Any:
+        """The window's origin, for a script whose keys are in ascending order."""
+        if (origin := self.window.origin) is None:
+            return False
+        return repr(origin.score), origin.member, bisect_left(self.keys, origin.key)
+
+    def _within(self, page: list[Event]) -> list[Event]:
+        """Redis knows where the window starts. Where it ends is applied here."""
+        while page and not self.window.holds(page[-1]):
+            page.pop()
+        return page
+
+
+class Select(PageQuery):
+    """One page for each key, newest first."""
+
+    __slots__ = ()
+
+    def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
+        self.window, self.depth = window, depth
+        self.keys = keys = sorted(keys) if window.before else keys
+        self.job = make_job(
+            _SELECT, set_names(keys, False), (str(depth - 1), self._cursor()), depth * len(keys)
+        )
+
+    def pages(self, reply: bytes) -> list[list[Event]]:
+        pages = [
+            list(map(_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
+            for key, rows in zip(self.keys, unpack(reply), strict=True)
+        ]
+        return [self._within(page) for page in pages] if self.window.after else pages
+
+
+class Feed(PageQuery):
+    """One page over all the keys, merged inside Redis. Oldest first needs a cursor to start from."""
+
+    __slots__ = ()
+
+    def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
+        self.window, self.depth = window, depth
+        self.keys = keys = sorted(keys)
+        args = (depth, self._cursor(), window.oldest_first)
+        self.job = make_job(_FEED, set_names(keys, False), args, depth + 2 * len(keys))
+
+    def pages(self, reply: bytes) -> list[list[Event]]:
+        rows = unpack(reply)
+        keys = map(self.keys.__getitem__, rows[::3])
+        return [self._within(list(map(_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))))]
+
+
+class Lookup(Query):
+    """The state of some members, tombstones included."""
+
+    __slots__ = ("_members",)
+
+    def __init__(self, members: dict[bytes, list[bytes]], keys: list[bytes]) -> None:
+        self.keys = keys
+        self._members = [members[key] for key in keys]
+        self.job = make_job(_LOOKUP, both_names(keys), (self._members,), 2 * sum(map(len, self._members)))
+
+    def states(self, reply: bytes) -> dict[tuple[bytes, bytes], State | None]:
+        """By (key, member)."""
+        return {
+            (key, member): merge((live and State(float(live), False), dead and State(float(dead), True)))
+            for key, members, found in zip(self.keys, self._members, unpack(reply), strict=True)
+            for member, live, dead in zip(members, *found, strict=True)
+        }

@@ -1,0 +1,121 @@
+"""For each key: the instances to call, and which of their answers are enough."""
+
+import random
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+from roshi.farm.settings import Quorum
+from roshi.pool.link import Link
+from roshi.pool.node import Node
+from roshi.pool.pool import Pool
+from roshi.pool.routing import Cell, Grid, Replica, Router, replicas
+
+#: How often one call starts over because the topology changed under it.
+MAX_ATTEMPTS = 8
+
+
+class Verdicts(dict[int, bool]):
+    """Maps a set of instances, one bit each, to whether their answers are enough."""
+
+    def __init__(self, judge: Callable[[int], bool]) -> None:
+        self._judge = judge
+
+    def __missing__(self, answered: int) -> bool:
+        self[answered] = verdict = self._judge(answered)
+        return verdict
+
+
+class Route:
+    """The replicas of all the keys that have the same owners.
+
+    While clusters are added or removed, a quorum must hold among the old ones and among the new.
+    """
+
+    def __init__(self, view: "View", found: tuple[Replica, ...]) -> None:
+        node, voting = view.pool.node, view.topology.voting
+        self.fence = view.topology.fence
+        self.max_size = view.topology.max_size
+        self.holders = [node(address) for replica in found for address in replica.writers]
+        bits = {holder.address: 1 << index for index, holder in enumerate(self.holders)}
+        self.writers = [(holder.requests, bits[holder.address]) for holder in self.holders]
+        self.everyone = sum(bits.values())
+        #: New owners, during a reshard: their cluster's acknowledgement waits for them.
+        self.joining = {a for r in found if r.readers for a in r.writers if a not in r.readers}
+        self._readers = [
+            [(node(a), bits[a]) for a in replica.readers] for replica in found if replica.readers
+        ]
+        self.mirrored = any(len(mirrors) > 1 for mirrors in self._readers)
+        self._sole_readers = [(mirrors[0][0].requests, mirrors[0][1]) for mirrors in self._readers]
+        masks = {replica.cluster: sum(bits[address] for address in replica.writers) for replica in found}
+
+        def holds(need: Callable[[int], int], counts: Callable[[int], bool]) -> bool:
+            return all(
+                sum(counts(masks[c]) for c in layout.by_id if masks[c]) >= need(len(layout.clusters))
+                for layout in voting
+            )
+
+        self.written = Verdicts(lambda got: holds(view.quorum.writes, lambda mask: got & mask == mask))
+        self.seen = Verdicts(lambda got: holds(view.quorum.reads, lambda mask: got & mask != 0))
+
+    def readers(self) -> list[tuple[Link, int]]:
+        """One instance of each cluster. Mirrors share the reads, and the healthy ones go first."""
+        if not self.mirrored:
+            return self._sole_readers
+        chosen = (min(mirrors, key=lambda mirror: _unfitness(mirror[0])) for mirrors in self._readers)
+        return [(node.requests, bit) for node, bit in chosen]
+
+    def writable(self) -> bool:
+        return self.written[sum(1 << index for index, node in enumerate(self.holders) if not node.problem)]
+
+
+def _unfitness(node: Node) -> tuple[bool, bool, float]:
+    return node.requests.fault is not None, node.emptied is not None, random.random()
+
+
+class View:
+    """The routes of one epoch."""
+
+    def __init__(self, pool: Pool, quorum: Quorum) -> None:
+        self.pool, self.quorum, self.topology = pool, quorum, pool.topology
+        self._routes: dict[tuple[Replica, ...], Route] = {}
+        self.route = Router(self.topology.layouts, self._bind).find
+
+    def _bind(self, cell: Cell) -> Route:
+        found = replicas(self.topology, cell)
+        if found not in self._routes:
+            self._routes[found] = Route(self, found)
+        return self._routes[found]
+
+    @cached_property
+    def all_routes(self) -> set[Route]:
+        return {self._bind(cell) for cell, _ in Grid(self.topology.layouts).cells()}
+
+    def split(self, keys: Iterable[bytes]) -> dict[Route, list[bytes]]:
+        parts: dict[Route, list[bytes]] = {}
+        find = self.route
+        for key in keys:
+            if (route := find(key)) in parts:
+                parts[route].append(key)
+            else:
+                parts[route] = [key]
+        return parts
+
+
+class Routes:
+    """Hands out the view of the pool's current topology."""
+
+    def __init__(self, pool: Pool, quorum: Quorum) -> None:
+        self.pool, self.quorum = pool, quorum
+        self._view: View | None = None
+
+    def current(self) -> View:
+        view = self._view
+        if view is None or view.topology is not self.pool.known:
+            view = self._view = View(self.pool, self.quorum)
+        return view
+
+    async def changed_since(self, view: View) -> bool:
+        """Asked after any failure: an instance that is gone cannot tell us that it was removed."""
+        if view.topology is self.pool.known:
+            await self.pool.refresh()
+        return view.topology is not self.pool.known

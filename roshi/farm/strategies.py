@@ -1,0 +1,193 @@
+"""Read strategies: whom a query is sent to, and how many replies it waits for."""
+
+import asyncio
+import random
+import time
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from roshi import metrics as names
+from roshi.cluster.reads import Query
+from roshi.errors import InstanceError, StaleError
+from roshi.farm.routes import Route, Verdicts
+from roshi.farm.settings import FarmSettings
+from roshi.metrics import Metrics
+from roshi.pool.link import Link
+from roshi.rate import Rate
+
+Q = TypeVar("Q", bound=Query)
+
+_ANY = Verdicts(bool)
+_NEVER = Verdicts(lambda _: False)
+
+
+class Ask(Generic[Q]):
+    """One query on its way to a route's replicas.
+
+    `replies` is fixed once `done` resolves. Later replies that differ go to the strategy's
+    `on_late`, when the last of them is in.
+    """
+
+    __slots__ = (
+        "_enough", "_good", "_late", "_out", "_strategy", "done", "errors", "first_ns", "query", "replies",
+        "route",
+    )  # fmt: skip
+
+    def __init__(self, strategy: "Strategy", route: Route, query: Q, enough: Verdicts) -> None:
+        self._strategy, self.route, self.query, self._enough = strategy, route, query, enough
+        self.done: asyncio.Future[None] = strategy.future()
+        self.replies: list[bytes] = []
+        self.errors: list[InstanceError] = []
+        self._late: list[bytes] = []
+        self._good = self._out = self.first_ns = 0
+
+    @property
+    def complete(self) -> bool:
+        """Whether the replies give all that the strategy promises."""
+        return self.route.seen[self._good] if self._strategy.sees_all_writes else self._good != 0
+
+    def send(self, readers: list[tuple[Link, int]]) -> None:
+        self._out += len(readers)
+        job, fence, receive = self.query.job, self.route.fence, self._receive
+        for link, bit in readers:
+            link.submit(job, fence, receive, bit)
+        if not readers:
+            self.done.set_result(None)
+
+    def _receive(self, bit: int, reply: Any) -> None:
+        self._out -= 1
+        done = self.done
+        if type(reply) is not bytes:
+            self._fail(reply)
+        elif not done.done():
+            self.first_ns = self.first_ns or time.perf_counter_ns()
+            self.replies.append(reply)
+            self._good = good = self._good | bit
+            if self._enough[good]:
+                done.set_result(None)
+        elif self.replies and reply != self.replies[0]:
+            self._late.append(reply)
+        if not self._out:
+            if not done.done():
+                done.set_result(None)
+            elif self._late:
+                late, self._late = self._late, []
+                self._strategy.on_late(self.query, self.replies + late)
+
+    def _fail(self, error: InstanceError) -> None:
+        self._strategy.metrics.cells[names.SELECT_PARTIAL_ERRORS] += 1
+        self.errors.append(error)
+        if isinstance(error, StaleError) and not self.done.done():
+            self.done.set_result(None)
+
+
+class _Widening(Ask[Q]):
+    """Starts with one cluster. After a failure it tries the next one, or all the others at once."""
+
+    __slots__ = ("_all_at_once", "_spare")
+
+    def start(self, all_at_once: bool) -> None:
+        readers = self.route.readers()
+        self._all_at_once = all_at_once
+        self._spare = sorted(readers, key=lambda reader: (reader[0].fault is not None, random.random()))
+        self._take(1)
+
+    def widen(self) -> None:
+        if self._spare and not self.done.done():
+            self._strategy.metrics.cells[names.SELECT_PROMOTIONS] += self._all_at_once
+            self._take(len(self._spare) if self._all_at_once else 1)
+
+    def _take(self, count: int) -> None:
+        chosen, self._spare = self._spare[:count], self._spare[count:]
+        self.send(chosen)
+
+    def _fail(self, error: InstanceError) -> None:
+        super()._fail(error)
+        self.widen()
+
+
+class Strategy:
+    """SendAllReadQuorum, the default, and the base of the others."""
+
+    sees_all_writes = True
+
+    def __init__(
+        self,
+        settings: FarmSettings,
+        metrics: Metrics,
+        rate: Rate,
+        on_late: Callable[[Any, list[bytes]], None],
+    ) -> None:
+        self.metrics, self.on_late = metrics, on_late
+        self._settings, self._rate = settings, rate
+        self._loop = asyncio.get_running_loop()
+        self.future = self._loop.create_future
+
+    def choose(self, keys: int) -> "Strategy":
+        """The strategy for one whole read."""
+        return self
+
+    def width(self, route: Route) -> int:
+        """How many clusters a query goes to at first."""
+        return len(route.readers())
+
+    def ask(self, route: Route, query: Q) -> Ask[Q]:
+        ask = Ask(self, route, query, self._enough(route))
+        ask.send(route.readers())
+        return ask
+
+    def _enough(self, route: Route) -> Verdicts:
+        return route.seen
+
+
+class SendAllReadAll(Strategy):
+    def _enough(self, route: Route) -> Verdicts:
+        return _NEVER
+
+
+class SendAllReadFirstLinger(Strategy):
+    sees_all_writes = False
+
+    def _enough(self, route: Route) -> Verdicts:
+        return _ANY
+
+
+class SendOneReadOne(Strategy):
+    sees_all_writes = False
+
+    def width(self, route: Route) -> int:
+        return 1
+
+    def ask(self, route: Route, query: Q) -> Ask[Q]:
+        ask = _Widening(self, route, query, _ANY)
+        ask.start(all_at_once=False)
+        return ask
+
+
+class SendVarReadFirstLinger(SendOneReadOne):
+    """SendAllReadFirstLinger up to the threshold rate. Past it, one cluster, and then the others."""
+
+    def choose(self, keys: int) -> Strategy:
+        granted = self._rate.allow(keys)
+        self.metrics.cells[names.SELECT_GRANTED if granted else names.SELECT_REJECTED] += 1
+        return (
+            SendAllReadFirstLinger(self._settings, self.metrics, self._rate, self.on_late)
+            if granted
+            else self
+        )
+
+    def ask(self, route: Route, query: Q) -> Ask[Q]:
+        ask = _Widening(self, route, query, _ANY)
+        timer = self._loop.call_later(self._settings.threshold_latency_s, ask.widen)
+        ask.done.add_done_callback(lambda _: timer.cancel())
+        ask.start(all_at_once=True)
+        return ask
+
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "SendAllReadQuorum": Strategy,
+    "SendAllReadAll": SendAllReadAll,
+    "SendAllReadFirstLinger": SendAllReadFirstLinger,
+    "SendVarReadFirstLinger": SendVarReadFirstLinger,
+    "SendOneReadOne": SendOneReadOne,
+}

@@ -1,0 +1,78 @@
+"""A layout says where every key lives when no reshard is under way."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+from roshi.errors import ConfigError
+from roshi.pool.address import FarmSpec, Instance
+from roshi.pool.sharding import generate
+from roshi.pool.slices import SPACE, SliceMap
+
+MODULO = "modulo"
+
+
+@dataclass(frozen=True)
+class ClusterLayout:
+    """One full copy of the data. Without slices, keys are placed by position in `instances`.
+
+    A pin lies over the map as a slice one point wide, so the map beneath never has to know of it.
+    """
+
+    id: int
+    instances: tuple[Instance, ...]
+    slices: SliceMap | None
+    pins: dict[int, tuple[str, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def addresses(self) -> dict[str, str]:
+        return {instance.name: instance.address for instance in self.instances}
+
+    def owners(self, point: int, residue: int) -> tuple[str, ...]:
+        """The addresses that hold a key, given its point and its modulo hash."""
+        if self.slices is None:
+            return (self.instances[residue % len(self.instances)].address,)
+        names = self.pins.get(point) or (self.slices.owner(point),)
+        return tuple(self.addresses[name] for name in names)
+
+    def shares(self) -> dict[str, float]:
+        """Each instance's part of the keys, by name."""
+        if self.slices is None:
+            return dict.fromkeys(self.addresses, 1 / len(self.instances))
+        widths = self.slices.widths()
+        return {name: widths[name] / SPACE for name in self.addresses}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`hash` is set for modulo placement only. `pinned` keeps the key behind each pin, for display."""
+
+    sharding: str
+    hash: str | None
+    max_size: int
+    clusters: tuple[ClusterLayout, ...]
+    pinned: dict[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def first(cls, spec: FarmSpec, sharding: str, hash_name: str, max_size: int) -> Self:
+        """The layout that settings alone give. It is the same in every process."""
+        modulo = sharding == MODULO
+        if modulo and any(instance.weight != 1 for instance in spec.instances):
+            raise ConfigError("modulo placement has no weights")
+        clusters = tuple(
+            ClusterLayout(number, instances, None if modulo else generate(sharding, None, weights(instances)))
+            for number, instances in enumerate(spec.clusters, 1)
+        )
+        return cls(sharding, hash_name if modulo else None, max_size, clusters)
+
+    @property
+    def instances(self) -> list[Instance]:
+        return [instance for cluster in self.clusters for instance in cluster.instances]
+
+    @cached_property
+    def by_id(self) -> dict[int, ClusterLayout]:
+        return {cluster.id: cluster for cluster in self.clusters}
+
+
+def weights(instances: tuple[Instance, ...]) -> dict[str, float]:
+    return {instance.name: instance.weight for instance in instances}

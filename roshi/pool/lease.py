@@ -1,0 +1,83 @@
+"""A lease keeps two walks, or two reshards, from running at once. A crashed holder's lease expires.
+
+Data never depends on it: epochs advance by compare-and-set, and every call is fenced.
+"""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import socket
+from typing import Self
+
+from roshi.errors import BusyError, ConfigError, InstanceError
+from roshi.pool.pool import Pool
+from roshi.pool.script import FREES_MEMORY, LEASE_KEYS, Script, lua
+from roshi.tasks import Tasks
+from roshi.text import printable
+
+TTL_S = 5.0
+RENEW_INTERVAL_S = 0.5
+_WATCH_INTERVAL_S = 0.1
+_LEASE = Script(FREES_MEMORY, lua("roshi.pool", "lease"))
+
+
+class Lease:
+    """Held on every instance that answers, so any two holders meet on one of them."""
+
+    def __init__(self, pool: Pool, purpose: str, addresses: list[str]) -> None:
+        #: How often the lease was missing from an instance, which may then have lost data as well.
+        self.lapses = 0
+        self._pool, self._purpose, self._addresses = pool, purpose, sorted(addresses)
+        self._holder = f"process {os.getpid()} on {socket.gethostname()}|{secrets.token_hex(8)}|"
+        self._tasks = Tasks()
+
+    async def __aenter__(self) -> Self:
+        # Renewing starts first: our leases must outlast the wait for a crashed holder's.
+        self._held: list[str] = []
+        self._tasks.start(self._keep())
+        try:
+            for address in self._addresses:
+                with contextlib.suppress(InstanceError):
+                    await self._take(address)
+                self._held.append(address)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._tasks.cancel()
+        await asyncio.gather(*(self._call(address, 0) for address in self._held), return_exceptions=True)
+
+    async def renew(self) -> None:
+        async def renew(address: str) -> None:
+            with contextlib.suppress(InstanceError):
+                if (await self._call(address, TTL_S))[0] is None:
+                    self.lapses += 1
+
+        await asyncio.gather(*map(renew, self._held))
+
+    async def _call(self, address: str, ttl_s: float) -> tuple[str | None, int]:
+        link, token = self._pool.node(address).requests, self._holder + address
+        holder, left_ms = await link.evaluate(_LEASE, [LEASE_KEYS[self._purpose]], token, int(ttl_s * 1000))
+        return None if holder is None else printable(holder), left_ms
+
+    async def _take(self, address: str) -> None:
+        """A lease that is being renewed has a live holder. One that only runs down is waited out."""
+        before_ms = float("inf")
+        while True:
+            holder, left_ms = await self._call(address, TTL_S)
+            if holder is None:
+                return
+            if holder.startswith(self._holder):
+                raise ConfigError(f"{holder.removeprefix(self._holder)} and {address} are the same Redis")
+            if left_ms > before_ms or not 0 <= left_ms <= TTL_S * 1000:
+                raise BusyError(f"another {self._purpose} is under way: {holder.partition('|')[0]}")
+            before_ms = left_ms
+            await asyncio.sleep(_WATCH_INTERVAL_S)
+
+    async def _keep(self) -> None:
+        while True:
+            await asyncio.sleep(RENEW_INTERVAL_S)
+            self._tasks.start(self.renew())  # on its own, so that a frozen instance delays no other

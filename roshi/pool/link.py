@@ -1,0 +1,224 @@
+"""A multiplexed connection that mends itself.
+
+Jobs queued in one turn of the event loop leave as one script call. There is no task and no timer
+per call: a reply goes straight from the socket to its caller's sink. While the instance is down,
+calls fail at once and a single task probes it.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from hiredis import ReplyError
+
+from roshi.errors import FencedError, InstanceError, QueueFullError, StaleError, WrongTypeError
+from roshi.pool.script import TOPOLOGY_KEY, Job, Script
+from roshi.pool.wire import Wire, pack
+from roshi.text import printable
+
+MAX_QUEUED_BYTES = 32 * 2**20
+#: A script blocks its instance, so no more jobs join a call once it touches this many entries.
+MAX_WORK_PER_CALL = 2_000
+MIN_PROBE_DELAY_S, MAX_PROBE_DELAY_S = 0.02, 0.5
+_COMMAND_BYTES = 1024
+_FENCE_ERRORS = {"BLANK": FencedError, "STALE": StaleError}
+
+#: Called once for each job, with the caller's tag and the reply or an InstanceError.
+Sink = Callable[[int, Any], None]
+
+
+class _Call:
+    """One command on the wire: a script with its jobs, a plain script, or no script at all."""
+
+    __slots__ = ("args", "fenced", "keys", "script", "sinks", "size", "work")
+
+    def __init__(self, script: Script | None, keys: list[bytes], args: list[Any], fenced: bool) -> None:
+        self.script, self.keys, self.args, self.fenced = script, keys, args, fenced
+        self.sinks: list[tuple[Sink, int]] = []
+        self.size = self.work = 0
+
+
+class Link:
+    def __init__(
+        self, address: str, dial: Callable[[str], Awaitable[Wire]], report: Callable[[str | None], None]
+    ) -> None:
+        self.address = address
+        self.fault: str | None = None
+        self.jobs = 0
+        self._commands = 0
+        self.errors = 0
+        self.connections = 0
+        self._dial, self._report = dial, report
+        self._loop = asyncio.get_running_loop()
+        self._wire: Wire | None = None
+        self._dialing: asyncio.Task[None] | None = None
+        self._probe_delay_s = 0.0
+        self._closed = False
+        self._loaded: set[Script] = set()
+        self._outbox: list[_Call] = []
+        self._open: dict[Script, _Call] = {}
+        self._queued_bytes = 0
+
+    @property
+    def queued(self) -> int:
+        return self.jobs + self._commands
+
+    def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
+        """Queue a job. The sink is called exactly once, perhaps before this returns."""
+        script, keys, args, work, size = job
+        if self.fault is not None or self._queued_bytes > MAX_QUEUED_BYTES:
+            sink(tag, self._refusal())
+            return
+        call = self._open.get(script)
+        if call is None or call.work >= MAX_WORK_PER_CALL or call.args[0] != fence:
+            call = self._open[script] = _Call(script, [TOPOLOGY_KEY], [fence], fenced=True)
+            self._post(call)
+        call.keys += keys
+        call.args.append(args)
+        call.sinks.append((sink, tag))
+        call.work += work
+        call.size += size
+        self._queued_bytes += size
+        self.jobs += 1
+
+    async def run(self, job: Job, fence: bytes) -> Any:
+        return await self._await(lambda sink: self.submit(job, fence, sink, 0))
+
+    async def evaluate(self, script: Script, keys: list[bytes], *args: bytes | str | int) -> Any:
+        """Run a script that is not fenced."""
+        return await self._await(partial(self._submit_alone, _Call(script, keys, [*args], fenced=False)))
+
+    async def command(self, *args: bytes | str | int) -> Any:
+        return await self._await(partial(self._submit_alone, _Call(None, [], [*args], fenced=False)))
+
+    async def close(self) -> None:
+        self._closed = True
+        self._fail("the connection was closed")
+        if self._wire:
+            self._wire.close("the connection was closed")
+        if self._dialing:
+            self._dialing.cancel()
+            await asyncio.wait([self._dialing])
+
+    async def _await(self, submit: Callable[[Sink], None]) -> Any:
+        future = self._loop.create_future()
+        submit(lambda _, reply: None if future.done() else future.set_result(reply))
+        if isinstance(reply := await future, InstanceError):
+            raise reply
+        return reply
+
+    def _submit_alone(self, call: _Call, sink: Sink) -> None:
+        if self.fault is not None or self._queued_bytes > MAX_QUEUED_BYTES:
+            sink(0, self._refusal())
+            return
+        call.sinks.append((sink, 0))
+        call.size = _COMMAND_BYTES
+        self._queued_bytes += call.size
+        self._commands += 1
+        self._post(call)
+
+    def _refusal(self) -> InstanceError:
+        self.errors += 1
+        if self.fault is not None:
+            return InstanceError(self.address, self.fault)
+        return QueueFullError(self.address, f"its queue is at the limit of {MAX_QUEUED_BYTES >> 20} MiB")
+
+    def _post(self, call: _Call) -> None:
+        if not self._outbox:
+            self._loop.call_soon(self._flush)
+        self._outbox.append(call)
+
+    def _take_outbox(self) -> list[_Call]:
+        calls, self._outbox = self._outbox, []
+        self._open.clear()
+        return calls
+
+    def _flush(self) -> None:
+        if (wire := self._wire) is None:
+            if self._outbox:
+                self._start_dialing()
+            return
+        for call in self._take_outbox():
+            if (script := call.script) is None:
+                packed = pack(tuple(call.args))
+            elif script in self._loaded:
+                packed = pack((b"EVALSHA", script.sha, len(call.keys), *call.keys, *call.args))
+            else:
+                self._loaded.add(script)
+                packed = pack((b"EVAL", script.source, len(call.keys), *call.keys, *call.args))
+            wire.send(packed, partial(self._receive, call))
+
+    def _receive(self, call: _Call, reply: Any) -> None:
+        if isinstance(reply, Exception):
+            if str(reply).startswith("NOSCRIPT") and call.script:
+                self._loaded.discard(call.script)
+                self._post(call)
+            else:
+                self._finish(call, self._error(reply))
+            return
+        if self._probe_delay_s:  # only a served call ends an outage: a handshake proves too little
+            self._probe_delay_s = 0
+            self._report(None)
+        if not call.fenced:
+            self._finish(call, reply)
+            return
+        self._queued_bytes -= call.size
+        self.jobs -= len(reply)
+        for (sink, tag), answer in zip(call.sinks, reply, strict=True):
+            sink(tag, self._error(answer) if type(answer) is ReplyError else answer)
+
+    def _finish(self, call: _Call, outcome: Any) -> None:
+        self._queued_bytes -= call.size
+        if call.fenced:
+            self.jobs -= len(call.sinks)
+        else:
+            self._commands -= 1
+        for sink, tag in call.sinks:
+            sink(tag, outcome)
+
+    def _error(self, error: Exception) -> InstanceError:
+        cause = printable(str(error))
+        code, _, detail = cause.partition(" ")
+        if code in _FENCE_ERRORS:
+            return _FENCE_ERRORS[code](self.address, detail)
+        self.errors += 1
+        if "WRONGTYPE" in cause:
+            return WrongTypeError(self.address, "WRONGTYPE another kind of value lies under the key's name")
+        return InstanceError(self.address, cause)
+
+    def _fail(self, cause: str) -> None:
+        self.fault = cause
+        for call in self._take_outbox():
+            self._finish(call, self._error(ConnectionError(cause)))
+
+    def _go_down(self, cause: str) -> None:
+        self._probe_delay_s = min(max(2 * self._probe_delay_s, MIN_PROBE_DELAY_S), MAX_PROBE_DELAY_S)
+        self._report(cause)
+        self._fail(cause)
+
+    def _on_close(self, fault: str | None) -> None:
+        self._wire = None
+        if fault is not None and not self._closed:
+            self._go_down(fault)
+            self._start_dialing()
+
+    def _start_dialing(self) -> None:
+        if self._dialing is None and not self._closed:
+            self._dialing = self._loop.create_task(self._keep_dialing())
+
+    async def _keep_dialing(self) -> None:
+        while self._wire is None:
+            if self.fault is not None:
+                await asyncio.sleep(self._probe_delay_s)
+            try:
+                wire = await self._dial(self.address)
+            except ConnectionError as error:
+                self._go_down(str(error))
+                continue
+            if not wire.closed:
+                wire.on_close, self._wire = self._on_close, wire
+        self.fault = self._dialing = None
+        self.connections += 1
+        self._loaded.clear()
+        self._flush()

@@ -1,0 +1,93 @@
+"""From a key to its owners in every cluster, with one hash and one lookup."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from math import lcm
+from typing import Generic, NamedTuple, TypeVar
+
+from roshi.pool.hashing import MODULO_HASHES, point
+from roshi.pool.layout import Layout
+from roshi.pool.slices import SPACE
+from roshi.pool.topology import Topology
+
+MAX_CACHED_CELLS = 100_000
+T = TypeVar("T")
+
+
+class Replica(NamedTuple):
+    """A key's copy in one cluster. A write needs all `writers`; a read needs one of the `readers`."""
+
+    cluster: int
+    writers: tuple[str, ...]
+    readers: tuple[str, ...]
+
+
+class Cell(NamedTuple):
+    """A part of the key space whose keys have the same owners everywhere."""
+
+    point: int
+    residue: int
+
+
+def owners(layout: Layout, cell: Cell) -> set[str]:
+    """The addresses that hold a cell in one layout, over all its clusters."""
+    return {address for cluster in layout.clusters for address in cluster.owners(*cell)}
+
+
+def replicas(topology: Topology, cell: Cell) -> tuple[Replica, ...]:
+    """Who takes a cell's writes and serves its reads, at the topology's step."""
+    writers: dict[int, dict[str, None]] = {}
+    for layout in topology.written:
+        for cluster in layout.clusters:
+            writers.setdefault(cluster.id, {}).update(dict.fromkeys(cluster.owners(*cell)))
+    readers = {c.id: c.owners(*cell) for layout in topology.voting for c in layout.clusters}
+
+    def alive(addresses: Iterable[str]) -> tuple[str, ...]:
+        return tuple(address for address in addresses if address not in topology.dead)
+
+    return tuple(Replica(c, alive(writers[c]), alive(readers.get(c, ()))) for c in writers)
+
+
+class Grid:
+    """All the maps of some layouts, laid over each other."""
+
+    def __init__(self, layouts: Iterable[Layout]) -> None:
+        cuts, self.modulus = {0}, 1
+        self.modulo_hash: Callable[[bytes], int] | None = None
+        for layout in layouts:
+            if layout.hash:
+                self.modulo_hash = MODULO_HASHES[layout.hash]
+            for cluster in layout.clusters:
+                cuts.update(cluster.slices.starts if cluster.slices else ())
+                cuts.update(pin + side for pin in cluster.pins for side in (0, 1))
+                self.modulus = lcm(self.modulus, 1 if cluster.slices else len(cluster.instances))
+        self.starts = sorted(cuts - {SPACE})
+
+    def cells(self) -> Iterator[tuple[Cell, float]]:
+        """Every cell, and its share of the keys."""
+        for start, end in zip(self.starts, [*self.starts[1:], SPACE], strict=True):
+            for residue in range(self.modulus):
+                yield Cell(start, residue), (end - start) / SPACE / self.modulus
+
+
+class Router(Generic[T]):
+    """`find(key)` gives what `bind` made of the key's cell, which is worked out only once."""
+
+    def __init__(self, layouts: Iterable[Layout], bind: Callable[[Cell], T]) -> None:
+        grid = Grid(layouts)
+        starts, modulus, modulo_hash = grid.starts, grid.modulus, grid.modulo_hash
+
+        @lru_cache(MAX_CACHED_CELLS)
+        def bound(number: int) -> T:
+            residue, index = divmod(number, len(starts) + 1)
+            return bind(Cell(starts[index - 1], residue))
+
+        def by_point(key: bytes) -> T:
+            return bound(bisect_right(starts, point(key)))
+
+        def by_both(key: bytes) -> T:
+            assert modulo_hash
+            return bound(modulo_hash(key) % modulus * (len(starts) + 1) + bisect_right(starts, point(key)))
+
+        self.find: Callable[[bytes], T] = by_both if modulo_hash else by_point

@@ -1,0 +1,59 @@
+"""Lua scripts, and the jobs that fenced scripts take.
+
+A fenced script is `fence.lua`, then files that define `job(first, args)`, then `jobs.lua`. One
+call carries many jobs, so all that the requests of one turn of the event loop want from an
+instance costs a single EVALSHA.
+"""
+
+from hashlib import sha1
+from importlib.resources import files
+from typing import Any, NamedTuple, Self
+
+import msgpack
+
+TOPOLOGY_KEY = b"roshi:topology"
+WALKED_KEY = b"roshi:walked"
+LEASE_KEYS = {"walk": b"roshi:lease:walk", "reshard": b"roshi:lease:reshard"}
+
+READS = "no-writes"
+WRITES = ""
+FREES_MEMORY = "allow-oom"
+
+#: What a queued job is taken to hold in memory beside its own bytes, and for each entry it touches.
+_JOB_BYTES, _ENTRY_BYTES = 1024, 32
+
+
+class Script:
+    def __init__(self, flags: str, *parts: str) -> None:
+        self.source = "\n".join([f"#!lua flags={flags}" if flags else "#!lua", *parts]).encode()
+        self.sha = sha1(self.source, usedforsecurity=False).hexdigest().encode()
+
+    @classmethod
+    def fenced(cls, flags: str, *parts: str) -> Self:
+        return cls(flags, lua("roshi.pool", "fence"), *parts, lua("roshi.pool", "jobs"))
+
+
+def lua(package: str, name: str) -> str:
+    return files(package).joinpath(f"{name}.lua").read_text("utf-8")
+
+
+class Job(NamedTuple):
+    """Packed once, and sent to every replica. `work` is about how many entries it touches."""
+
+    script: Script
+    keys: list[bytes]
+    args: bytes
+    work: int
+    size: int
+
+
+# Redis's cmsgpack knows no binary type, only raw strings. Unlike text, it carries scores exactly.
+_pack = msgpack.Packer(use_bin_type=False).pack
+
+
+def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int) -> Job:
+    """In Lua, `args[1]` is the number of the job's keys, and the given arguments follow."""
+    packed = _pack((len(keys), *args))
+    return Job(
+        script, keys, packed, work, _JOB_BYTES + work * _ENTRY_BYTES + len(packed) + sum(map(len, keys))
+    )

@@ -1,0 +1,88 @@
+"""One socket to Redis. Commands go out in order, and replies are matched first in, first out."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import Any, cast
+
+import hiredis
+
+from roshi.text import printable
+
+#: Called with a command's reply: a value, a `hiredis.ReplyError`, or a `ConnectionError`.
+Receiver = Callable[[Any], None]
+
+#: Silence is counted in ticks, not read off the clock, so that a pause of ours is no timeout of theirs.
+_TICKS_PER_TIMEOUT = 4
+#: Errors by which Redis says that it will serve nothing for now.
+_FATAL = ("LOADING", "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
+
+
+pack = cast(Callable[[tuple[bytes | str | int, ...]], bytes], hiredis.pack_command)
+
+
+class Wire(asyncio.Protocol):
+    """Callers never touch the socket, so a cancelled caller's reply is still consumed in its turn."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self.on_close: Callable[[str | None], None] = lambda fault: None
+        self._timeout_s = timeout_s
+        self._reader = hiredis.Reader()
+        self._waiting: deque[Receiver] = deque()
+        self._silent_ticks = 0
+        self.closed: str | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._tick()
+
+    def send(self, packed: bytes, receiver: Receiver) -> None:
+        if self.closed is not None:
+            receiver(ConnectionError(self.closed))
+            return
+        self._waiting.append(receiver)
+        if not self._transport.is_closing():  # else connection_lost is on its way, and fails the receiver
+            self._transport.write(packed)
+
+    async def ask(self, *arguments: bytes | str | int) -> Any:
+        future = asyncio.get_running_loop().create_future()
+        self.send(pack(arguments), lambda reply: None if future.done() else future.set_result(reply))
+        return await future
+
+    def data_received(self, data: bytes) -> None:
+        self._silent_ticks = 0
+        reader, waiting = self._reader, self._waiting
+        reader.feed(data)
+        while self.closed is None:
+            try:
+                reply = reader.gets()
+            except hiredis.ProtocolError:
+                return self.close("it does not speak the Redis protocol")
+            if reply is False:
+                break
+            if type(reply) is hiredis.ReplyError and (not waiting or str(reply).startswith(_FATAL)):
+                return self.close(printable(str(reply)))
+            if not waiting:
+                return self.close("it sent a reply that nobody asked for")
+            waiting.popleft()(reply)
+        return None
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close("connection lost")
+
+    def close(self, cause: str) -> None:
+        """Fail all that waits. The loss of an idle connection is no fault."""
+        if self.closed is not None:
+            return
+        self.closed = cause
+        self._timer.cancel()
+        self._transport.abort()
+        self.on_close(cause if self._waiting else None)
+        while self._waiting:
+            self._waiting.popleft()(ConnectionError(cause))
+
+    def _tick(self) -> None:
+        self._timer = asyncio.get_running_loop().call_later(self._timeout_s / _TICKS_PER_TIMEOUT, self._tick)
+        self._silent_ticks = self._silent_ticks + 1 if self._waiting else 0
+        if self._silent_ticks > _TICKS_PER_TIMEOUT:
+            self.close(f"timed out: no reply for {self._timeout_s:g} s")

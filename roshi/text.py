@@ -1,6 +1,11 @@
-"""Users' bytes as text that is inert in logs, terminals and pictures."""
+"""Users' text: how it is read, and how it is kept inert in logs, terminals and pictures."""
 
 MAX_QUOTED_CHARS = 80
+#: The spellings that the original Roshi takes, in queries and in flags.
+GO_BOOLEANS = {
+    **dict.fromkeys(("1", "t", "T", "true", "TRUE", "True"), True),
+    **dict.fromkeys(("0", "f", "F", "false", "FALSE", "False"), False),
+}
 
 
 def printable(value: bytes | str) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from roshi.cluster.names import PATTERN, both_names, key_of, set_names
 from roshi.cluster.reads import SEEK, unpack
+from roshi.errors import InstanceError
 from roshi.pool.link import Link
 from roshi.pool.script import READS, Script, lua, make_job
 
@@ -30,11 +31,13 @@ class Piece(NamedTuple):
 
 async def scan(link: Link) -> AsyncIterator[list[bytes]]:
     """The key of every set on an instance, in batches. A key with both sets comes twice."""
-    cursor = None
+    cursor = connection = None
     while cursor != b"0":
         cursor, names = await link.command(
             "SCAN", cursor or b"0", "MATCH", PATTERN, "COUNT", SCAN_COUNT, "TYPE", "zset"
         )
+        if link.connections != (connection := connection or link.connections):
+            raise InstanceError(link.address, "it reconnected in mid-scan, and may have restarted")
         yield [key_of(name) for name in names]
 
 

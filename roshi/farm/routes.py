@@ -1,7 +1,7 @@
 """For each key: the instances to call, and which of their answers are enough."""
 
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import cached_property
 
 from roshi.farm.settings import Quorum
@@ -64,8 +64,9 @@ class Route:
         chosen = (min(mirrors, key=lambda mirror: _unfitness(mirror[0])) for mirrors in self._readers)
         return [(node.requests, bit) for node, bit in chosen]
 
-    def writable(self) -> bool:
-        return self.written[sum(1 << index for index, node in enumerate(self.holders) if not node.problem)]
+    def writable_without(self, failed: Container[str]) -> bool:
+        """Whether a write has its quorum when the instances at these addresses fail."""
+        return self.written[sum(bit for link, bit in self.writers if link.address not in failed)]
 
 
 def _unfitness(node: Node) -> tuple[bool, bool, float]:

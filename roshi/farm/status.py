@@ -54,13 +54,11 @@ class Status:
 
 def obstacle(routes: Routes) -> str | None:
     """Why some key cannot reach its write quorum, going by the pool's last survey."""
-    blocked = [route for route in routes.current().all_routes if not route.writable()]
-    if not blocked:
+    problems = {address: node.problem for address, node in routes.pool.nodes.items() if node.problem}
+    if all(route.writable_without(problems) for route in routes.current().all_routes):
         return None
-    causes = {
-        f"{node.address}: {node.problem}" for route in blocked for node in route.holders if node.problem
-    }
-    return f"some keys cannot reach their write quorum: {'; '.join(sorted(causes)) or 'an instance is dead'}"
+    causes = "; ".join(f"{address}: {problem}" for address, problem in sorted(problems.items()))
+    return f"some keys cannot reach their write quorum: {causes or 'an instance was declared dead'}"
 
 
 async def report(routes: Routes) -> Status:

@@ -31,6 +31,7 @@ class Outcome:
     foreign: set[bytes] = field(default_factory=set)
     failures: dict[str, InstanceError] = field(default_factory=dict)
     written: int = 0
+    sets: int = 0
 
 
 async def synchronise(routes: Routes, keys: list[bytes], *, dry_run: bool = False) -> Outcome:
@@ -51,6 +52,7 @@ async def _settle(holders: Holders, keys: list[bytes], outcome: Outcome, dry_run
     for _ in range(MAX_ROUNDS):
         digests = await Digests.take(holders, suspects)
         outcome.foreign.update(key for key, _ in digests.foreign())
+        outcome.sets += digests.sets if suspects is keys else 0
         if digests.all_equal:
             break
         holders.trimmed, differing = 0, set[bytes]()

@@ -1,6 +1,7 @@
 """Reading the differing versions of whole sets, side by side and in bounded pieces."""
 
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import NamedTuple
 
 from roshi.cluster import keyspace
@@ -32,6 +33,11 @@ class Digests:
     def all_equal(self) -> bool:
         first, *others = self._found.values() or [[]]
         return all(other == first for other in others) and UNKNOWN not in first
+
+    @property
+    def sets(self) -> int:
+        """How many sets the fullest holder has. It measures progress against DBSIZE."""
+        return max((len(digests) - digests.count(ABSENT) for digests in self._found.values()), default=0)
 
     def foreign(self) -> set[tuple[bytes, Link]]:
         """The copies of keys in which another type has the name of one of the sets."""
@@ -82,6 +88,9 @@ async def stretches(
 async def _fetch(
     holders: Holders, versions: dict[bytes, list[Version]], after: dict[bytes, Entry | None], deleted: bool
 ) -> dict[bytes, list[tuple[Version, Piece]]]:
+    async def read(wanted: dict[Link, dict[bytes, Version]], link: Link) -> list[Piece]:
+        return await keyspace.pieces(link, holders.fence, {key: after[key] for key in wanted[link]}, deleted)
+
     while True:  # each further turn has one holder fewer
         wanted: dict[Link, dict[bytes, Version]] = {}
         pieces: dict[bytes, list[tuple[Version, Piece]]] = {key: [] for key in versions}
@@ -91,11 +100,7 @@ async def _fetch(
                     pieces[key].append((version, Piece([], False)))
                 elif source := next((link for link in version.links if link in holders.links), None):
                     wanted.setdefault(source, {})[key] = version
-        origins = {link: {key: after[key] for key in keys} for link, keys in wanted.items()}
-        replies = await holders.each(
-            lambda link, origins=origins: keyspace.pieces(link, holders.fence, origins[link], deleted),  # type: ignore[misc]
-            wanted,
-        )
+        replies = await holders.each(partial(read, wanted), wanted)
         if len(replies) == len(wanted):
             for link, reply in replies.items():
                 for (key, version), piece in zip(wanted[link].items(), reply, strict=True):

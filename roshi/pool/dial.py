@@ -23,6 +23,7 @@ class Dialer:
         self._settings = settings
         self._logins: dict[str, Login] = {}
         self._users: dict[str, str] = {}
+        self._given = [login.password for login in spec.logins.values()]
         self.learn(spec)
         try:
             self._file_passwords()
@@ -34,6 +35,7 @@ class Dialer:
             ) from None
 
     def learn(self, spec: FarmSpec) -> None:
+        """Take the logins of more instances, each for its own address only."""
         self._logins.update(spec.logins)
         self.meet(spec.instances)
 
@@ -42,7 +44,7 @@ class Dialer:
 
     def passwords(self) -> list[str]:
         """What is tried on an instance whose own password we were not given."""
-        known = [*self._file_passwords(), *(login.password for login in self._logins.values())]
+        known = [*self._file_passwords(), *self._given]
         return list(dict.fromkeys(known))[:MAX_PASSWORDS_TRIED]
 
     async def dial(self, address: str) -> Wire:

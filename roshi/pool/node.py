@@ -5,7 +5,7 @@ import logging
 from roshi.pool.dial import Dialer
 from roshi.pool.link import Link
 
-log = logging.getLogger("roshi")
+log = logging.getLogger("roshi.instances")
 
 
 class Node:

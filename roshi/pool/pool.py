@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 from roshi.errors import ConfigError, InstanceError, RoshiError, UnavailableError
 from roshi.pool import records
+from roshi.pool.address import Instance
 from roshi.pool.dial import Dialer
 from roshi.pool.layout import MODULO
 from roshi.pool.link import Link
@@ -15,7 +16,7 @@ from roshi.pool.settings import PoolSettings
 from roshi.pool.topology import Topology
 from roshi.tasks import Tasks
 
-log = logging.getLogger("roshi")
+log = logging.getLogger("roshi.topology")
 
 POLL_INTERVAL_S = 1.0
 #: Requests may wait for a survey, so it does not wait long for a frozen instance.
@@ -102,6 +103,15 @@ class Pool:
         self.dialer.meet(list(topology.instances.values()))
         self.known = topology
         return True
+
+    async def offer(self, topology: Topology, instance: Instance) -> Topology:
+        """Store a topology on an instance that has no later one, and return what it then holds."""
+        mine = self.topology
+        serving = any(i.address == instance.address for layout in mine.voting for i in layout.instances)
+        had_data = mine.epoch > 0 and serving and (self._farm_had_data or await self._anyone_holds_events())
+        return await records.store(
+            self.node(instance.address).requests, topology, instance.name, had_data=had_data
+        )
 
     async def _watch(self) -> None:
         while True:
@@ -222,14 +232,10 @@ class Pool:
                 node.set_refusal(error.cause)
 
     async def _restore(self, node: Node) -> None:
-        mine = self.topology
-        if (member := mine.instances.get(node.address)) is None:
-            return
-        with contextlib.suppress(InstanceError, ConfigError):  # the next survey tries again
-            serving = any(i.address == node.address for layout in mine.voting for i in layout.instances)
-            had_data = serving and (self._farm_had_data or await self._anyone_holds_events())
-            self.adopt(await records.store(node.requests, mine, member.name, had_data=had_data))
-            node.set_emptied((await records.read(node.requests, mine)).emptied)
+        if member := self.topology.instances.get(node.address):
+            with contextlib.suppress(InstanceError, ConfigError):  # the next survey tries again
+                self.adopt(await self.offer(self.topology, member))
+                node.set_emptied((await records.read(node.requests, self.known)).emptied)
 
     async def _anyone_holds_events(self) -> bool:
         """Tells an instance that lost its data from one that a founder has not come to yet."""

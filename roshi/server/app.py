@@ -1,0 +1,89 @@
+"""The FastAPI app behind the data routes: health, status, metrics and the OpenAPI document."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any, Literal
+
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+
+from roshi.errors import RoshiError, UnavailableError
+from roshi.farm import Farm
+from roshi.farm.status import Status, obstacle, report
+from roshi.server import openapi
+from roshi.server.access import Right
+from roshi.server.front import Front
+from roshi.server.problems import answer_to, problem
+from roshi.server.settings import ServerSettings
+from roshi.telemetry.prometheus import CONTENT_TYPE
+
+
+@dataclass
+class Health:
+    status: Literal["ok"]
+
+
+def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes]) -> Front:
+    app = FastAPI(
+        title="roshi",
+        version=version("roshi-index"),
+        summary="An index of timestamped events on Redis.",
+        redoc_url=None,
+        redirect_slashes=False,
+    )
+    tags: list[Any] = ["operations"]
+
+    @app.get("/healthz", tags=tags, summary="The process lives")
+    async def healthz() -> Health:
+        return Health("ok")
+
+    @app.get(
+        "/readyz", tags=tags, summary="Every key can reach its write quorum", responses=openapi.errors(503)
+    )
+    async def readyz(request: Request) -> Health:
+        await farm.pool.refresh()
+        try:
+            cause = obstacle(farm.routes)
+        except UnavailableError as error:
+            cause = str(error)
+        if cause:  # it names instances, and this route is open to all
+            raise UnavailableError(
+                cause if settings.tokens.right(request.headers.raw) > Right.NONE else "not ready"
+            )
+        return Health("ok")
+
+    @app.get(
+        "/v1/status", tags=tags, summary="The farm's shape and health", responses=openapi.errors(401, 503)
+    )
+    async def status() -> Status:
+        return await report(farm.routes)
+
+    text: dict[int | str, Any] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}
+
+    @app.get(
+        "/metrics",
+        tags=tags,
+        summary="Prometheus metrics",
+        response_class=Response,
+        responses=text | openapi.errors(401),
+    )
+    async def prometheus() -> Response:
+        return Response(metrics(), media_type=CONTENT_TYPE)
+
+    @app.exception_handler(RoshiError)
+    async def failed(request: Request, error: RoshiError) -> Response:
+        code, body, headers = answer_to(error, 503)
+        return Response(
+            body, code, {name.decode(): value.decode() for name, value in headers}, "application/json"
+        )
+
+    @app.exception_handler(HTTPException)
+    async def refused(request: Request, error: HTTPException) -> Response:
+        message = "no such path: see /docs" if error.status_code == 404 else error.detail
+        return Response(
+            problem(error.status_code, message), error.status_code, error.headers, "application/json"
+        )
+
+    openapi.add_data_routes(app.openapi(), settings)
+    return Front(farm, settings, app)

@@ -1,0 +1,55 @@
+"""One worker process: a farm, and the HTTP app in front of it."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+from typing import NamedTuple
+
+import uvloop
+
+from roshi.farm import Farm, FarmSettings
+from roshi.pool.settings import PoolSettings
+from roshi.server.app import create_app
+from roshi.server.embedded import serving
+from roshi.server.settings import ServerSettings
+from roshi.telemetry.board import Board
+from roshi.telemetry.reporter import Reporter
+from roshi.telemetry.settings import TelemetrySettings
+
+_PARENT_CHECK_S = 1.0
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+class Service(NamedTuple):
+    """Everything that `roshi serve` was told."""
+
+    pool: PoolSettings
+    farm: FarmSettings
+    server: ServerSettings
+    telemetry: TelemetrySettings
+
+
+def work(service: Service, board: Board, slot: int, listeners: list[socket.socket], parent: int) -> None:
+    """Starts with the stop signals blocked, so that none is lost before we can handle it."""
+    for other in listeners[:slot] + listeners[slot + 1 :]:
+        other.close()
+    signal.set_wakeup_fd(-1)
+    uvloop.run(_work(service, board, slot, listeners[slot], parent))
+
+
+async def _work(service: Service, board: Board, slot: int, listener: socket.socket, parent: int) -> None:
+    stop = asyncio.Event()
+    for number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    farm = Farm(service.pool, service.farm, patient=True, shared=board.shared(slot))
+    async with (
+        Reporter(service.telemetry, board, slot, farm.pool) as reporter,
+        farm,
+        serving(create_app(farm, service.server, reporter.render), listener, service.server),
+    ):
+        while not stop.is_set() and os.getppid() == parent:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S)

@@ -1,0 +1,89 @@
+"""What must hold on the instances before a reshard changes anything."""
+
+import contextlib
+
+from roshi.errors import ConfigError, InstanceError, UnavailableError
+from roshi.pool import records
+from roshi.pool.address import FarmSpec, Instance
+from roshi.pool.dial import CLIENT_NAME
+from roshi.pool.pool import Pool
+from roshi.pool.routing import Grid, replicas
+from roshi.pool.topology import Change, Topology
+from roshi.walker.plan import Plan
+
+#: The last command of a connection from the original's server or walker.
+_ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
+
+
+def require_a_copy(topology: Topology) -> None:
+    """Every key must be readable from some instance that is not dead."""
+    for cell, _ in Grid(topology.layouts).cells() if topology.dead else ():
+        if not any(replica.readers for replica in replicas(topology, cell)):
+            raise ConfigError(
+                f"some keys have no copy except on {', '.join(topology.dead)}: they would be lost"
+            )
+
+
+async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
+    """Raises for what can never be right. Returns the objections that --force overrules."""
+    current = pool.topology
+    intended = current.next(plan.before, Change(plan.after, dead=plan.dead))
+    require_a_copy(intended)
+    known_passwords = pool.dialer.passwords()
+    pool.guests.update(intended.instances, plan.dead)
+    objections = []
+    for address, instance in intended.instances.items():
+        await _check_instance(pool, instance, plan)
+        login = target.logins.get(address) if target and address not in current.instances else None
+        if login and login.password not in known_passwords:
+            objections.append(
+                f"running servers cannot know the password of {address}: give it one that the farm "
+                "already uses, or add it to their --redis-password-file and pass that here too"
+            )
+        if current.epoch == 0 and await _has_original_clients(pool, address):
+            objections.append(
+                f"the original Roshi still seems to use {address}: stop its servers and walkers"
+            )
+    for address in plan.dead:
+        with contextlib.suppress(InstanceError):
+            await pool.node(address).requests.command("DBSIZE")
+            objections.append(f"{address} is declared dead, but it answers: without --dead its data is moved")
+    return objections
+
+
+async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
+    current, address = pool.topology, instance.address
+    link = pool.node(address).requests
+    try:
+        found = await records.read(link, current)
+        if refusal := await records.write_refusal(link):
+            raise InstanceError(address, refusal)
+    except InstanceError as error:
+        advice = ": if it is gone for good, leave it out of --to and pass --dead" * (
+            address in current.instances
+        )
+        raise UnavailableError(
+            f"a reshard needs every instance, and {address} fails ({error.cause}){advice}"
+        ) from None
+    if found.topology and found.topology.farm != current.farm:
+        raise ConfigError(f"{address} belongs to another farm: empty it first")
+    if old := plan.readdressed.get(address):
+        if found.name != old.name or not found.topology or found.topology.epoch < current.epoch:
+            raise ConfigError(
+                f"{address} does not hold the data of {old.name}: give it another ?name= to have the data "
+                f"moved there, or pass --dead {old.name} to have it refilled"
+            )
+    elif address not in current.instances and not found.topology and await pool.holds_events(link):
+        raise ConfigError(f"{address} holds events that are not this farm's: empty it first")
+
+
+async def _has_original_clients(pool: Pool, address: str) -> bool:
+    """The original is not fenced, and would go on writing to the old owners."""
+    try:
+        clients = await pool.node(address).requests.command("CLIENT", "LIST")
+    except InstanceError:  # an ACL may forbid it
+        return False
+    details = (dict(item.partition(b"=")[::2] for item in line.split()) for line in clients.splitlines())
+    return any(
+        c.get(b"name") != CLIENT_NAME.encode() and c.get(b"cmd") in _ORIGINALS_COMMANDS for c in details
+    )

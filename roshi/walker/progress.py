@@ -1,0 +1,11 @@
+"""How a long job tells of its progress."""
+
+
+class Progress:
+    """This one tells nobody. Amounts are in sets, since only those can be counted beforehand."""
+
+    def begin(self, label: str, total: int | None) -> None:
+        """A new stage, of about so many units."""
+
+    def advance(self, units: int, keys: int) -> None:
+        """So many more units are done, which were so many keys."""

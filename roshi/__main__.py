@@ -1,0 +1,5 @@
+"""`python -m roshi` is `roshi`."""
+
+from roshi.cli.main import main
+
+main()

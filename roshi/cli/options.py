@@ -1,0 +1,131 @@
+"""Options that several commands share.
+
+A group is a function whose parameters are options and whose result is one layer's settings. A
+command asks for it with `Annotated[Settings, Group(function)]`.
+"""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from typer import Option
+
+from roshi.errors import ConfigError
+from roshi.farm.settings import Quorum
+from roshi.pool.address import parse_farm
+from roshi.pool.settings import DEFAULT_MAX_SIZE, ConnectionSettings, PoolSettings
+from roshi.telemetry.settings import TelemetrySettings
+from roshi.text import quoted
+
+
+class Group(NamedTuple):
+    build: Callable[..., Any]
+
+
+def expand_groups(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as typer wants it: with each group's own options in that group's place."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Callable[..., Any]] = {}
+    for parameter in inspect.signature(function).parameters.values():
+        marks = getattr(parameter.annotation, "__metadata__", ())
+        if marks and isinstance(marks[0], Group):
+            groups[parameter.name] = build = expand_groups(marks[0].build)
+            parameters += inspect.signature(build).parameters.values()
+        else:
+            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+
+    def expanded(**given: Any) -> Any:
+        built = {
+            name: build(**{option: given.pop(option) for option in inspect.signature(build).parameters})
+            for name, build in groups.items()
+        }
+        return function(**given, **built)
+
+    expanded.__doc__ = function.__doc__
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
+
+
+def host_and_port(text: str, what: str) -> tuple[str, int]:
+    """`host:port`, `[::1]:port` or `:port`."""
+    host, colon, port = text.rpartition(":")
+    if not (colon and port.isascii() and port.isdigit() and int(port) < 2**16):
+        raise ConfigError(f"{what} must be host:port or :port, not {quoted(text)}")
+    return host.strip("[]"), int(port)
+
+
+def _connection(
+    redis_timeout: Annotated[
+        float, Option(help="Seconds that an instance may stay silent before it counts as down.")
+    ] = ConnectionSettings.timeout_s,
+    redis_connect_timeout: Annotated[
+        float | None, Option(help="Seconds to connect. [default: --redis-timeout]")
+    ] = None,
+    redis_password_file: Annotated[
+        Path | None, Option(help="Passwords, one a line, for instances whose URL has none.")
+    ] = None,
+    redis_ca: Annotated[Path | None, Option(help="CA certificates for rediss:// instances.")] = None,
+    redis_cert: Annotated[Path | None, Option(help="Our client certificate for rediss:// instances.")] = None,
+    redis_key: Annotated[Path | None, Option(help="The key of --redis-cert.")] = None,
+) -> ConnectionSettings:
+    return ConnectionSettings(
+        redis_timeout, redis_connect_timeout, redis_password_file, redis_ca, redis_cert, redis_key
+    )
+
+
+Redis = Annotated[str, Option(help='The farm, as in "a:6379,b:6379;c:6379": `;` between clusters.')]
+Connection = Annotated[ConnectionSettings, Group(_connection)]
+Hash = Annotated[str | None, Option(help="For modulo: murmur3, fnv or fnva. [default: murmur3]")]
+Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+KeysPerSecond = Annotated[float, Option(help="The most keys a second; 0 for no limit.")]
+
+
+def _pool(
+    redis: Redis,
+    *,
+    sharding: Annotated[
+        str | None,
+        Option(help="For a new farm: slicing, ring or partitions. For the original's data: modulo."),
+    ] = None,
+    hash: Hash = None,  # noqa: A002 - it names the flag
+    max_size: Annotated[
+        int | None,
+        Option(help=f"For a new or modulo farm: most events of a key. [default: {DEFAULT_MAX_SIZE}]"),
+    ] = None,
+    connection: Connection,
+) -> PoolSettings:
+    return PoolSettings(parse_farm(redis), sharding, hash, max_size, connection)
+
+
+def _quorum(
+    write_quorum: Annotated[
+        str, Option(help="Clusters that must acknowledge a write: a count or a percentage.")
+    ] = Quorum.text,
+) -> Quorum:
+    return Quorum(write_quorum)
+
+
+Pool = Annotated[PoolSettings, Group(_pool)]
+WriteQuorum = Annotated[Quorum, Group(_quorum)]
+
+
+def telemetry_group(namespace: str) -> Group:
+    def build(
+        metrics_namespace: Annotated[str, Option(help="The prefix of Prometheus names.")] = namespace,
+        metrics_window: Annotated[
+            float, Option(help="Seconds that Prometheus quantiles cover.")
+        ] = TelemetrySettings.window_s,
+        statsd_address: Annotated[str | None, Option(help="host:port of a statsd server.")] = None,
+        statsd_sample_rate: Annotated[
+            float, Option(help="The share of timings sent to statsd.")
+        ] = TelemetrySettings.statsd_sample_rate,
+        statsd_prefix: Annotated[
+            str, Option(help="The prefix of statsd buckets.")
+        ] = TelemetrySettings.statsd_prefix,
+    ) -> TelemetrySettings:
+        statsd = host_and_port(statsd_address, "the statsd address") if statsd_address else None
+        return TelemetrySettings(metrics_namespace, metrics_window, statsd, statsd_sample_rate, statsd_prefix)
+
+    return Group(build)

@@ -1,0 +1,87 @@
+"""A reshard's plan, for people and for scripts."""
+
+from typing import Any
+
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from roshi.cli.maps import Legend
+from roshi.pool.layout import MODULO, ClusterLayout
+from roshi.walker.plan import Plan
+
+
+def _pairs(plan: Plan) -> dict[int, tuple[ClusterLayout | None, ClusterLayout | None]]:
+    ids = sorted(plan.before.by_id | plan.after.by_id)
+    return {id_: (plan.before.by_id.get(id_), plan.after.by_id.get(id_)) for id_ in ids}
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """Shares are fractions of a cluster's keys. None stands for "not there"."""
+    clusters = []
+    for id_, (old, new) in _pairs(plan).items():
+        rows: dict[str, dict[str, Any]] = {}
+        for side, cluster in (("before", old), ("after", new)):
+            for name, share in (cluster.shares() if cluster else {}).items():
+                assert cluster
+                address = cluster.addresses[name]
+                row = rows.setdefault(
+                    address, {"name": name, "address": address, "before": None, "after": None}
+                )
+                row |= {"name": name, side: share}
+        moved, minimum = plan.moved(new) if new else (0.0, 0.0)
+        slices = [len(cluster.slices) if cluster and cluster.slices else None for cluster in (old, new)]
+        clusters.append(
+            {"id": id_, "instances": [*rows.values()], "moved": moved, "minimum": minimum}
+            | dict(zip(("slices_before", "slices_after"), slices, strict=True))
+        )
+    return {"clusters": clusters, "notes": _notes(plan)}
+
+
+def _notes(plan: Plan) -> list[str]:
+    before, after = plan.before, plan.after
+    notes = [
+        f"{old.name} gets the address {address}; nothing moves" for address, old in plan.readdressed.items()
+    ]
+    notes += [f"{address} is dead: its keys are refilled from the other copies" for address in plan.dead]
+    if before.sharding == MODULO:
+        notes.append(
+            "the original Roshi cannot use this farm afterwards: its servers and walkers must stay stopped"
+        )
+        notes.append(
+            f"the max size will be stored as {after.max_size}: pass --max-size if the servers use another"
+        )
+    elif before.sharding != after.sharding:
+        notes.append(f"sharding changes from {before.sharding} to {after.sharding}")
+    if before.max_size != after.max_size:
+        loss = f": all but the newest {after.max_size} events of each key are DROPPED for good"
+        lower = after.max_size < before.max_size
+        notes.append(f"max size changes from {before.max_size} to {after.max_size}{loss * lower}")
+    for pin, key in (before.pinned | after.pinned).items():
+        old, new = ([name for c in side.clusters for name in c.pins.get(pin, ())] for side in (before, after))
+        if old != new:
+            notes.append(
+                f"the key '{key}' is pinned to {', '.join(new)}" if new else f"the key '{key}' is unpinned"
+            )
+    return notes
+
+
+def show(plan: Plan, out: Console) -> None:
+    legend, described, pairs = Legend(), describe(plan), _pairs(plan)
+    for cluster in described["clusters"]:
+        old, new = pairs[cluster["id"]]
+        summary = f"moves {cluster['moved']:.1%} of its keys (minimum {cluster['minimum']:.1%})"
+        verdict = "is removed, with its data" if not new else "is added, and filled" if not old else summary
+        out.print(Text(f"cluster {cluster['id']} {verdict}", "bold"))
+        shares = (Column(side, justify="right") for side in ("before", "after"))
+        table = Table("", Column("instance", overflow="fold"), *shares, box=None)
+        for row in cluster["instances"]:
+            figures = ("-" if row[side] is None else f"{row[side]:.1%}" for side in ("before", "after"))
+            table.add_row(legend.mark(row["address"]), row["name"], *figures)
+        out.print(table)
+        for side, layout in (("before", old), ("after", new)):
+            if layout:
+                out.print(f" {side:<6}", legend.bar(layout), soft_wrap=True)
+        out.print()
+    for note in described["notes"]:
+        out.print(Text(f"note: {note}", "yellow"))

@@ -1,0 +1,112 @@
+"""`roshi walk`."""
+
+import codecs
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, BinaryIO
+
+import typer
+from typer import Option
+
+from roshi.cli.console import Exit, StoppedError, open_input, print_json, run
+from roshi.cli.options import Json, KeysPerSecond, Pool, host_and_port, telemetry_group
+from roshi.cli.progress import LOG_INTERVAL_S, showing
+from roshi.errors import InputError
+from roshi.farm import Farm, FarmSettings
+from roshi.pool.lease import Lease
+from roshi.telemetry.settings import TelemetrySettings
+from roshi.walker import walk as walker
+from roshi.walker.progress import Progress
+from roshi.walker.sweep import Pace
+
+log = logging.getLogger("roshi")
+
+NAMESPACE = "roshiwalker"
+DEFAULT_KEYS_PER_S = 5_000
+DAEMON_METRICS_ADDRESS = "127.0.0.1:6060"
+MAX_KEY_LINE_BYTES = 2**20
+
+
+def walk(
+    *,
+    pool: Pool,
+    once: Annotated[bool, Option("--once", help="Walk once, print a summary and exit.")] = False,
+    rate: KeysPerSecond = DEFAULT_KEYS_PER_S,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only report. Implies --once.")] = False,
+    keys: Annotated[
+        Path | None, Option(help="Walk only the keys in this file, one a line; - is stdin. Implies --once.")
+    ] = None,
+    json: Json = False,
+    batch_size: Annotated[int, Option(help="Keys checked in one call.")] = Pace.batch_keys,
+    log_interval: Annotated[float, Option(help="Seconds between lines of progress.")] = LOG_INTERVAL_S,
+    metrics_address: Annotated[
+        str | None,
+        Option(help=f"Where to serve /metrics. [default: {DAEMON_METRICS_ADDRESS}; none with --once]"),
+    ] = None,
+    telemetry: Annotated[TelemetrySettings, telemetry_group(NAMESPACE)],
+) -> None:
+    """Compare every key across the clusters, and repair what differs.
+
+    Exit codes of --once: 0 all was checked, 1 something could not be, 3 a dry run found
+    differences, 4 another --once is still running.
+    """
+    from roshi.telemetry.board import Board
+    from roshi.telemetry.reporter import Reporter
+
+    once, pace, board = once or dry_run or keys is not None, Pace(rate, batch_size), Board(1)
+    address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
+
+    async def work(progress: Progress, only: Iterator[bytes] | None) -> walker.Summary:
+        farm = Farm(pool, FarmSettings(), founding=False, patient=True, shared=board.shared(0))
+        async with contextlib.AsyncExitStack() as stack:
+            reporter = await stack.enter_async_context(Reporter(telemetry, board, 0, farm.pool))
+            if address:
+                from roshi.server.embedded import serving_metrics
+
+                listen_on = host_and_port(address, "the metrics address")
+                url = await stack.enter_async_context(serving_metrics(reporter.render, *listen_on))
+                log.info("serving %s/metrics", url)
+            await stack.enter_async_context(farm)
+            if not once:
+                await walker.walk_for_ever(farm, pace, progress)
+            if farm.pool.known and not dry_run and only is None:
+                await stack.enter_async_context(Lease(farm.pool, "walk", list(farm.pool.known.instances)))
+            return await walker.walk(farm, pace, progress, dry_run=dry_run, only=only)
+
+    with contextlib.ExitStack() as stack:
+        file = stack.enter_context(open_input(keys)) if keys else None
+        if not once:
+            stack.enter_context(contextlib.suppress(StoppedError))
+        summary = run(
+            work(stack.enter_context(showing(log_interval_s=log_interval)), _keys(file) if file else None)
+        )
+    if once:
+        _report(summary, json, dry_run)
+
+
+def _keys(file: BinaryIO) -> Iterator[bytes]:
+    for number, line in enumerate(iter(lambda: file.readline(MAX_KEY_LINE_BYTES + 1), b""), 1):
+        if len(line) > MAX_KEY_LINE_BYTES:
+            raise InputError(
+                f"line {number} of --keys is longer than the limit of {MAX_KEY_LINE_BYTES} bytes"
+            )
+        if number == 1:
+            if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+                raise InputError("the file of --keys is in UTF-16: save it as UTF-8")
+            line = line.removeprefix(codecs.BOM_UTF8)
+        if key := line.rstrip(b"\r\n"):
+            yield key
+
+
+def _report(summary: walker.Summary, json: bool, dry_run: bool) -> None:
+    if json:
+        print_json(asdict(summary))
+    else:
+        print(*summary.lines(), sep="\n")
+    if summary.unreachable:
+        raise typer.Exit(Exit.FAILED)
+    if dry_run and summary.divergent:
+        raise typer.Exit(Exit.DIFFERENCES)

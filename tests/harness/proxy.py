@@ -1,0 +1,62 @@
+"""A TCP proxy in front of a Redis of ours, to make it slow, silent, or cut off in mid-reply."""
+
+import contextlib
+import socket
+import threading
+import time
+
+
+class Proxy:
+    def __init__(self, port, target_port):
+        self.address = f"127.0.0.1:{port}"
+        #: Seconds by which every reply is late.
+        self.delay_s = 0.0
+        #: While set, each reply ends after half of its bytes, and the connection with it.
+        self.cutting = False
+        #: Clear it to hold all replies back, and set it to let them go on.
+        self.flowing = threading.Event()
+        self.flowing.set()
+        self._target = ("127.0.0.1", target_port)
+        self._listener = socket.create_server(("127.0.0.1", port))
+        self._sockets = {self._listener}
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def stop(self):
+        self._end(*list(self._sockets))
+        self.flowing.set()
+
+    def _end(self, *sockets):
+        for each in sockets:
+            self._sockets.discard(each)
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+            each.close()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                client, _ = self._listener.accept()
+                try:
+                    server = socket.create_connection(self._target)
+                except OSError:
+                    client.close()
+                    continue
+                for source, sink in ((client, server), (server, client)):
+                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    self._sockets.add(source)
+                    threading.Thread(
+                        target=self._pump, args=(source, sink, source is server), daemon=True
+                    ).start()
+
+    def _pump(self, source, sink, replies):
+        with contextlib.suppress(OSError):
+            while data := source.recv(2**16):
+                if replies:
+                    self.flowing.wait()
+                    if self.delay_s:
+                        time.sleep(self.delay_s)
+                    if self.cutting:
+                        sink.sendall(data[: len(data) // 2])
+                        break
+                sink.sendall(data)
+        self._end(source, sink)

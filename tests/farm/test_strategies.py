@@ -1,0 +1,114 @@
+"""Each read strategy with a slow, a dead and a stale replica."""
+
+import asyncio
+
+import pytest
+
+from roshi import Event, Farm
+from roshi import metrics as names
+from roshi.farm import FarmSettings
+from roshi.farm.settings import READ_STRATEGIES, Quorum
+from roshi.pool.address import parse_farm
+from roshi.pool.settings import ConnectionSettings, PoolSettings
+from tests.harness.waiting import eventually
+
+EVENT = Event(b"k", 1, b"m")
+#: Long enough that a read which waited for a frozen replica would fail its test.
+NEVER_S = 600
+
+
+@pytest.fixture
+def clusters(lab):
+    return lab.clusters(1, 1, 1)
+
+
+def connect(clusters, strategy, **more):
+    pool = PoolSettings(parse_farm(str(clusters)), connection=ConnectionSettings(NEVER_S))
+    return Farm(pool, FarmSettings(read_strategy=strategy, **more))
+
+
+async def reads(farm, count=30):
+    return {tuple((await farm.select("k")).records[b"k"]) for _ in range(count)}
+
+
+@pytest.mark.parametrize(
+    ("strategy", "rate"),
+    [
+        ("SendAllReadQuorum", 0),
+        ("SendAllReadFirstLinger", 0),
+        ("SendVarReadFirstLinger", 0),
+        ("SendVarReadFirstLinger", 1e6),
+    ],
+)
+async def test_a_slow_replica_is_not_waited_for(clusters, strategy, rate):
+    async with connect(clusters, strategy, threshold_keys_per_s=rate, threshold_latency_s=0.01) as farm:
+        clusters.instances[0].freeze()
+        await farm.insert([EVENT])
+        assert await reads(farm) == {(EVENT,)}
+        clusters.instances[0].thaw()
+        if strategy.startswith("SendVar"):
+            cells = farm.metrics.cells
+            assert (cells[names.SELECT_GRANTED], cells[names.SELECT_PROMOTIONS] > 0) == (
+                (30, False) if rate else (0, True)
+            )
+    assert clusters.contents() == [{b"k+": {b"m": 1}}] * 3
+
+
+@pytest.mark.parametrize(("strategy", "all_wait"), [("SendAllReadAll", True), ("SendOneReadOne", False)])
+async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait):
+    async with connect(clusters, strategy) as farm:
+        await farm.insert([EVENT])
+        await farm.drain()
+        clusters.instances[0].freeze()
+        pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
+        slow, *others = (farm.pool.node(instance.address) for instance in clusters.instances)
+        await eventually(lambda: slow.owed and not any(node.owed for node in others))
+        await farm.pool.node(others[0].address).requests.command("PING")
+        assert sum(not read.done() for read in pending) == slow.owed
+        assert (slow.owed == 60) == all_wait
+        clusters.instances[0].thaw()
+        assert await asyncio.gather(*pending) == [{(EVENT,)}] * 60
+
+
+@pytest.mark.parametrize("strategy", READ_STRATEGIES)
+async def test_dead_replicas(clusters, strategy):
+    async with connect(clusters, strategy, threshold_keys_per_s=0) as farm:
+        await farm.insert([EVENT])
+        await farm.drain()
+        for dead, instance in enumerate(clusters.instances[:2], 1):
+            instance.kill()
+            degraded = dead == 2 and strategy in ("SendAllReadQuorum", "SendAllReadAll")
+            for _ in range(10):
+                assert await farm.select("k") == ({b"k": [EVENT]}, degraded, [])
+
+
+@pytest.mark.parametrize("strategy", READ_STRATEGIES)
+async def test_a_stale_replica(clusters, strategy):
+    async with connect(clusters, strategy) as farm:
+        stale, *others = clusters.instances
+        stale.client.zadd("k+", {"m": 1})
+        for instance in others:
+            instance.client.zadd("k-", {"m": 2})
+        answers = await reads(farm, 60)
+        if strategy == "SendOneReadOne":
+            await farm.drain()
+            assert answers == {(), (EVENT,)}
+            assert stale.sets() == {b"k+": {b"m": 1}}
+        else:
+            assert answers <= ({(), (EVENT,)} if "First" in strategy else {()})
+            await eventually(lambda: clusters.contents() == [{b"k-": {b"m": 2}}] * 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "clusters", "writes", "reads"),
+    [
+        ("51%", 1, 1, 1),
+        ("51%", 2, 2, 1),
+        ("51%", 3, 2, 2),
+        ("51%", 4, 3, 2),
+        ("10%", 10, 1, 10),
+        ("2", 5, 2, 4),
+    ],
+)
+def test_quorums(text, clusters, writes, reads):
+    assert (Quorum(text).writes(clusters), Quorum(text).reads(clusters)) == (writes, reads)

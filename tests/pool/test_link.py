@@ -1,0 +1,117 @@
+import asyncio
+
+import pytest
+
+from roshi.errors import FencedError, InstanceError, QueueFullError, StaleError
+from roshi.pool import link as link_module
+from roshi.pool.address import parse_farm
+from roshi.pool.dial import Dialer
+from roshi.pool.link import Link
+from roshi.pool.script import READS, Script, make_job
+from roshi.pool.settings import ConnectionSettings
+from tests.harness.waiting import eventually
+
+ECHO = Script.fenced(READS, "local function job(first, args) return assert(args[2], 'no') end")
+
+
+def echo(link, value, fence=b""):
+    return asyncio.ensure_future(link.run(make_job(ECHO, [], (value,), 1), fence))
+
+
+@pytest.fixture
+def instance(lab):
+    return lab.instance()
+
+
+@pytest.fixture
+def proxy(lab, instance):
+    return lab.proxy(instance)
+
+
+@pytest.fixture
+def reports():
+    return []
+
+
+@pytest.fixture
+async def link(proxy, reports):
+    dialer = Dialer(parse_farm(proxy.address), ConnectionSettings(timeout_s=1))
+    link = Link(proxy.address, dialer.dial, reports.append)
+    await echo(link, 0)
+    yield link
+    await link.close()
+
+
+async def test_the_jobs_of_one_turn_share_a_call_but_not_an_error(link, instance):
+    before = instance.calls("evalsha")
+    replies = await asyncio.gather(*(echo(link, n != 5 and n) for n in range(100)), return_exceptions=True)
+    assert isinstance(replies.pop(5), InstanceError)
+    assert replies == [n for n in range(100) if n != 5]
+    assert instance.calls("evalsha") == before + 1
+
+
+async def test_a_cancelled_call_shifts_no_reply(link, proxy):
+    proxy.flowing.clear()
+    calls = []
+    for n in range(20):
+        calls.append(echo(link, n))
+        await asyncio.sleep(0)
+    for call in calls[::2]:
+        call.cancel()
+    proxy.flowing.set()
+    assert await asyncio.gather(*calls[1::2]) == list(range(1, 20, 2))
+    assert link.queued == 0
+
+
+async def test_scripts_are_loaded_again(link, instance):
+    instance.client.script_flush()
+    assert await asyncio.gather(echo(link, 1), link.command("PING"), echo(link, 2)) == [1, b"PONG", 2]
+
+
+async def test_the_loss_of_an_idle_connection_is_no_outage(link, instance, reports):
+    instance.client.client_kill_filter(_type="normal", skipme=True)
+    await eventually(lambda: link._wire is None)
+    assert await echo(link, 1) == 1
+    assert reports == []
+
+
+@pytest.mark.parametrize("fault", ["silence", "cut"])
+async def test_after_a_fault_calls_fail_at_once_until_a_probe_succeeds(link, proxy, reports, fault):
+    proxy.cutting = fault == "cut"
+    if fault == "silence":
+        proxy.flowing.clear()
+    with pytest.raises(InstanceError, match="timed out" if fault == "silence" else "connection lost"):
+        await echo(link, b"half of this reply")
+    refusals = []
+    link.submit(make_job(ECHO, [], (1,), 1), b"", lambda tag, reply: refusals.append(reply), 0)
+    assert [type(refusal) for refusal in refusals] == [InstanceError]
+    proxy.cutting = False
+    proxy.flowing.set()
+    await eventually(lambda: link.fault is None)
+    assert await echo(link, 7) == 7
+    assert reports[-1] is None
+
+
+async def test_the_queue_has_a_limit(link, proxy, monkeypatch):
+    monkeypatch.setattr(link_module, "MAX_QUEUED_BYTES", 100_000)
+    replies = await asyncio.gather(*(echo(link, b"x" * 10_000) for _ in range(30)), return_exceptions=True)
+    assert [type(reply) for reply in replies] == [bytes] * 10 + [QueueFullError] * 20
+    assert await echo(link, 1) == 1
+
+
+@pytest.mark.parametrize(
+    ("stored", "callers", "error"),
+    [
+        ("f:10", b"f:10", None),
+        ("f:9", b"f:10", None),
+        ("f:10", b"f:9", StaleError),
+        ("f:1", b"", StaleError),
+        (None, b"f:1", FencedError),
+        ("g:1", b"f:1", InstanceError),
+    ],
+)
+async def test_the_fence(link, instance, stored, callers, error):
+    if stored:
+        instance.client.hset("roshi:topology", "fence", stored)
+    (reply,) = await asyncio.gather(echo(link, 1, callers), return_exceptions=True)
+    assert type(reply) is (error or int)

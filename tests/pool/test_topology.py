@@ -1,0 +1,114 @@
+"""The stored record, and how a pool finds, founds and restores it."""
+
+import asyncio
+import json
+
+import pytest
+
+from roshi import ConfigError, Farm, UnavailableError
+from roshi.pool.address import Instance
+from roshi.pool.layout import ClusterLayout, Layout
+from roshi.pool.slices import SliceMap
+from roshi.pool.topology import Change, Step, Topology
+from tests.harness.waiting import eventually
+
+FORMAT_1 = (
+    b'{"format":1,"farm":"f","epoch":2,"layout":{"sharding":"modulo","hash":"fnv","max_size":5,"pinned":{},'
+    b'"clusters":[{"id":1,"instances":[{"name":"a","address":"a:1","weight":1.0,"zone":null,"user":null}],'
+    b'"slices":null,"pins":{}}]},"change":{"target":{"sharding":"slicing","hash":null,"max_size":5,'
+    b'"pinned":{"00000000000000ff":"hot"},"clusters":[{"id":1,"instances":[{"name":"b","address":"b:1",'
+    b'"weight":2.0,"zone":"z","user":"u"}],"slices":[["0000000000000000","b"]],'
+    b'"pins":{"00000000000000ff":["b"]}}]},"step":"copy","dead":["a:1"],"aborting":false}}'
+)
+
+
+def test_format_1_never_changes():
+    old = Layout("modulo", "fnv", 5, (ClusterLayout(1, (Instance("a", "a:1"),), None),))
+    cluster = ClusterLayout(1, (Instance("b", "b:1", 2.0, "z", "u"),), SliceMap((0,), ("b",)), {255: ("b",)})
+    topology = Topology(
+        "f", 2, old, Change(Layout("slicing", None, 5, (cluster,), {255: "hot"}), Step.COPY, ("a:1",))
+    )
+    assert Topology.decode(FORMAT_1) == topology
+    assert topology.encode() == FORMAT_1
+
+
+@pytest.mark.parametrize(
+    ("record", "cause"), [(b'{"format": 2}', "has format 2"), (FORMAT_1[:-9], "is damaged")]
+)
+def test_an_unknown_record_is_refused(record, cause):
+    with pytest.raises(ConfigError, match=cause):
+        Topology.decode(record)
+
+
+def stored(instance):
+    return json.loads(instance.client.hget("roshi:topology", "record") or "null")
+
+
+async def test_servers_that_start_together_agree(lab):
+    clusters = lab.clusters(2, 2)
+
+    async def start(**options):
+        async with Farm.connect(str(clusters), **options) as farm:
+            await farm.insert([("k", 1, "m")])
+            return farm.pool.topology
+
+    topologies = await asyncio.gather(start(), start(max_size=7), start(sharding="ring"))
+    assert topologies[0] == topologies[1] == topologies[2]
+    assert all(stored(instance) == json.loads(topologies[0].encode()) for instance in clusters.instances)
+    assert not any(instance.client.hexists("roshi:topology", "emptied") for instance in clusters.instances)
+
+
+async def test_the_stored_topology_wins_and_one_instance_finds_it(lab, caplog):
+    clusters = lab.clusters(2, 1)
+    async with Farm.connect(str(clusters), max_size=50) as farm:
+        await farm.insert([(f"k{n}", score, str(score)) for n in range(10) for score in range(3)])
+    async with Farm.connect(clusters[0][1].address, max_size=1, sharding="modulo", write_quorum=2) as farm:
+        await farm.insert([(f"k{n}", 3, "3") for n in range(10)])
+        assert len((await farm.feed([f"k{n}" for n in range(10)], limit=99)).events) == 40
+    assert "max_size 1 (stored: 50)" in caplog.text
+    assert "roshi reshard" in caplog.text
+
+
+async def test_it_is_put_back_on_an_instance_that_restarts_empty(lab, caplog):
+    clusters = lab.clusters(1, 1, 1)
+    victim = clusters.instances[0]
+    async with Farm.connect(str(clusters)):
+        before = stored(victim)
+        victim.restart()
+        await eventually(lambda: "has lost its votes" in caplog.text)
+        assert stored(victim) == before
+
+
+async def test_events_without_a_topology_are_not_guessed_at(lab):
+    clusters = lab.clusters(2)
+    clusters[0][1].client.zadd("k-", {"m": 1})
+    with pytest.raises(ConfigError, match="--sharding modulo"):
+        await Farm.connect(str(clusters)).__aenter__()
+    async with Farm.connect(str(clusters), sharding="modulo") as farm:
+        await farm.insert([("other", 1, "m")])
+    assert [stored(instance) for instance in clusters.instances] == [None, None]
+
+
+async def test_a_few_empty_instances_do_not_found_a_farm(lab):
+    clusters = lab.clusters(1, 1, 1)
+    clusters.instances[0].kill()
+    clusters.instances[1].kill()
+    with pytest.raises(UnavailableError, match="connection refused"):
+        await Farm.connect(str(clusters)).__aenter__()
+    assert stored(clusters.instances[2]) is None
+
+
+async def test_a_wrong_quorum_stores_nothing(lab):
+    clusters = lab.clusters(1)
+    with pytest.raises(ConfigError, match="between 1 and 1 clusters"):
+        await Farm.connect(str(clusters), write_quorum=2).__aenter__()
+    assert clusters.instances[0].client.dbsize() == 0
+
+
+async def test_instances_of_two_farms_are_refused(lab):
+    clusters = lab.clusters(1, 1)
+    for instance in clusters.instances:
+        async with Farm.connect(instance.address):
+            pass
+    with pytest.raises(ConfigError, match="belong to different farms"):
+        await Farm.connect(str(clusters)).__aenter__()

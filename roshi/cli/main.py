@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from roshi.cli import dev, placement, reshard, serve, status, transfer, walk
+from roshi.cli import dev, events, placement, reshard, serve, status, transfer, walk
 from roshi.cli.console import Exit, complain, start_logging
 from roshi.cli.options import expand_groups
 from roshi.errors import BusyError, ConfigError, RoshiError
@@ -17,6 +17,10 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 _COMMANDS: dict[str, Callable[..., None]] = {
     "dev": dev.dev,
     "serve": serve.serve,
+    "insert": events.insert,
+    "delete": events.delete,
+    "select": events.select,
+    "feed": events.feed,
     "status": status.status,
     "walk": walk.walk,
     "reshard": reshard.reshard,

@@ -1,0 +1,89 @@
+"""HTTP statuses and httpx's errors, as our own errors."""
+
+import os
+import ssl
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+import httpx
+
+from roshi.errors import (
+    AccessError,
+    ConfigError,
+    InputError,
+    OverloadedError,
+    QuorumError,
+    RoshiError,
+    UnavailableError,
+)
+from roshi.text import printable, quoted
+
+MAX_CAUSES_FOLLOWED = 8
+#: What reading an answer raises when it is not JSON, or not of the shape expected.
+MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
+
+_BY_STATUS: dict[int, type[RoshiError]] = {
+    400: InputError,
+    401: AccessError,
+    403: AccessError,
+    408: UnavailableError,
+    413: InputError,
+    429: OverloadedError,
+    **dict.fromkeys(range(500, 600), UnavailableError),
+}
+#: The causes of a 503 differ only in how their messages begin.
+_BY_OPENING: dict[str, type[RoshiError]] = {
+    "no write quorum": QuorumError,
+    "more requests are in flight": OverloadedError,
+    "the bodies of the requests in flight": OverloadedError,
+}
+
+
+def of_response(url: str, response: httpx.Response) -> RoshiError:
+    """For any answer but the one asked for. A stranger's body is not quoted: it may echo our headers."""
+    status = response.status_code
+    kind = _BY_STATUS.get(status, ConfigError)
+    if (message := _message(response)) is None:
+        content_type = quoted(response.headers.get("content-type", "no content type"))
+        return kind(
+            f"{url}: the answer (HTTP {status}, {content_type}) is not roshi's: "
+            "check the URL, and any proxy on the way"
+        )
+    if kind is UnavailableError:
+        kind = next((known for opening, known in _BY_OPENING.items() if message.startswith(opening)), kind)
+    return kind(message if kind is InputError else f"{url}: {message}")
+
+
+def _message(response: httpx.Response) -> str | None:
+    with suppress(*MALFORMED):
+        body = response.json()
+        if body["code"] == response.status_code and "description" in body:
+            return printable(body["error"])
+    return None
+
+
+def of_transport(url: str, error: httpx.RequestError) -> RoshiError:
+    if isinstance(error, httpx.PoolTimeout):
+        return OverloadedError(f"{url}: all of this client's connections are in use")
+    if isinstance(error, httpx.TimeoutException):
+        return UnavailableError(f"{url}: timed out")
+    cause: BaseException | None = error
+    detail = str(error) or "the connection was lost"
+    for _ in range(MAX_CAUSES_FOLLOWED):
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return ConfigError(f"{url}: its certificate is not trusted: {cause.verify_message}")
+        if isinstance(cause, ConnectionError) and cause.errno:
+            detail = os.strerror(cause.errno)
+        cause = cause and (cause.__cause__ or cause.__context__)
+    return UnavailableError(f"{url}: {printable(detail)}")
+
+
+def retry_after_s(response: httpx.Response) -> float:
+    """The header holds seconds or a date. Without a usable one, this is 0."""
+    text = response.headers.get("retry-after", "")
+    with suppress(*MALFORMED):
+        if text.isdigit():
+            return float(text)
+        return max(0.0, (parsedate_to_datetime(text) - datetime.now(UTC)).total_seconds())
+    return 0.0

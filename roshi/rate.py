@@ -20,6 +20,11 @@ class Rate:
         self._burst_s = burst_s
         self._cell = [0.0] if cell is None else cell
 
+    @classmethod
+    def from_now(cls, per_s: float, burst_s: float) -> "Rate":
+        """A bucket that starts empty."""
+        return cls(per_s, burst_s=burst_s, cell=[time.monotonic()])
+
     def _spent_until(self, units: int, now: float) -> float:
         return max(self._cell[0], now - self._burst_s) + units / self.per_s
 

@@ -154,7 +154,7 @@ def _plan(farm: Farm, wish: Wish, manner: _Manner) -> Plan | None:
         ends = (topology.layout, change.target) if change.aborting else (change.target, topology.layout)
         return Plan(*ends, dead_addresses(everyone, wish.dead))
     plan = make_plan(topology.layout, wish)
-    if change.aborting or plan.after != change.target:
+    if change.aborting or plan.after.unordered() != change.target.unordered():
         which = "an abort" if change.aborting else "a reshard to another target"
         raise BusyError(f"{which} is under way: run its command again to finish it, or pass --abort")
     return plan

@@ -1,6 +1,6 @@
 """A layout says where every key lives when no reshard is under way."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -68,6 +68,16 @@ class Layout:
     @property
     def instances(self) -> list[Instance]:
         return [instance for cluster in self.clusters for instance in cluster.instances]
+
+    def unordered(self) -> Self:
+        """For comparing: with slices, the order of clusters and instances means nothing."""
+        if self.sharding == MODULO:
+            return self
+        clusters = (
+            replace(cluster, instances=tuple(sorted(cluster.instances, key=lambda instance: instance.name)))
+            for _, cluster in sorted(self.by_id.items())
+        )
+        return replace(self, clusters=tuple(clusters))
 
     @cached_property
     def by_id(self) -> dict[int, ClusterLayout]:

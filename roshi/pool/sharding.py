@@ -88,14 +88,18 @@ def _check_count(slices: int, advice: str) -> None:
 
 
 def _quotas(weights: Weights, held: Counter[str], unit: int) -> dict[str, int]:
-    """Each owner's width. Units left by rounding stay with whoever has them, so that they do not move."""
+    """Each owner's width. Units left by rounding stay where they are, or go to an owner who grows anyway."""
     names = [name for name in dict.fromkeys([*held, *sorted(weights)]) if weights.get(name)]
     total = sum(Fraction(weights[name]) for name in names)
     exact = {name: Fraction(weights[name]) / total * (SPACE // unit) for name in names}
     units = {name: int(share) for name, share in exact.items()}
     claims = sorted(
         (name for name in names if exact[name] % 1),
-        key=lambda name: (held[name] <= units[name] * unit, -(exact[name] % 1)),
+        key=lambda name: (
+            held[name] <= units[name] * unit,
+            held[name] == units[name] * unit,
+            -(exact[name] % 1),
+        ),
     )
     for name in claims[: SPACE // unit - sum(units.values())]:
         units[name] += 1

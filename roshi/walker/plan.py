@@ -45,7 +45,7 @@ class Plan:
 
     @property
     def empty(self) -> bool:
-        return self.before == self.after and not self.readdressed
+        return self.before.unordered() == self.after.unordered() and not self.readdressed
 
     @cached_property
     def gains(self) -> dict[str, float]:
@@ -152,7 +152,7 @@ def _renamed(cluster: ClusterLayout | None, names: dict[str, str]) -> SliceMap |
 
 def _new_pins(instances: tuple[Instance, ...], wish: Wish) -> dict[int, tuple[str, ...]]:
     pins = {
-        point(key): tuple(i.name for i in instances if i.name in names or i.address in names)
+        point(key): tuple(sorted(i.name for i in instances if i.name in names or i.address in names))
         for key, names in wish.pins.items()
     }
     return {pin: names for pin, names in pins.items() if names}

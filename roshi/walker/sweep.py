@@ -39,7 +39,7 @@ class Pace:
         self, source: AsyncIterator[list[bytes]], work: Callable[[list[bytes]], Coroutine[Any, Any, None]]
     ) -> None:
         """Hand the keys to `work` in batches, a few at a time, at this pace."""
-        rate = Rate(self.keys_per_s, burst_s=0.25, cell=[time.monotonic()]) if self.keys_per_s else None
+        rate = Rate.from_now(self.keys_per_s, burst_s=0.25) if self.keys_per_s else None
         size = int(max(1, min(self.batch_keys, MAX_BATCH_KEYS, self.keys_per_s / 10 or MAX_BATCH_KEYS)))
         running: set[asyncio.Task[None]] = set()
 

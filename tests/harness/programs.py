@@ -21,10 +21,12 @@ def environment(extra=None):
     )
 
 
-def run(*arguments, program="roshi", stdin=b"", env=None, check=True, timeout_s=100):
+def run(*arguments, program="roshi", stdin=b"", env=None, check=True, timeout_s=100, cwd=None):
     """Runs to the end. `stdout` and `stderr` are text."""
     command = [BIN / program, *map(str, arguments)]
-    done = subprocess.run(command, input=stdin, capture_output=True, env=environment(env), timeout=timeout_s)
+    done = subprocess.run(
+        command, input=stdin, capture_output=True, env=environment(env), timeout=timeout_s, cwd=cwd
+    )
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
     assert not check or done.returncode == 0, done.stdout + done.stderr
@@ -91,6 +93,18 @@ class Server(Program):
 
         until(serving, 60)
         return self
+
+    @contextlib.contextmanager
+    def pausing_until_sent(self):
+        """For a paused server: it wakes with the next request already waiting in its socket."""
+
+        def wake(event, info):
+            if event == "http11.send_request_body.complete":
+                self.signal_all(signal.SIGCONT)
+
+        self.http.event_hooks["request"] = [lambda request: request.extensions.update(trace=wake)]
+        yield
+        self.http.event_hooks["request"] = []
 
     def metrics(self):
         lines = (

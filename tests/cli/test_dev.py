@@ -1,0 +1,43 @@
+import os
+import signal
+
+import pytest
+
+from tests.harness.instances import default_binary
+from tests.harness.ports import free_port
+from tests.harness.programs import run
+from tests.harness.traffic import fetch, send
+from tests.harness.waiting import until
+
+
+def dev(lab, port):
+    options = ("--data-dir", lab.folder / "data", "--clusters", 2)
+    arguments = ("dev", "--port", port, "--workers", 1, "--redis-server", default_binary(), *options)
+    return lab.http_program(*arguments, port=port).wait_until_serving()
+
+
+def alive(pid):
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("stop", ["Ctrl-C", "SIGTERM"])
+def test_it_keeps_its_data_and_leaves_no_process(lab, stop):
+    first = dev(lab, port := free_port())
+    send(first.http, [(b"k", 1, b"m")])
+    until(lambda: f"curl {first.url}/v1/insert" in first.log)
+    children = first.children()
+    assert len(children) == 2 * 2 + 1
+    first.signal_all(signal.SIGINT) if stop == "Ctrl-C" else first.process.terminate()
+    assert first.process.wait(30) == 0
+    assert not any(map(alive, children))
+    assert "WARNING" not in first.log
+    assert fetch(dev(lab, port).http, [b"k"]) == [(b"k", 1, b"m")]
+
+
+def test_a_missing_server_binary_gets_one_line():
+    done = run("dev", "--port", free_port(), "--redis-server", "/no/such/server", check=False)
+    assert done.stderr == "error: cannot run /no/such/server: No such file or directory\n"

@@ -1,0 +1,72 @@
+"""roshi export and roshi import."""
+
+import json
+
+from roshi import Client
+from tests.harness import history
+from tests.harness.programs import run
+
+
+def export(clusters, **more):
+    return run("export", "--redis", clusters, **more)
+
+
+def test_an_export_is_the_merge_of_all_replicas_and_restores_exactly(lab):
+    source, target = lab.clusters(1, 1), lab.clusters(3, 1, 2)
+    run("import", "-", "--redis", source)
+    a, b = (instance.client for instance in source.instances)
+    large = {b"%d" % n: n % 7 for n in range(1500)}
+    for client in (a, b):
+        client.zadd(b"\xff+", {b"\0\xfe": 1318516439.8571312, b"": -(2.0**70)})
+        client.zadd("large+", large)
+    a.zadd("k+", {"beaten": 1, "tied": 2, "newer": 3})
+    b.zadd("k+", {"newer": 4})
+    b.zadd("k-", {"beaten": 2, "tied": 2})
+    a.zadd("only-tombstones-", {"m": 1})
+    exported = export(source).stdout
+    assert json.loads(exported.splitlines()[-1]) == {"roshi_export_end": 1506}
+    assert run("import", "-", "--redis", target, stdin=exported.encode()).stdout == "imported 1506 events\n"
+    merged = a.zrange(b"\xff+", 0, -1, withscores=True)
+    sets = {b"\xff+": dict(merged), b"large+": large, b"k+": {b"newer": 4}, b"k-": {b"beaten": 2, b"tied": 2}}
+    assert target.contents() == [sets | {b"only-tombstones-": {b"m": 1}}] * 3
+
+
+def test_an_export_that_cannot_see_everything_fails_and_so_does_its_import(lab):
+    clusters = lab.clusters(1, 1, 1)
+    run("import", "-", "--redis", clusters, stdin=b"key,score,member\nk,1,m\n")
+    clusters[0][0].kill()
+    done = export(clusters, check=False)
+    assert done.returncode == 1
+    assert f"the export is incomplete: {clusters[0][0].address}" in done.stderr
+    assert run("import", "-", "--redis", clusters, stdin=done.stdout.encode(), check=False).returncode == 1
+
+
+def test_a_bad_row_is_reported_with_what_was_written(lab):
+    clusters = lab.clusters(1)
+    rows = "".join(f"k,{n},{n:03}\n" for n in range(2500))
+    done = run(
+        "import", "-", "--redis", clusters, stdin=f"key,score,member\n{rows}k,soon,m\n".encode(), check=False
+    )
+    assert done.stderr.startswith("error: line 2502: ")
+    assert done.stderr.endswith("(2500 events were written)\n")
+    assert clusters.contents() == [{b"k+": {b"%03d" % n: n for n in range(2500)}}]
+
+
+def test_an_import_says_when_the_cap_drops_events(lab):
+    done = run(
+        "import", "-", "--redis", lab.clusters(1), "--max-size", 1, stdin=b"key,score,member\nk,1,a\nk,2,b\n"
+    )
+    assert "max size of 1, and lost their oldest" in done.stderr
+
+
+@history.needs_history
+def test_a_real_history_goes_in_out_and_into_another_shape(lab):
+    first, second = lab.clusters(2, 1), lab.clusters(1, 3, 2)
+    assert run("import", history.EVENTS_FILE, "--redis", first).stdout == "imported 25235 events\n"
+    run("import", "-", "--redis", second, "--sharding", "ring", stdin=export(first).stdout.encode())
+    assert second.contents() == [first.contents()[0]] * 3
+    keys = {event["key"] for event in history.events()}
+    for clusters in (first, second):
+        with Client(lab.server(clusters).url) as client:
+            events = client.feed(keys, limit=5000).events
+        assert sorted((event.key.decode(), event.member.decode()) for event in events) == history.tree()

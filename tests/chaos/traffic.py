@@ -12,7 +12,7 @@ from tests.harness.waiting import until
 
 CLIENTS_PER_SERVER = 3
 #: A client rests between requests, or the clients would starve the commands of CPU on a small machine.
-REST_S = 0.004
+REST_S = 0.008
 REQUEST_TIMEOUT_S = 60
 STALL_TIMEOUT_S = 60
 

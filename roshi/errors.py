@@ -24,13 +24,20 @@ class BusyError(RoshiError):
 class UnavailableError(RoshiError):
     """Too little of the farm answered. Trying again is safe."""
 
+    #: Its name in HTTP answers, where these three errors share a status.
+    kind = "unavailable"
+
 
 class QuorumError(UnavailableError):
     """A write reached fewer clusters than its quorum. It may still show up in reads."""
 
+    kind = "quorum"
+
 
 class OverloadedError(UnavailableError):
     """A queue is full. Try again after a pause."""
+
+    kind = "overloaded"
 
 
 class InstanceError(UnavailableError):

@@ -15,6 +15,9 @@ from roshi.errors import InputError
 
 MAX_EXACT_INTEGER = 2**53
 
+#: What a read takes: one key, or several.
+Keys = bytes | str | Iterable[bytes | str]
+
 
 class Event(NamedTuple):
     """`member` of the set `key`, at `score`: usually a timestamp."""
@@ -50,6 +53,11 @@ class Cursor(NamedTuple):
     score: float
     member: bytes = b""
     key: bytes = b""
+
+    @property
+    def well_formed(self) -> bool:
+        score, member, key = self
+        return type(score) in (int, float) and not isnan(score) and type(member) is type(key) is bytes
 
     @classmethod
     def below(cls, event: Event) -> Self:
@@ -93,8 +101,9 @@ class Window(NamedTuple):
         events.sort(key=order, reverse=not self.oldest_first)
 
     def check(self) -> None:
-        if any(cursor is not None and isnan(cursor.score) for cursor in (self.before, self.after)):
-            raise InputError("a cursor's score must be a number, not NaN")
+        for cursor in (self.before, self.after):
+            if cursor is not None and not (isinstance(cursor, Cursor) and cursor.well_formed):
+                raise InputError("before and after must be Cursors, of a number and bytes")
 
 
 def to_bytes(value: object, field: str) -> bytes:
@@ -146,7 +155,7 @@ def to_events(events: Iterable[tuple[bytes | str, float, bytes | str]]) -> list[
     return checked
 
 
-def to_keys(keys: Iterable[bytes | str]) -> list[bytes]:
+def to_keys(keys: Keys) -> list[bytes]:
     """The distinct keys of a read, in the order given."""
     if isinstance(keys, bytes | str):
         keys = [keys]

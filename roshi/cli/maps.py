@@ -1,5 +1,6 @@
 """Slice maps as coloured bars."""
 
+from itertools import groupby
 from string import ascii_letters, digits
 
 from rich.text import Text
@@ -18,13 +19,16 @@ class Legend:
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
 
-    def mark(self, address: str) -> Text:
+    def mark(self, address: str, width: int = 1) -> Text:
         number = self._numbers.setdefault(address, len(self._numbers))
-        return Text(_LETTERS[number % len(_LETTERS)], f"black on {_COLOURS[number % len(_COLOURS)]}")
+        return Text(
+            _LETTERS[number % len(_LETTERS)] * width, f"#000000 on {_COLOURS[number % len(_COLOURS)]}"
+        )
 
     def bar(self, cluster: ClusterLayout) -> Text:
         """Each character shows the owner in the middle of its part of the hash space."""
         middles = ((2 * cell + 1) * SPACE // (2 * BAR_WIDTH) for cell in range(BAR_WIDTH))
-        bar = Text().join(self.mark(cluster.owners(point, cell)[0]) for cell, point in enumerate(middles))
+        runs = groupby(cluster.owners(point, cell)[0] for cell, point in enumerate(middles))
+        bar = Text().join(self.mark(address, len(list(run))) for address, run in runs)
         count = len(cluster.slices or ())
         return bar.append(f" {count} slice{'s' * (count > 1)}" if count else " modulo", "default")

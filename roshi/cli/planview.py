@@ -1,14 +1,26 @@
 """A reshard's plan, for people and for scripts."""
 
+import io
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from roshi.cli.console import console
 from roshi.cli.maps import Legend
 from roshi.pool.layout import MODULO, ClusterLayout
 from roshi.walker.plan import Plan
+
+_SVG_COLUMNS = 88
+# Rich's own template loads fonts from the web.
+_SVG = """<svg viewBox="0 0 {width} {height}" xmlns="http://www.w3.org/2000/svg">
+<style>text {{ font: {char_height}px monospace; white-space: pre }} {styles}</style>
+<defs>{lines}</defs>{chrome}
+<g transform="translate({terminal_x}, {terminal_y})">{backgrounds}{matrix}</g>
+</svg>
+"""
 
 
 def _pairs(plan: Plan) -> dict[int, tuple[ClusterLayout | None, ClusterLayout | None]]:
@@ -85,3 +97,9 @@ def show(plan: Plan, out: Console) -> None:
         out.print()
     for note in described["notes"]:
         out.print(Text(f"note: {note}", "yellow"))
+
+
+def save_svg(plan: Plan, path: Path) -> None:
+    picture = console(record=True, file=io.StringIO(), width=_SVG_COLUMNS)
+    show(plan, picture)
+    picture.save_svg(str(path), title="roshi reshard", code_format=_SVG)

@@ -1,7 +1,6 @@
 """`roshi reshard`."""
 
 import asyncio
-import io
 import logging
 import os
 import sys
@@ -28,7 +27,6 @@ from roshi.walker.plan import Plan, Wish, dead_addresses, make_plan, zone_risk
 from roshi.walker.sweep import Pace
 
 DEFAULT_KEYS_PER_S = 5_000
-_SVG_COLUMNS = 88
 
 
 def _wish(
@@ -114,9 +112,7 @@ async def _reshard(farm: Farm, wish: Wish, manner: _Manner) -> dict[str, Any]:
     if not manner.json:
         planview.show(plan, console())
     if manner.svg:
-        picture = console(record=True, file=io.StringIO(), width=_SVG_COLUMNS)
-        planview.show(plan, picture)
-        picture.save_svg(str(manner.svg), title="roshi reshard")
+        planview.save_svg(plan, manner.svg)
     if not change:
         await _vet(farm, plan, wish, manner)
     if manner.dry_run:

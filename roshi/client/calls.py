@@ -2,17 +2,18 @@
 
 import json
 from base64 import b64decode, b64encode
-from collections.abc import Iterable
 from operator import itemgetter
 from typing import Any
 
 from roshi.client.batches import BatchLimits, Events, bodies, checked
 from roshi.client.results import Page, Records, Selection
 from roshi.client.servers import Call, Servers
+from roshi.cursors import format_v1
 from roshi.errors import InputError, RoshiError
-from roshi.events import Event, to_keys
+from roshi.events import Cursor, Event, Keys, to_keys
 
-Keys = bytes | str | Iterable[bytes | str]
+#: The `older` or `newer` of an earlier page, or a place of the caller's own choice.
+Place = str | Cursor | None
 
 
 def write(servers: Servers, limits: BatchLimits, events: Events, *, deleted: bool) -> Call[int]:
@@ -36,21 +37,17 @@ def select(servers: Servers, keys: Keys, offset: int, limit: int) -> Call[Select
     return servers.ask("select", _query(keys, offset=offset, limit=limit), _selection)
 
 
-def feed(servers: Servers, keys: Keys, limit: int, before: str | None, after: str | None) -> Call[Page]:
+def feed(servers: Servers, keys: Keys, limit: int, before: Place, after: Place) -> Call[Page]:
     _check_integers(limit=limit)
-    if not (isinstance(before, str | None) and isinstance(after, str | None)):
-        raise InputError("before and after must be text: the `older` or `newer` of an earlier page")
-    return servers.ask("feed", _query(keys, limit=limit, before=before, after=after), _page)
+    return servers.ask("feed", _query(keys, limit=limit, before=_text(before), after=_text(after)), _page)
 
 
 class Pager:
     """Goes through a feed: forward from `after` if that is given, and otherwise back."""
 
-    def __init__(
-        self, keys: Keys, page_size: int, before: str | None, after: str | None, allow_degraded: bool
-    ) -> None:
+    def __init__(self, keys: Keys, page_size: int, before: Place, after: Place, allow_degraded: bool) -> None:
         _check_integers(page_size=page_size)
-        self._keys, self._size, self._allow_degraded = _distinct(keys), page_size, allow_degraded
+        self._keys, self._size, self._allow_degraded = to_keys(keys), page_size, allow_degraded
         self._before, self._after = before, after
         self.done = False
 
@@ -71,13 +68,14 @@ def _check_integers(**values: object) -> None:
             raise InputError(f"{name} must be an integer")
 
 
-def _distinct(keys: Keys) -> list[bytes]:
-    """`to_keys` takes a lone key too, but to a type checker bytes are an iterable of integers."""
-    return to_keys([keys] if isinstance(keys, bytes) else keys)
+def _text(place: Place) -> str | None:
+    if not (isinstance(place, str | None) or (isinstance(place, Cursor) and place.well_formed)):
+        raise InputError("before and after must be the `older` or `newer` of an earlier page, or a Cursor")
+    return format_v1(place) if isinstance(place, Cursor) else place
 
 
 def _query(keys: Keys, **fields: object) -> bytes:
-    return json.dumps({"keys": [b64encode(key).decode() for key in _distinct(keys)], **fields}).encode()
+    return json.dumps({"keys": [b64encode(key).decode() for key in to_keys(keys)], **fields}).encode()
 
 
 def _events(rows: Any) -> list[Event]:

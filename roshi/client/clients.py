@@ -11,12 +11,12 @@ import httpx
 
 from roshi.client import calls
 from roshi.client.batches import BatchLimits, Events
-from roshi.client.calls import Keys, Pager
+from roshi.client.calls import Pager, Place
 from roshi.client.endpoints import parse_endpoints, tls_context
 from roshi.client.results import Page, Selection
 from roshi.client.servers import Attempt, Call, Outcome, Servers, T
 from roshi.errors import ConfigError
-from roshi.events import Event
+from roshi.events import Event, Keys
 
 MAX_CONNECTIONS = 100
 DEFAULT_LIMIT = 10
@@ -99,7 +99,7 @@ class Client(_Base[httpx.Client]):
         return self._run(calls.select(self._servers, keys, offset, limit))
 
     def feed(
-        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: str | None = None, after: str | None = None
+        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: Place = None, after: Place = None
     ) -> Page:
         """A page of the keys' one timeline: the newest, or the one next to an earlier page's cursor."""
         return self._run(calls.feed(self._servers, keys, limit, before, after))
@@ -109,8 +109,8 @@ class Client(_Base[httpx.Client]):
         keys: Keys,
         *,
         page_size: int = DEFAULT_PAGE_SIZE,
-        before: str | None = None,
-        after: str | None = None,
+        before: Place = None,
+        after: Place = None,
         allow_degraded: bool = True,
     ) -> Iterator[Event]:
         """The whole timeline, newest first; with `after`, what is newer than that, oldest first.
@@ -165,7 +165,7 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         return await self._run(calls.select(self._servers, keys, offset, limit))
 
     async def feed(
-        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: str | None = None, after: str | None = None
+        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: Place = None, after: Place = None
     ) -> Page:
         """As `Client.feed`."""
         return await self._run(calls.feed(self._servers, keys, limit, before, after))
@@ -175,8 +175,8 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         keys: Keys,
         *,
         page_size: int = DEFAULT_PAGE_SIZE,
-        before: str | None = None,
-        after: str | None = None,
+        before: Place = None,
+        after: Place = None,
         allow_degraded: bool = True,
     ) -> AsyncIterator[Event]:
         """As `Client.iter_feed`, for `async for`."""

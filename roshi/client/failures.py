@@ -32,12 +32,7 @@ _BY_STATUS: dict[int, type[RoshiError]] = {
     429: OverloadedError,
     **dict.fromkeys(range(500, 600), UnavailableError),
 }
-#: The causes of a 503 differ only in how their messages begin.
-_BY_OPENING: dict[str, type[RoshiError]] = {
-    "no write quorum": QuorumError,
-    "more requests are in flight": OverloadedError,
-    "the bodies of the requests in flight": OverloadedError,
-}
+_BY_KIND: dict[str, type[RoshiError]] = {error.kind: error for error in (QuorumError, OverloadedError)}
 
 
 def of_response(url: str, response: httpx.Response) -> RoshiError:
@@ -50,8 +45,7 @@ def of_response(url: str, response: httpx.Response) -> RoshiError:
             f"{url}: the answer (HTTP {status}, {content_type}) is not roshi's: "
             "check the URL, and any proxy on the way"
         )
-    if kind is UnavailableError:
-        kind = next((known for opening, known in _BY_OPENING.items() if message.startswith(opening)), kind)
+    kind = _BY_KIND.get(str(response.json().get("kind")), kind)
     return kind(message if kind is InputError else f"{url}: {message}")
 
 

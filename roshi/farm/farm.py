@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from roshi.cluster.keyspace import holds_events
 from roshi.errors import InputError
-from roshi.events import Cursor, Window, to_events, to_keys
+from roshi.events import Cursor, Keys, Window, to_events, to_keys
 from roshi.farm.hints import Hints
 from roshi.farm.reader import Reader, Selection, Timeline
 from roshi.farm.repair import Repairs
@@ -130,7 +130,7 @@ class Farm:
 
     async def select(
         self,
-        keys: Iterable[bytes | str],
+        keys: Keys,
         *,
         offset: int = 0,
         limit: int = 10,
@@ -144,7 +144,7 @@ class Farm:
 
     async def feed(
         self,
-        keys: Iterable[bytes | str],
+        keys: Keys,
         *,
         offset: int = 0,
         limit: int = 10,

@@ -129,6 +129,8 @@ class Pool:
                 if isinstance(error, ConfigError) and str(error) != str(self._obstacle):
                     log.error("%s", error)
                 self._obstacle = error
+            except Exception:  # requests wait for this loop, so it must go on
+                log.exception("a survey of the farm failed")
             finally:
                 done.set()
             await self._retire()
@@ -191,8 +193,15 @@ class Pool:
         topology = self._first
         for address in blank:
             if member := topology.instances.get(address):
-                topology = await records.store(self.node(address).requests, topology, member.name)
-                answers[address] = topology
+                try:
+                    topology = await records.store(self.node(address).requests, topology, member.name)
+                    answers[address] = topology
+                except InstanceError as error:
+                    answers[address] = error
+        if _newest(answers) is None:
+            raise UnavailableError(
+                f"cannot store the first topology: {'; '.join(map(str, answers.values()))}"
+            )
         return answers
 
     async def _survey(self) -> None:

@@ -164,7 +164,10 @@ def add_data_routes(document: Schema, settings: ServerSettings) -> None:
         _v1_paths(settings.limits) | {"/": _original_path(settings.limits)} | document["paths"]
     )
     components = document["components"]
-    components["schemas"]["Error"] = _object({"error": _STRING, "code": _COUNT, "description": _STRING})
+    components["schemas"]["Error"] = _object(
+        {"error": _STRING, "code": _COUNT, "description": _STRING},
+        {"kind": {"enum": ["quorum", "overloaded", "unavailable"]}},
+    )
     if settings.tokens.digests:
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         for path in document["paths"].keys() - OPEN_PATHS:

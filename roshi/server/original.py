@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_json
 
+from roshi.cursors import parse_original
 from roshi.errors import InputError
 from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window
 from roshi.farm import Farm
-from roshi.server.cursors import parse_original
 from roshi.server.parsing import Parser, count_in_query, from_base64, parse_json, parse_query
 from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
 from roshi.server.settings import Limits

@@ -4,7 +4,7 @@ from http import HTTPStatus
 
 from pydantic_core import to_json
 
-from roshi.errors import InputError, OverloadedError, RoshiError
+from roshi.errors import InputError, OverloadedError, RoshiError, UnavailableError
 
 RETRY_AFTER_S = 1
 
@@ -19,8 +19,10 @@ class HttpError(RoshiError):
         self.status, self.headers = status, headers or []
 
 
-def problem(status: int, message: str) -> bytes:
-    return to_json({"error": message, "code": status, "description": HTTPStatus(status).phrase}) + b"\n"
+def problem(status: int, message: str, **more: str) -> bytes:
+    return (
+        to_json({"error": message, "code": status, "description": HTTPStatus(status).phrase, **more}) + b"\n"
+    )
 
 
 def answer_to(error: RoshiError, unavailable: int) -> tuple[int, bytes, Headers]:
@@ -34,4 +36,5 @@ def answer_to(error: RoshiError, unavailable: int) -> tuple[int, bytes, Headers]
         status = 503 if isinstance(error, OverloadedError) else unavailable
     if status == 503:
         headers = [(b"retry-after", b"%d" % RETRY_AFTER_S)]
-    return status, problem(status, str(error)), headers
+    more = {"kind": error.kind} if isinstance(error, UnavailableError) else {}
+    return status, problem(status, str(error), **more), headers

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_json
 
+from roshi.cursors import format_v1, parse_v1
 from roshi.errors import InputError
 from roshi.events import Cursor, Event, Window, plain_score, to_bytes
 from roshi.farm import Farm
-from roshi.server.cursors import format_v1, parse_v1
 from roshi.server.parsing import (
     Decoder,
     Parser,

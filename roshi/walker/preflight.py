@@ -1,16 +1,19 @@
 """What must hold on the instances before a reshard changes anything."""
 
 import contextlib
+from functools import partial
 
+from roshi.cluster.keyspace import scan
 from roshi.errors import ConfigError, InstanceError, UnavailableError
 from roshi.pool import records
 from roshi.pool.address import FarmSpec, Instance
 from roshi.pool.dial import CLIENT_NAME
 from roshi.pool.pool import Pool
-from roshi.pool.routing import Grid, replicas
+from roshi.pool.routing import Grid, Router, owners, replicas
 from roshi.pool.topology import Change, Topology
 from roshi.walker.plan import Plan
 
+SAMPLED_KEYS = 1_000
 #: The last command of a connection from the original's server or walker.
 _ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
 
@@ -44,6 +47,11 @@ async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
             objections.append(
                 f"the original Roshi still seems to use {address}: stop its servers and walkers"
             )
+        if current.epoch == 0 and address in current.instances and await _holds_strays(pool, address):
+            objections.append(
+                f"{address} holds keys that these settings place elsewhere, and they could be lost: "
+                "check --hash, and that --redis lists the instances in the servers' order"
+            )
     for address in plan.dead:
         with contextlib.suppress(InstanceError):
             await pool.node(address).requests.command("DBSIZE")
@@ -75,6 +83,18 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
             )
     elif address not in current.instances and not found.topology and await pool.holds_events(link):
         raise ConfigError(f"{address} holds events that are not this farm's: empty it first")
+
+
+async def _holds_strays(pool: Pool, address: str) -> bool:
+    """A modulo farm's placement rests on the operator's word alone, so a sample of keys tests it."""
+    layout, sampled = pool.topology.layout, 0
+    owners_of = Router([layout], partial(owners, layout)).find
+    async for keys in scan(pool.node(address).bulk):
+        if any(address not in owners_of(key) for key in keys):
+            return True
+        if (sampled := sampled + len(keys)) >= SAMPLED_KEYS:
+            break
+    return False
 
 
 async def _has_original_clients(pool: Pool, address: str) -> bool:

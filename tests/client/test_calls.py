@@ -104,11 +104,17 @@ def test_one_bad_event_stops_the_whole_write(server, bad, message):
 
 
 @pytest.mark.parametrize(
-    "options", [{"limit": 0}, {"limit": "3"}, {"before": "nonsense"}, {"after": Cursor(1)}, {"limit": 10**9}]
+    "options",
+    [{"limit": 0}, {"limit": "3"}, {"before": "nonsense"}, {"after": Cursor("1")}, {"limit": 10**9}],
 )
 def test_a_bad_read_is_refused(client, options):
     with pytest.raises(InputError):
         client.feed("k", **options)
+
+
+def test_a_cursor_can_be_made_from_a_time(client):
+    client.insert([("since", 1, "old"), ("since", 2, "new")])
+    assert client.feed("since", after=Cursor(2)).events == [(b"since", 2, b"new")]
 
 
 @given(st.lists(st.binary(max_size=40), max_size=20), st.integers(1, 5), st.integers(1, 300))

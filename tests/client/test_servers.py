@@ -16,8 +16,8 @@ GOOD = httpx.Response(200, json={"inserted": 1})
 REFUSED = httpx.ConnectError("refused")
 
 
-def refusal(status, message, retry_after=""):
-    body = {"error": message, "code": status, "description": ""}
+def refusal(status, message, retry_after="", **more):
+    body = {"error": message, "code": status, "description": "", **more}
     return httpx.Response(status, json=body, headers={"retry-after": retry_after})
 
 
@@ -70,7 +70,7 @@ def test_what_no_server_would_take_is_sent_once(status, kind):
 
 
 def test_the_error_has_every_cause_and_the_most_telling_kind():
-    _, error = play(servers(A, B, retries=0), REFUSED, refusal(503, "no write quorum \x1b[2J"))
+    _, error = play(servers(A, B, retries=0), REFUSED, refusal(503, "no write quorum \x1b[2J", kind="quorum"))
     assert type(error) is QuorumError
     assert str(error) == f"{A}: refused; {B}: no write quorum \\x1b[2J"
 

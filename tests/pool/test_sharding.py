@@ -44,9 +44,7 @@ def test_the_hashes_never_change():
 )
 def test_growing_moves_the_least_and_stays_balanced(sizes, moved):
     maps = grown(sizes)
-    assert [old.moved(new) / SPACE for old, new in pairwise(maps)] == pytest.approx(
-        moved, abs=1e-15
-    )
+    assert [old.moved(new) / SPACE for old, new in pairwise(maps)] == pytest.approx(moved, abs=1e-15)
     assert all(max(m.widths().values()) - min(m.widths().values()) <= 1 for m in maps)
 
 

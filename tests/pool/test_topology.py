@@ -10,6 +10,7 @@ from roshi.pool.address import Instance
 from roshi.pool.layout import ClusterLayout, Layout
 from roshi.pool.slices import SliceMap
 from roshi.pool.topology import Change, Step, Topology
+from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
 
 FORMAT_1 = (
@@ -96,6 +97,13 @@ async def test_a_few_empty_instances_do_not_found_a_farm(lab):
     with pytest.raises(UnavailableError, match="connection refused"):
         await Farm.connect(str(clusters)).__aenter__()
     assert stored(clusters.instances[2]) is None
+
+
+async def test_an_instance_that_takes_no_writes_does_not_stop_the_founding(lab):
+    clusters = lab.clusters(1, 1, 1)
+    min(clusters.instances, key=lambda instance: instance.address).client.replicaof("127.0.0.1", free_port())
+    async with Farm.connect(str(clusters)) as farm:
+        assert await farm.insert([("k", 1, "m")]) == 1
 
 
 async def test_a_wrong_quorum_stores_nothing(lab):

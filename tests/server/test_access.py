@@ -3,12 +3,14 @@
 import json
 import shutil
 import ssl
+from types import SimpleNamespace
 
 import pytest
 import trustme
 
 from roshi import ConfigError
 from roshi.server.access import Tokens
+from roshi.server.sockets import is_loopback
 from tests.harness.ports import free_port
 from tests.harness.programs import run
 from tests.harness.traffic import Traffic, fetch, send
@@ -119,3 +121,18 @@ def test_unix_sockets_and_databases(lab, tmp_path_factory):
     done = run("import", "-", "--redis", farm, "--json", stdin=b'{"key": "k", "score": 1, "member": "m"}')
     assert json.loads(done.stdout)["imported"] == 1
     assert {name: db["keys"] for name, db in instance.client.info("keyspace").items()} == {"db1": 2, "db2": 2}
+
+
+@pytest.mark.parametrize(("tokens", "warnings"), [((), 1), (("--write-tokens", "t"), 0)])
+def test_listening_beyond_loopback_without_a_token_warns_once(lab, tokens, warnings):
+    """The server is only told that it is exposed: tests bind nothing but loopback."""
+    script = (
+        "import roshi.server.supervisor as s, roshi.cli.main as m; s.is_loopback = lambda _: False; m.main()"
+    )
+    port = free_port()
+    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 2, *tokens)
+    server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
+    assert server.log.count("beyond loopback") == warnings
+    addresses = ("127.0.0.2", "::1", "0.0.0.0", "::")
+    sockets = [SimpleNamespace(getsockname=lambda address=address: (address, 1)) for address in addresses]
+    assert list(map(is_loopback, sockets)) == [True, True, False, False]

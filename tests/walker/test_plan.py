@@ -92,6 +92,22 @@ def test_instances_that_must_not_join(lab, used):
     assert "belongs to another farm" in refusal(used, f"{used},{spare.address}", "--yes", "--force")
 
 
+def test_a_modulo_farm_is_not_converted_under_the_wrong_hash(lab):
+    clusters, rows = lab.clusters(3), "".join(f"k{n},1,m\n" for n in range(30))
+    modulo = ("--sharding", "modulo")
+    run(
+        "import",
+        "-",
+        "--redis",
+        clusters,
+        *modulo,
+        "--hash",
+        "fnv",
+        stdin=f"key,score,member\n{rows}".encode(),
+    )
+    assert "check --hash" in refusal(clusters, clusters, *modulo, "--yes")
+
+
 def test_the_only_copy_is_never_given_up(used):
     used[0][1].kill()
     assert "no copy except on" in refusal(

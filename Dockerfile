@@ -1,0 +1,13 @@
+FROM python:3.13-slim AS build
+WORKDIR /src
+COPY pyproject.toml README.md ./
+COPY roshi roshi
+RUN python -m venv /opt/roshi && /opt/roshi/bin/pip install --no-cache-dir .
+
+FROM python:3.13-slim
+COPY --from=build /opt/roshi /opt/roshi
+ENV PATH=/opt/roshi/bin:$PATH
+USER 10001:10001
+EXPOSE 6302
+ENTRYPOINT ["roshi"]
+CMD ["serve", "--host", "0.0.0.0"]

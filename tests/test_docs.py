@@ -1,0 +1,58 @@
+"""The docs' examples are run, and their output compared with what the page shows."""
+
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import typer.main
+
+from roshi.cli.main import app
+from tests.harness.programs import BIN, environment, run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DURATION = re.compile(r'"duration":"[^"]*"')
+
+
+def examples(page):
+    """The `$ command` lines of the `console` blocks, each with the output beneath it."""
+    blocks = re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL)
+    return [
+        found
+        for block in blocks
+        for found in re.findall(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", block, re.M)
+    ]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_give_the_output_shown(lab, page):
+    server = lab.server(lab.clusters(1, 1, 1))
+    env = environment(
+        {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "ROSHI_URL": server.url, "NO_PROXY": "*"}
+    )
+    for command, shown in examples(page):
+        local = command.replace("localhost:6302", server.url.removeprefix("http://"))
+        output = subprocess.run(local, shell=True, env=env, capture_output=True, text=True, check=True).stdout
+        assert DURATION.sub("", output).split() == DURATION.sub("", shown).split(), command
+
+
+def test_the_readmes_python_runs(lab):
+    (program,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    local = program.replace("http://localhost:6302", lab.server(lab.clusters(1)).url)
+    assert run("-c", local, program="python").stdout.splitlines() == re.findall(r"  # (.*)", program)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+def test_every_option_is_documented():
+    group = typer.main.get_command(app)
+    flags = {flag for command in group.commands.values() for option in command.params for flag in option.opts}
+    documented = set(re.findall(r"--[\w-]+", "".join(page.read_text() for page in PAGES)))
+    assert {flag for flag in flags if flag.startswith("--")} - documented == set()

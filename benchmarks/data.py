@@ -1,0 +1,57 @@
+"""The events that a farm starts with. They follow from a key's name, so expected answers need no store."""
+
+import random
+from dataclasses import dataclass, replace
+from typing import Self
+
+#: Key, score and member.
+Event = tuple[bytes, float, bytes]
+
+MAX_SIZE = 10_000
+#: Scores are milliseconds since 1970.
+EPOCH_MS = 1_700_000_000_000
+#: Each key has its events in a random few of these spans of time, so timelines interleave.
+_SPANS = 100_000
+_MIN_KEYS = 10
+#: Odd, so that multiplying by it scatters numbers and keeps them distinct.
+_SCATTER = 0x9E3779B97F4A7C15
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """With `tied`, all events have one score. Without, no two have the same."""
+
+    size: int
+    events_per_key: int = 50
+    tied: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.size:,} × {self.events_per_key:,}"
+
+    @property
+    def events(self) -> int:
+        return self.size * self.events_per_key
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, size=max(_MIN_KEYS, round(self.size * factor)))
+
+    def key_names(self) -> list[bytes]:
+        return [b"user:%07d" % number for number in range(self.size)]
+
+    def member(self, key: bytes, serial: int) -> bytes:
+        """16 bytes, in no order of time."""
+        return b"%016x" % ((_number(key) * self.events_per_key + serial + 1) * _SCATTER % 2**64)
+
+    def timeline(self, key: bytes) -> list[Event]:
+        """Newest first."""
+        number, count = _number(key), self.events_per_key
+        if self.tied:
+            scores = [EPOCH_MS] * count
+        else:
+            spans = random.Random(number).sample(range(_SPANS), count)
+            scores = [EPOCH_MS + span * self.size + number for span in spans]
+        return sorted(((key, score, self.member(key, n)) for n, score in enumerate(scores)), reverse=True)
+
+
+def _number(key: bytes) -> int:
+    return int(key.partition(b":")[2])

@@ -1,0 +1,50 @@
+-- For wrk: sends the requests of a file round and round, and prints one line of JSON at the end.
+-- Arguments: the file, whose lines are a method, a target and a body; the blank; the first serial number.
+-- wrk shares the cores with what it measures, so requests are built once and no answer reaches Lua.
+local templates, place, serial_format, worker = {}, 0, nil, nil
+
+local function split(text, separator)
+  local parts, from = {}, 1
+  while true do
+    local first, last = text:find(separator, from, true)
+    parts[#parts + 1] = text:sub(from, first and first - 1)
+    if not first then
+      return parts
+    end
+    from = last + 1
+  end
+end
+
+function setup(thread)
+  worker = thread
+end
+
+function init(args)
+  for line in io.lines(args[1]) do
+    local method, target, body = line:match('^(%S+) (%S+) (.*)$')
+    local parts = split(wrk.format(method, target, nil, body), args[2])
+    templates[#templates + 1] = parts[2] and parts or parts[1]
+  end
+  serial_format = '%0' .. #args[2] .. 'd'
+  serial = tonumber(args[3]) -- global, for done() to read from its own Lua state
+  place = serial % #templates
+end
+
+function request()
+  place, serial = place % #templates + 1, serial + 1
+  local template = templates[place]
+  if type(template) == 'string' then
+    return template
+  end
+  return table.concat(template, serial_format:format(serial))
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  print(string.format(
+    '{"requests":%d,"duration_us":%d,"p50_us":%d,"p99_us":%d,"last_serial":%d,'
+      .. '"errors":{"connect":%d,"read":%d,"write":%d,"timeout":%d,"status":%d}}',
+    summary.requests, summary.duration, latency:percentile(50), latency:percentile(99), worker:get('serial'),
+    errors.connect, errors.read, errors.write, errors.timeout, errors.status
+  ))
+end

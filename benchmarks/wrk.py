@@ -1,0 +1,82 @@
+"""Running wrk, and reading its report."""
+
+import json
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.errors import RunError
+from benchmarks.protocols import BLANK, Request
+from roshi.cli.local import end_with_parent
+
+REQUEST_TIMEOUT_S = 3
+_SCRIPT = Path(__file__).with_name("load.lua")
+#: wrk dies of a signal that comes before it has read its requests.
+_MIN_RUN_S = 1.0
+_GRACE_S = 30
+_POLL_S = 0.05
+
+
+class Report(NamedTuple):
+    requests: int
+    per_s: float
+    p50_ms: float
+    p99_ms: float
+    last_serial: int
+
+
+def parse(output: str, connections: int) -> Report:
+    try:
+        found = json.loads(output.splitlines()[-1])
+    except (IndexError, ValueError):
+        raise RunError(f"wrk gave no report: {output.strip()}") from None
+    if errors := [f"{count} {kind}" for kind, count in found["errors"].items() if count]:
+        raise RunError(f"wrk counted errors in {found['requests']} requests: {', '.join(errors)}")
+    if not found["requests"]:
+        raise RunError("no request was answered")
+    # Each connection has a request in flight at the end, half done on average. To leave those out
+    # would count against the slower side.
+    per_s = (found["requests"] + connections / 2) / found["duration_us"] * 1e6
+    return Report(
+        found["requests"], per_s, found["p50_us"] / 1e3, found["p99_us"] / 1e3, found["last_serial"]
+    )
+
+
+def write_requests(path: Path, requests: Iterable[Request]) -> None:
+    path.write_text("".join(f"{' '.join(request)}\n" for request in requests))
+
+
+class Wrk:
+    """Each run goes on with the requests and serial numbers where the one before it stopped."""
+
+    def __init__(self, url: str, requests: Path, connections: int, serial: int) -> None:
+        self._url, self._requests, self._connections, self._serial = url, requests, connections, serial
+        self.answered = 0
+
+    def run(self, seconds: int, enough: Callable[[], bool] | None = None) -> Report:
+        """For so many seconds, or until `enough` says so."""
+        command = [
+            *("wrk", "--threads=1", f"--connections={self._connections}", f"--duration={seconds}s"),
+            *(f"--timeout={REQUEST_TIMEOUT_S}s", f"--script={_SCRIPT}", self._url),
+            *("--", str(self._requests), BLANK, str(self._serial)),
+        ]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, preexec_fn=end_with_parent
+        ) as process:
+            try:
+                if enough:
+                    time.sleep(_MIN_RUN_S)
+                    while process.poll() is None and not enough():
+                        time.sleep(_POLL_S)
+                    process.send_signal(signal.SIGINT)
+                report = parse(process.communicate(timeout=seconds + _GRACE_S)[0], self._connections)
+            except subprocess.TimeoutExpired:
+                raise RunError("wrk did not stop") from None
+            finally:
+                process.kill()
+        self._serial = report.last_serial
+        self.answered += report.requests
+        return report

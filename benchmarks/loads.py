@@ -53,8 +53,7 @@ class Load(Workload):
             time.sleep(warm_up.p99_ms / 1e3)  # the server is still at work on what wrk left in flight
             report = self._timed(setting, wrk)
             (peaks := Peaks(server.process.pid)).look()
-            # In a reshard it also counts the reads that a new epoch sends back, which are tried again.
-            if not self.during and (failed := server.metrics()[_PARTIAL_ERRORS]):
+            if failed := server.metrics()[_PARTIAL_ERRORS]:
                 raise RunError(f"replicas failed {failed:.0f} reads")
             self._check_growth(setting.farm, wrk.answered)
         timing = {"requests_per_s": report.per_s, "p50_ms": report.p50_ms, "p99_ms": report.p99_ms}

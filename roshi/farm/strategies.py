@@ -75,7 +75,7 @@ class Ask(Generic[Q]):
                 self._strategy.on_late(self.query, self.replies + late)
 
     def _fail(self, error: InstanceError) -> None:
-        self._strategy.metrics.cells[names.SELECT_PARTIAL_ERRORS] += 1
+        self._strategy.metrics.cells[names.SELECT_PARTIAL_ERRORS] += not isinstance(error, StaleError)
         self.errors.append(error)
         if isinstance(error, StaleError) and not self.done.done():
             self.done.set_result(None)

@@ -73,6 +73,7 @@ def test_every_cluster_at_once_beside_a_walker(lab):
     with Traffic(server) as traffic:
         reshard(before, after)
     assert_holds(after, traffic, server)
+    assert server.metrics()["roshiserver_select_partial_error_count"] == 0
     until(lambda: "epoch 6: no reshard" in walker.log)
     assert walker.stop() == 0
 

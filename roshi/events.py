@@ -118,8 +118,10 @@ def to_bytes(value: object, field: str) -> bytes:
         raise InputError(f"{field} is not valid Unicode") from None
 
 
-def to_score(value: object, *, rounding: bool = False) -> float:
+def to_score(value: object, rounding: bool = False) -> float:
     """A finite float64. An integer that it cannot hold is refused, unless `rounding` is set."""
+    if (type(value) is int or type(value) is float) and -MAX_EXACT_INTEGER < value < MAX_EXACT_INTEGER:
+        return value + 0.0
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError("score must be a number")
     try:

@@ -1,7 +1,7 @@
 """Queries: a job, and the way to decode its reply.
 
-A reply is one packed string, so replicas are compared without decoding any of them. Unequal
-strings need not mean unequal data: Redis and Valkey spell some scores differently.
+Replicas' replies are compared as they came, without decoding any of them. Unequal
+replies need not mean unequal data: Redis and Valkey spell some scores differently.
 """
 
 from bisect import bisect_left
@@ -11,9 +11,10 @@ from typing import Any
 
 import msgpack
 
-from roshi.cluster.names import both_names, set_names
+from roshi.cluster.names import LIVE, both_names, set_names
 from roshi.events import Event, State, Window, merge
-from roshi.pool.script import READS, Job, Script, lua, make_job
+from roshi.pool.script import READS, Job, Script, lua, make_job, plain_job
+from roshi.pool.wire import pack
 
 #: A script blocks its instance while it runs, so one job reads no more than this.
 MAX_KEYS_PER_JOB = 1_000
@@ -30,6 +31,14 @@ unpack = partial(msgpack.unpackb, raw=True)
 _event = partial(tuple.__new__, Event)
 
 
+#: A replica's answer to a query, as Redis gave it.
+Reply = Any
+
+
+def distinct(replies: list[Reply]) -> list[Reply]:
+    return [reply for index, reply in enumerate(replies) if replies.index(reply) == index]
+
+
 class Query:
     __slots__ = ("job", "keys")
     job: Job
@@ -43,7 +52,7 @@ class PageQuery(Query):
     depth: int
     window: Window
 
-    def pages(self, reply: bytes) -> list[list[Event]]:
+    def pages(self, reply: Reply) -> list[list[Event]]:
         raise NotImplementedError
 
     def _cursor(self) -> Any:
@@ -66,15 +75,18 @@ class Select(PageQuery):
 
     def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
         self.window, self.depth = window, depth
-        self.keys = keys = sorted(keys) if window.before else keys
-        self.job = make_job(
-            _SELECT, set_names(keys, False), (str(depth - 1), self._cursor()), depth * len(keys)
-        )
+        if window.before:
+            self.keys = keys = sorted(keys)
+            self.job = make_job(_SELECT, set_names(keys, False), (depth, self._cursor()), depth * len(keys))
+        else:  # a script would double Redis's time for these
+            self.keys, last = keys, b"%d" % (depth - 1)
+            commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
+            self.job = plain_job(keys, b"".join(commands), depth * len(keys))
 
-    def pages(self, reply: bytes) -> list[list[Event]]:
+    def pages(self, reply: Reply) -> list[list[Event]]:
         pages = [
             list(map(_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
-            for key, rows in zip(self.keys, unpack(reply), strict=True)
+            for key, rows in zip(self.keys, unpack(reply) if self.window.before else reply, strict=True)
         ]
         return [self._within(page) for page in pages] if self.window.after else pages
 
@@ -90,7 +102,7 @@ class Feed(PageQuery):
         args = (depth, self._cursor(), window.oldest_first)
         self.job = make_job(_FEED, set_names(keys, False), args, depth + 2 * len(keys))
 
-    def pages(self, reply: bytes) -> list[list[Event]]:
+    def pages(self, reply: Reply) -> list[list[Event]]:
         rows = unpack(reply)
         keys = map(self.keys.__getitem__, rows[::3])
         return [self._within(list(map(_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))))]
@@ -106,7 +118,7 @@ class Lookup(Query):
         self._members = [members[key] for key in keys]
         self.job = make_job(_LOOKUP, both_names(keys), (self._members,), 2 * sum(map(len, self._members)))
 
-    def states(self, reply: bytes) -> dict[tuple[bytes, bytes], State | None]:
+    def states(self, reply: Reply) -> dict[tuple[bytes, bytes], State | None]:
         """By (key, member)."""
         return {
             (key, member): merge((live and State(float(live), False), dead and State(float(dead), True)))

@@ -13,7 +13,17 @@ from functools import partial
 from typing import NamedTuple
 
 from roshi import metrics as names
-from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, Feed, Lookup, PageQuery, Query, Select
+from roshi.cluster.reads import (
+    MAX_KEYS_PER_JOB,
+    MAX_ROWS_PER_JOB,
+    Feed,
+    Lookup,
+    PageQuery,
+    Query,
+    Reply,
+    Select,
+    distinct,
+)
 from roshi.errors import FencedError, InstanceError, UnavailableError
 from roshi.events import Event, State, Window, merge
 from roshi.farm.disputes import Slot, compare, lookups, slots
@@ -85,9 +95,9 @@ class Reader:
             events.reverse()
         return Timeline(events, read.degraded, read.finish(len(events)))
 
-    def _compare_late(self, query: Query, replies: list[bytes]) -> None:
+    def _compare_late(self, query: Query, replies: list[Reply]) -> None:
         if isinstance(query, PageQuery):
-            for pages in zip(*map(query.pages, set(replies)), strict=True):
+            for pages in zip(*map(query.pages, distinct(replies)), strict=True):
                 if any(page != pages[0] for page in pages):
                     self.repairs.request(slots(compare(pages, query.window, query.depth).disputed))
 
@@ -162,7 +172,7 @@ class _Read:
             records.update(zip(query.keys, pages, strict=True))
             self._retrieved += sum(map(len, pages)) * len(replies)
             if replies.count(replies[0]) < len(replies) or wanted > query.depth:
-                others = map(query.pages, set(replies) - {replies[0]})
+                others = map(query.pages, distinct(replies)[1:])
                 for key, page, *rivals in zip(query.keys, pages, *others, strict=True):
                     if len(page) == query.depth < wanted or any(rival != page for rival in rivals):
                         unsettled.append(key)
@@ -198,7 +208,7 @@ class _Read:
     async def _settle(self, ask: Ask[Feed]) -> tuple[list[Event], Event | None]:
         """The true events, in any order, up to a horizon that is None at the end of the window."""
         query, replies = ask.query, ask.replies
-        pages = [query.pages(reply)[0] for reply in set(replies)]
+        pages = [query.pages(reply)[0] for reply in distinct(replies)]
         self._retrieved += len(pages[0]) * len(replies)
         if len(pages) == 1:
             return pages[0], pages[0][-1] if len(pages[0]) == query.depth else None
@@ -209,7 +219,7 @@ class _Read:
         self._reader.repairs.request(states.keys())
         for members in lookups(states):
             for lookup in await self.ask(list(members), partial(Lookup, members)):
-                for reply in set(lookup.replies):
+                for reply in distinct(lookup.replies):
                     for slot, state in lookup.query.states(reply).items():
                         states[slot] = merge((states[slot], state))
         covered = query.window.through(horizon) if horizon else query.window

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from roshi import metrics as names
-from roshi.cluster.reads import Query
+from roshi.cluster.reads import Query, Reply
 from roshi.errors import InstanceError, StaleError
 from roshi.farm.routes import Route, Verdicts
 from roshi.farm.settings import FarmSettings
@@ -36,9 +36,9 @@ class Ask(Generic[Q]):
     def __init__(self, strategy: "Strategy", route: Route, query: Q, enough: Verdicts) -> None:
         self._strategy, self.route, self.query, self._enough = strategy, route, query, enough
         self.done: asyncio.Future[None] = strategy.future()
-        self.replies: list[bytes] = []
+        self.replies: list[Reply] = []
         self.errors: list[InstanceError] = []
-        self._late: list[bytes] = []
+        self._late: list[Reply] = []
         self._good = self._out = self.first_ns = 0
 
     @property
@@ -57,7 +57,7 @@ class Ask(Generic[Q]):
     def _receive(self, bit: int, reply: Any) -> None:
         self._out -= 1
         done = self.done
-        if type(reply) is not bytes:
+        if isinstance(reply, InstanceError):
             self._fail(reply)
         elif not done.done():
             self.first_ns = self.first_ns or time.perf_counter_ns()
@@ -116,7 +116,7 @@ class Strategy:
         settings: FarmSettings,
         metrics: Metrics,
         rate: Rate,
-        on_late: Callable[[Any, list[bytes]], None],
+        on_late: Callable[[Any, list[Reply]], None],
     ) -> None:
         self.metrics, self.on_late = metrics, on_late
         self._settings, self._rate = settings, rate

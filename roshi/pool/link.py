@@ -8,12 +8,13 @@ calls fail at once and a single task probes it.
 import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from hiredis import ReplyError
 
 from roshi.errors import FencedError, InstanceError, QueueFullError, StaleError, WrongTypeError
-from roshi.pool.script import TOPOLOGY_KEY, Job, Script
+from roshi.pool.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
 from roshi.pool.wire import Wire, pack
 from roshi.text import printable
 
@@ -31,11 +32,13 @@ Sink = Callable[[int, Any], None]
 class _Call:
     """One command on the wire: a script with its jobs, a plain script, or no script at all."""
 
-    __slots__ = ("args", "fenced", "keys", "script", "sinks", "size", "work")
+    __slots__ = ("args", "ends", "fenced", "keys", "script", "sinks", "size", "work")
 
     def __init__(self, script: Script | None, keys: list[bytes], args: list[Any], fenced: bool) -> None:
         self.script, self.keys, self.args, self.fenced = script, keys, args, fenced
         self.sinks: list[tuple[Sink, int]] = []
+        #: For each job, how many keys it and the jobs before it have.
+        self.ends: list[int] = []
         self.size = self.work = 0
 
 
@@ -75,6 +78,7 @@ class Link:
             call = self._open[script] = _Call(script, [TOPOLOGY_KEY], [fence], fenced=True)
             self._post(call)
         call.keys += keys
+        call.ends.append(len(call.keys) - 1)
         call.args.append(args)
         call.sinks.append((sink, tag))
         call.work += work
@@ -140,14 +144,33 @@ class Link:
                 self._start_dialing()
             return
         for call in self._take_outbox():
-            if (script := call.script) is None:
-                packed = pack(tuple(call.args))
-            elif script in self._loaded:
-                packed = pack((b"EVALSHA", script.sha, len(call.keys), *call.keys, *call.args))
+            if call.script is FENCE_AFTER:
+                fence, *commands = call.args
+                commands.append(self._invocation(FENCE_AFTER, [TOPOLOGY_KEY], [fence]))
+                kept: list[Any] = []
+                wire.send(
+                    b"".join(commands), partial(self._receive_plain, call, kept), len(call.keys) - 1, kept
+                )
             else:
-                self._loaded.add(script)
-                packed = pack((b"EVAL", script.source, len(call.keys), *call.keys, *call.args))
-            wire.send(packed, partial(self._receive, call))
+                packed = (
+                    self._invocation(call.script, call.keys, call.args)
+                    if call.script
+                    else pack((*call.args,))
+                )
+                wire.send(packed, partial(self._receive, call))
+
+    def _invocation(self, script: Script, keys: list[bytes], args: list[Any]) -> bytes:
+        if script in self._loaded:
+            return pack((b"EVALSHA", script.sha, len(keys), *keys, *args))
+        self._loaded.add(script)
+        return pack((b"EVAL", script.source, len(keys), *keys, *args))
+
+    def _receive_plain(self, call: _Call, replies: list[Any], fence: Any) -> None:
+        """Gives each job its own commands' replies, or the first error among them."""
+        parts: list[Any] = [replies[start:end] for start, end in pairwise([0, *call.ends])]
+        if ReplyError in map(type, replies):
+            parts = [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
+        self._receive(call, fence if isinstance(fence, Exception) else parts)
 
     def _receive(self, call: _Call, reply: Any) -> None:
         if isinstance(reply, Exception):

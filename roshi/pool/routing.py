@@ -90,4 +90,10 @@ class Router(Generic[T]):
             assert modulo_hash
             return bound(modulo_hash(key) % modulus * (len(starts) + 1) + bisect_right(starts, point(key)))
 
-        self.find: Callable[[bytes], T] = by_both if modulo_hash else by_point
+        def by_residue(key: bytes) -> T:
+            assert modulo_hash
+            return bound(modulo_hash(key) % modulus * 2 + 1)
+
+        self.find: Callable[[bytes], T] = (
+            by_point if not modulo_hash else by_both if starts[1:] else by_residue
+        )

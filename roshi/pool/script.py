@@ -5,6 +5,7 @@ call carries many jobs, so all that the requests of one turn of the event loop w
 instance costs a single EVALSHA.
 """
 
+from functools import partial
 from hashlib import sha1
 from importlib.resources import files
 from typing import Any, NamedTuple, Self
@@ -37,6 +38,11 @@ def lua(package: str, name: str) -> str:
     return files(package).joinpath(f"{name}.lua").read_text("utf-8")
 
 
+#: Stands for the script of a job that is plain commands. It has no jobs of its own, and runs after
+#: those commands: epochs only rise, so a fence that holds then has held for them. Reads only!
+FENCE_AFTER = Script.fenced(READS)
+
+
 class Job(NamedTuple):
     """Packed once, and sent to every replica. `work` is about how many entries it touches."""
 
@@ -51,9 +57,17 @@ class Job(NamedTuple):
 _pack = msgpack.Packer(use_bin_type=False).pack
 
 
+_job = partial(tuple.__new__, Job)
+
+
 def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int) -> Job:
     """In Lua, `args[1]` is the number of the job's keys, and the given arguments follow."""
     packed = _pack((len(keys), *args))
-    return Job(
-        script, keys, packed, work, _JOB_BYTES + work * _ENTRY_BYTES + len(packed) + sum(map(len, keys))
+    return _job(
+        (script, keys, packed, work, _JOB_BYTES + work * _ENTRY_BYTES + len(packed) + sum(map(len, keys)))
     )
+
+
+def plain_job(keys: list[bytes], commands: bytes, work: int) -> Job:
+    """One packed read command for each key. Its reply is the list of their replies."""
+    return _job((FENCE_AFTER, keys, commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))

@@ -28,7 +28,7 @@ class Wire(asyncio.Protocol):
         self.on_close: Callable[[str | None], None] = lambda fault: None
         self._timeout_s = timeout_s
         self._reader = hiredis.Reader()
-        self._waiting: deque[Receiver] = deque()
+        self._waiting: deque[tuple[Receiver, int, list[Any]]] = deque()
         self._silent_ticks = 0
         self.closed: str | None = None
 
@@ -36,11 +36,14 @@ class Wire(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._tick()
 
-    def send(self, packed: bytes, receiver: Receiver) -> None:
+    def send(
+        self, packed: bytes, receiver: Receiver, leading: int = 0, kept: list[Any] | None = None
+    ) -> None:
+        """The replies to the `leading` commands are put in `kept`. The receiver gets the next one."""
         if self.closed is not None:
             receiver(ConnectionError(self.closed))
             return
-        self._waiting.append(receiver)
+        self._waiting.append((receiver, leading, [] if kept is None else kept))
         if not self._transport.is_closing():  # else connection_lost is on its way, and fails the receiver
             self._transport.write(packed)
 
@@ -64,7 +67,12 @@ class Wire(asyncio.Protocol):
                 return self.close(printable(str(reply)))
             if not waiting:
                 return self.close("it sent a reply that nobody asked for")
-            waiting.popleft()(reply)
+            receiver, leading, kept = waiting[0]
+            if len(kept) < leading:
+                kept.append(reply)
+            else:
+                waiting.popleft()
+                receiver(reply)
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -79,7 +87,7 @@ class Wire(asyncio.Protocol):
         self._transport.abort()
         self.on_close(cause if self._waiting else None)
         while self._waiting:
-            self._waiting.popleft()(ConnectionError(cause))
+            self._waiting.popleft()[0](ConnectionError(cause))
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(self._timeout_s / _TICKS_PER_TIMEOUT, self._tick)

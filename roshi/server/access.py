@@ -2,7 +2,6 @@
 
 import hmac
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from hashlib import sha256
@@ -11,6 +10,8 @@ from typing import Self
 
 from roshi.errors import ConfigError
 
+#: What needs no token: probes, and the description of the API.
+OPEN_PATHS = frozenset({"/healthz", "/readyz", "/docs", "/openapi.json"})
 _TOKEN = re.compile(r"[!-~]+")
 
 
@@ -40,11 +41,11 @@ class Tokens:
             raise ConfigError("a token must be one or more printable ASCII characters, without spaces")
         return cls(tuple((sha256(token.encode()).digest(), right) for token, right in grants))
 
-    def right(self, headers: Iterable[tuple[bytes, bytes]]) -> Right:
+    def right(self, headers: dict[bytes, bytes]) -> Right:
         """Digests have one length, and all are compared, so the time taken tells nothing."""
         if not self.digests:
             return Right.WRITE
-        scheme, _, token = dict(headers).get(b"authorization", b"").partition(b" ")
+        scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
         if scheme.lower() != b"bearer":
             return Right.NONE
         offered = sha256(token.strip()).digest()

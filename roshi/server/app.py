@@ -1,4 +1,7 @@
-"""The FastAPI app behind the data routes: health, status, metrics and the OpenAPI document."""
+"""The FastAPI app behind the data routes: health, status, metrics and the OpenAPI document.
+
+Our errors pass through it, to be answered by the front like any other.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +9,12 @@ from importlib.metadata import version
 from typing import Any, Literal
 
 from fastapi import FastAPI, Request, Response
-from starlette.exceptions import HTTPException
 
-from roshi.errors import RoshiError, UnavailableError
+from roshi.errors import UnavailableError
 from roshi.farm import Farm
 from roshi.farm.status import Status, obstacle, report
 from roshi.server import openapi
 from roshi.server.access import Right
-from roshi.server.front import Front
-from roshi.server.problems import answer_to, problem
 from roshi.server.settings import ServerSettings
 from roshi.telemetry.prometheus import CONTENT_TYPE
 
@@ -24,13 +24,12 @@ class Health:
     status: Literal["ok"]
 
 
-def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes]) -> Front:
+def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes]) -> FastAPI:
     app = FastAPI(
         title="roshi",
         version=version("roshi-index"),
         summary="An index of timestamped events on Redis.",
         redoc_url=None,
-        redirect_slashes=False,
     )
     tags: list[Any] = ["operations"]
 
@@ -49,7 +48,7 @@ def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes
             cause = str(error)
         if cause:  # it names instances, and this route is open to all
             raise UnavailableError(
-                cause if settings.tokens.right(request.headers.raw) > Right.NONE else "not ready"
+                cause if settings.tokens.right(dict(request.headers.raw)) > Right.NONE else "not ready"
             )
         return Health("ok")
 
@@ -71,19 +70,5 @@ def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes
     async def prometheus() -> Response:
         return Response(metrics(), media_type=CONTENT_TYPE)
 
-    @app.exception_handler(RoshiError)
-    async def failed(request: Request, error: RoshiError) -> Response:
-        code, body, headers = answer_to(error, 503)
-        return Response(
-            body, code, {name.decode(): value.decode() for name, value in headers}, "application/json"
-        )
-
-    @app.exception_handler(HTTPException)
-    async def refused(request: Request, error: HTTPException) -> Response:
-        message = "no such path: see /docs" if error.status_code == 404 else error.detail
-        return Response(
-            problem(error.status_code, message), error.status_code, error.headers, "application/json"
-        )
-
     openapi.add_data_routes(app.openapi(), settings)
-    return Front(farm, settings, app)
+    return app

@@ -4,19 +4,16 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any
 
 import uvicorn
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from roshi.server.problems import problem
-from roshi.server.protocol import Protocol
 from roshi.server.settings import ServerSettings
 from roshi.server.sockets import BACKLOG, listen, url_of
 from roshi.telemetry.prometheus import CONTENT_TYPE
-
-#: Longer than load balancers keep an idle connection, so that they are the ones to close it.
-KEEP_ALIVE_S = 120
 
 
 class _Server(uvicorn.Server):
@@ -26,12 +23,14 @@ class _Server(uvicorn.Server):
 
 
 @contextlib.asynccontextmanager
-async def serving(app: ASGIApp, listener: socket.socket, settings: ServerSettings) -> AsyncIterator[None]:
+async def serving(
+    app: ASGIApp, listener: socket.socket, settings: ServerSettings, protocol: Any = "httptools"
+) -> AsyncIterator[None]:
     """Leaving the block stops accepting, and finishes the requests in flight."""
     config = uvicorn.Config(
         app,
         interface="asgi3",
-        http=Protocol,
+        http=protocol,
         ws="none",
         lifespan="off",
         log_config=None,
@@ -39,9 +38,7 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServerSetting
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        date_header=False,
         backlog=BACKLOG,
-        timeout_keep_alive=KEEP_ALIVE_S,
         timeout_graceful_shutdown=settings.shutdown_s,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,
@@ -66,7 +63,7 @@ async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> 
             response = Response(render(), media_type=CONTENT_TYPE)
         else:
             response = Response(
-                problem(404, "the walker serves only /metrics"), 404, media_type="application/json"
+                problem(404, "the walker serves only /metrics").body, 404, media_type="application/json"
             )
         await response(scope, receive, send)
 

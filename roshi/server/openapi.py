@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from roshi.server.front import OPEN_PATHS
+from roshi.server.access import OPEN_PATHS
 from roshi.server.settings import Limits, ServerSettings
 from roshi.server.v1 import DEFAULT_LIMIT
 

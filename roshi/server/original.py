@@ -12,13 +12,15 @@ from roshi.cursors import parse_original
 from roshi.errors import InputError
 from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window
 from roshi.farm import Farm
-from roshi.server.parsing import Parser, count_in_query, from_base64, parse_json, parse_query
+from roshi.server.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
 from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
 from roshi.server.settings import Limits
 from roshi.text import GO_BOOLEANS
 
 #: Clients repeat a few short queries, and parsing one costs as much as the rest of the request.
 _MAX_CACHED_QUERY_BYTES = 64
+_WHOLE = b'{"key":"%b","score":%d,"member":"%b"}'
+_OTHER = _WHOLE.replace(b"%d", b"%a")
 
 
 class _Options(NamedTuple):
@@ -35,7 +37,7 @@ class Original:
 
     async def write(self, deleted: bool, body: bytes, query: bytes) -> bytes:
         started_ns = perf_counter_ns()
-        events = await self._parser.events(body, _decode)
+        events = await self._parser.events(body, from_go_base64)
         await self._farm.writer.write(events, deleted)
         verb = b"deleted" if deleted else b"inserted"
         return b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))
@@ -43,7 +45,7 @@ class Original:
     async def select(self, body: bytes, query: bytes) -> bytes:
         started_ns = perf_counter_ns()
         options = (_cached_options if len(query) <= _MAX_CACHED_QUERY_BYTES else _options)(query)
-        keys = self._parser.keys(parse_json(body), "the body", _decode)
+        keys = self._parser.keys(parse_json(body), "the body", from_go_base64)
         rows = self._parser.rows(1 if options.coalesce else len(keys), options.offset, options.limit)
         fields = await self._turnstile.admit(rows, partial(self._read, keys, options))
         return b'{"records":%b,"duration":"%b"}\n' % (fields, _since(started_ns))
@@ -61,10 +63,6 @@ class Original:
                 [names[key] for key in pages], await json_arrays([*pages.values()], _encode)
             )
         return records + read_flags(degraded, [names[key] for key in unavailable])
-
-
-def _decode(value: Any, field: str) -> bytes:
-    return b"" if value is None else from_base64(value, field)  # Go writes an unset []byte as null
 
 
 def _options(query: bytes) -> _Options:
@@ -103,21 +101,26 @@ def _names(keys: list[bytes]) -> dict[bytes, bytes]:
     return names
 
 
-def _score(score: float) -> bytes:
-    """As Go writes it: whole scores have no fraction, and no exponent below 1e21."""
-    if not score.is_integer() or abs(score) >= 1e21:
-        return b"%a" % score
-    return b"%d" % (score if abs(score) <= MAX_EXACT_INTEGER else int(Decimal(repr(score))))
-
-
 def _encode(events: list[Event]) -> bytes:
-    return b",".join(
-        [
-            b'{"key":"%b","score":%b,"member":"%b"}'
-            % (b2a_base64(key, newline=False), _score(score), b2a_base64(member, newline=False))
-            for key, score, member in events
-        ]
-    )
+    """Scores are written as Go writes them: whole ones without a fraction."""
+    rows: list[Any] = events
+    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
+        rows = [(key, _Huge(score), member) for key, score, member in events]
+    texts = [
+        (_WHOLE if score.is_integer() else _OTHER) % (b2a_base64(key), score, b2a_base64(member))
+        for key, score, member in rows
+    ]
+    return b",".join(texts).replace(b"\n", b"")  # quicker than telling b2a_base64 to leave it out
+
+
+class _Huge(float):
+    """Below 1e21, Go writes the shortest digits that identify a float, and then zeros."""
+
+    def is_integer(self) -> bool:
+        return abs(self) < 1e21 and super().is_integer()
+
+    def __int__(self) -> int:
+        return int(Decimal(float.__repr__(self)))
 
 
 def _since(started_ns: int) -> bytes:

@@ -1,8 +1,8 @@
 """From a request's bytes to checked values. Both protocols share these rules and their limits."""
 
 import asyncio
-import binascii
 import re
+from binascii import a2b_base64
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import parse_qsl
@@ -36,13 +36,23 @@ def parse_query(query: bytes) -> list[tuple[str, str]]:
     return parse_qsl(query.decode(errors="surrogateescape"), keep_blank_values=True, errors="surrogateescape")
 
 
-def from_base64(value: Any, field: str) -> bytes:
-    try:
-        return binascii.a2b_base64(value, strict_mode=True)
-    except (ValueError, TypeError):
-        if isinstance(value, str) and (joined := re.sub("[\r\n]", "", value)) != value:
-            return from_base64(joined, field)  # many encoders wrap their lines
-        raise InputError(f"{field} must be a string in padded, standard base64") from None
+def _base64_decoder(*, null_is_empty: bool) -> Decoder:
+    def decode(value: Any, field: str) -> bytes:
+        try:
+            return a2b_base64(value, strict_mode=True)
+        except (ValueError, TypeError):
+            if value is None and null_is_empty:
+                return b""
+            if isinstance(value, str) and (joined := re.sub("[\r\n]", "", value)) != value:
+                return decode(joined, field)  # many encoders wrap their lines
+            raise InputError(f"{field} must be a string in padded, standard base64") from None
+
+    return decode
+
+
+from_base64 = _base64_decoder(null_is_empty=False)
+#: Go writes a []byte that was never set as null.
+from_go_base64 = _base64_decoder(null_is_empty=True)
 
 
 def parse_count(value: Any, field: str) -> int:
@@ -72,6 +82,7 @@ class Parser:
     async def events(self, body: bytes, decode: Decoder) -> list[Event]:
         items = self._list(parse_json(body), "the body", "events", "max_events")
         limits, lenient, make = self._limits, self._lenient, tuple.__new__
+        max_key, max_member = limits.max_key_bytes, limits.max_member_bytes
         events: list[Event] = []
         try:
             for item in items:
@@ -79,14 +90,14 @@ class Parser:
                     key, score, member = item["key"], item["score"], item["member"]
                 except (KeyError, TypeError):
                     key, score, member = self._fields(item)
-                if len(item) != len(_FIELDS) and not lenient:
+                if not lenient and len(item) != len(_FIELDS):
                     refuse_unknown(item, _FIELDS, "field")
                 key, member = decode(key, "key"), decode(member, "member")
-                if len(key) > limits.max_key_bytes:
+                if len(key) > max_key:
                     raise InputError(f"key is longer than {limits.describe('max_key_bytes')}")
-                if len(member) > limits.max_member_bytes:
+                if len(member) > max_member:
                     raise InputError(f"member is longer than {limits.describe('max_member_bytes')}")
-                events.append(make(Event, (key, to_score(score, rounding=lenient), member)))
+                events.append(make(Event, (key, to_score(score, lenient), member)))
                 if not len(events) % EVENTS_PER_TURN:
                     await asyncio.sleep(0)
         except InputError as error:

@@ -5,36 +5,21 @@ from http import HTTPStatus
 from pydantic_core import to_json
 
 from roshi.errors import InputError, OverloadedError, RoshiError, UnavailableError
+from roshi.server.messages import JSON, Response
 
 RETRY_AFTER_S = 1
 
-Headers = list[tuple[bytes, bytes]]
+
+def problem(status: int, message: str, headers: bytes = b"", **more: str) -> Response:
+    body = {"error": message, "code": status, "description": HTTPStatus(status).phrase, **more}
+    retry = b"retry-after: %d\r\n" % RETRY_AFTER_S if status == 503 else b""
+    return Response(status, JSON + retry + headers, to_json(body) + b"\n")
 
 
-class HttpError(RoshiError):
-    """A refusal that exists only in HTTP."""
-
-    def __init__(self, status: int, message: str, headers: Headers | None = None) -> None:
-        super().__init__(message)
-        self.status, self.headers = status, headers or []
-
-
-def problem(status: int, message: str, **more: str) -> bytes:
-    return (
-        to_json({"error": message, "code": status, "description": HTTPStatus(status).phrase, **more}) + b"\n"
-    )
-
-
-def answer_to(error: RoshiError, unavailable: int) -> tuple[int, bytes, Headers]:
+def answer_to(error: RoshiError, unavailable: int = 503) -> Response:
     """`unavailable` is the route's status for a farm that cannot answer: the original's is 500."""
-    headers: Headers = []
-    if isinstance(error, HttpError):
-        status, headers = error.status, error.headers
-    elif isinstance(error, InputError):
-        status = 400
-    else:
-        status = 503 if isinstance(error, OverloadedError) else unavailable
-    if status == 503:
-        headers = [(b"retry-after", b"%d" % RETRY_AFTER_S)]
-    more = {"kind": error.kind} if isinstance(error, UnavailableError) else {}
-    return status, problem(status, str(error), **more), headers
+    if isinstance(error, UnavailableError):
+        return problem(
+            503 if isinstance(error, OverloadedError) else unavailable, str(error), kind=error.kind
+        )
+    return problem(400 if isinstance(error, InputError) else 500, str(error))

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import socket
+from functools import partial
 from typing import NamedTuple
 
 import uvloop
@@ -12,13 +14,16 @@ import uvloop
 from roshi.farm import Farm, FarmSettings
 from roshi.pool.settings import PoolSettings
 from roshi.server.app import create_app
+from roshi.server.connection import Connection
 from roshi.server.embedded import serving
+from roshi.server.front import Front
 from roshi.server.settings import ServerSettings
 from roshi.telemetry.board import Board
 from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
 
 _PARENT_CHECK_S = 1.0
+_OBJECTS_PER_COLLECTION = 20_000
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -45,11 +50,14 @@ async def _work(service: Service, board: Board, slot: int, listener: socket.sock
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     farm = Farm(service.pool, service.farm, patient=True, shared=board.shared(slot))
-    async with (
-        Reporter(service.telemetry, board, slot, farm.pool) as reporter,
-        farm,
-        serving(create_app(farm, service.server, reporter.render), listener, service.server),
-    ):
-        while not stop.is_set() and os.getppid() == parent:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S)
+    async with Reporter(service.telemetry, board, slot, farm.pool) as reporter, farm:
+        app = create_app(farm, service.server, reporter.render)
+        # Otherwise each full collection walks all of FastAPI, which tripled the p99.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        async with serving(
+            app, listener, service.server, partial(Connection, Front(farm, service.server, app))
+        ):
+            while not stop.is_set() and os.getppid() == parent:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S)

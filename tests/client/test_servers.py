@@ -1,7 +1,5 @@
 """Retries and settings, with made-up answers: nothing here opens a connection or waits."""
 
-from datetime import UTC, datetime, timedelta
-from email.utils import format_datetime
 from operator import itemgetter
 
 import httpx
@@ -59,7 +57,7 @@ def test_retry_after_is_honoured(header, least_s):
     assert least_s < attempts[1].pause_s <= least_s + FIRST_PAUSE_S
 
 
-@pytest.mark.parametrize("header", ["3600", format_datetime(datetime.now(UTC) + timedelta(days=1), True)])
+@pytest.mark.parametrize("header", ["3600", "Fri, 31 Dec 9999 00:00:00 GMT"])
 def test_a_very_long_retry_after_ends_the_call(header):
     assert type(play(servers(A), refusal(503, "busy", header))[1]) is UnavailableError
 

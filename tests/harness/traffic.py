@@ -10,7 +10,7 @@ from tests.harness.model import Model
 from tests.harness.waiting import until
 
 THREADS = 2
-PAUSE_S = 0.002
+PAUSE_S = 0.01
 MAX_OPERATIONS = 100_000
 
 
@@ -79,7 +79,7 @@ class Traffic:
     def _drive(self, number):
         model, mine = self._models[number], self.keys[number::THREADS]
         rng = random.Random(number + self._operations[number])
-        with httpx.Client(base_url=self._url, timeout=30, trust_env=False) as http:
+        with httpx.Client(base_url=self._url, timeout=30, trust_env=False, verify=False) as http:
             while not self._stop.wait(PAUSE_S) and self._operations[number] < MAX_OPERATIONS:
                 self._operations[number] = now = self._operations[number] + 1
                 keys = {*rng.sample(mine, 4), *(key for key in self._hot if key in mine)}

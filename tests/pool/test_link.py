@@ -7,7 +7,7 @@ from roshi.pool import link as link_module
 from roshi.pool.address import parse_farm
 from roshi.pool.dial import Dialer
 from roshi.pool.link import Link
-from roshi.pool.script import READS, Script, make_job
+from roshi.pool.script import READS, Script, make_job, plain_job
 from roshi.pool.settings import ConnectionSettings
 from tests.harness.waiting import eventually
 
@@ -68,6 +68,15 @@ async def test_scripts_are_loaded_again(link, instance):
     assert await asyncio.gather(echo(link, 1), link.command("PING"), echo(link, 2)) == [1, b"PONG", 2]
 
 
+async def test_plain_jobs_get_their_own_replies_also_when_the_fence_must_be_loaded_again(link, instance):
+    jobs = [(b"ECHO a\r\nECHO b\r\n", 2), (b"ECHO c\r\nNONSENSE\r\n", 2), (b"ECHO d\r\n", 1)]
+    for _ in range(2):
+        calls = (link.run(plain_job([b"k"] * count, commands, 1), b"") for commands, count in jobs)
+        first, second, third = await asyncio.gather(*calls, return_exceptions=True)
+        assert (first, type(second), third) == ([b"a", b"b"], InstanceError, [b"d"])
+        instance.client.script_flush()
+
+
 async def test_the_loss_of_an_idle_connection_is_no_outage(link, instance, reports):
     instance.client.client_kill_filter(_type="normal", skipme=True)
     await eventually(lambda: link._wire is None)
@@ -113,5 +122,6 @@ async def test_the_queue_has_a_limit(link, proxy, monkeypatch):
 async def test_the_fence(link, instance, stored, callers, error):
     if stored:
         instance.client.hset("roshi:topology", "fence", stored)
-    (reply,) = await asyncio.gather(echo(link, 1, callers), return_exceptions=True)
-    assert type(reply) is (error or int)
+    plain = link.run(plain_job([b"k"], b"ECHO plain\r\n", 1), callers)
+    replies = await asyncio.gather(echo(link, 1, callers), plain, return_exceptions=True)
+    assert list(map(type, replies)) == [error, error] if error else replies == [1, [b"plain"]]

@@ -68,6 +68,7 @@ def busy(instance, proxy):
         until(lambda: answers_with(instance, "BUSY"))
         yield
         instance.client.script_kill()
+        side.recv(100)
 
 
 @contextlib.contextmanager

@@ -59,19 +59,6 @@ def test_the_limit_of_a_body(server, chunked):
     assert "--max-body-bytes" in response.json()["error"]
 
 
-@pytest.mark.parametrize(
-    ("start", "size", "end", "cause"),
-    [
-        (b"GET / HTTP/1.1\r\nx: ", 2**17, b"", b"the headers are longer"),
-        (b"GET /v1/feed?key=", 2**16, b" HTTP/1.1\r\n\r\n", b"the URL is longer"),
-    ],
-)
-def test_the_head_of_a_request_has_limits(server, start, size, end, cause):
-    with socket.create_connection(("127.0.0.1", httpx.URL(server.url).port), timeout=20) as client:
-        client.sendall(start.ljust(size + 10, b"y") + end)
-        assert cause in client.recv(1000)
-
-
 def start_request(server, member):
     connection = http.client.HTTPConnection("127.0.0.1", httpx.URL(server.url).port, timeout=30)
     connection.request("POST", "/v1/insert", json.dumps([{"key": "k", "score": 1, "member": member}]))

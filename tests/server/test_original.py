@@ -25,6 +25,13 @@ def test_recorded_exchange(server, case):
     replay(server, case)
 
 
+def test_scores_are_spelt_as_go_spells_them(server):
+    scores = [1e21, 1700000000123456789, 2**53, 10, 0.5, -(2**62)]
+    write(server, [("spelt", score, str(score)) for score in scores])
+    spelt = ["1e+21", "1700000000123456800", "9007199254740992", "10", "0.5", "-4611686018427388000"]
+    assert re.findall(r'"score":(.*?),', select(server, ["spelt"]).text) == spelt
+
+
 def test_duration_is_in_gos_notation(server):
     assert re.fullmatch(r"\d+(\.\d+)?(µs|ms|s)", write(server, [("d", 1, "m")]).json()["duration"])
 

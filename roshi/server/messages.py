@@ -1,0 +1,45 @@
+"""Requests and responses, whole and in memory."""
+
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
+from time import time
+from typing import NamedTuple
+
+JSON = b"content-type: application/json\r\n"
+_STATUS_LINES = {
+    status.value: b"HTTP/1.1 %d %b\r\n" % (status, status.phrase.encode()) for status in HTTPStatus
+}
+
+
+class Response(NamedTuple):
+    """`headers` holds whole lines. The length and the date are added to them."""
+
+    status: int
+    headers: bytes
+    body: bytes
+
+    def head(self, more_headers: bytes = b"") -> bytes:
+        status, headers, body = self
+        parts = (_STATUS_LINES[status], headers, more_headers, _date(int(time())), len(body))
+        return b"%b%b%bdate: %b\r\ncontent-length: %d\r\n\r\n" % parts
+
+
+@lru_cache(1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()
+
+
+class Request:
+    """Header names are in lower case. A request with a `refusal` keeps no more of its body."""
+
+    __slots__ = ("chunks", "headers", "keep_alive", "method", "path", "query", "refusal", "size")
+
+    def __init__(
+        self, method: bytes, path: bytes, query: bytes, headers: dict[bytes, bytes], keep_alive: bool
+    ) -> None:
+        self.method, self.path, self.query, self.headers = method, path, query, headers
+        self.keep_alive = keep_alive
+        self.chunks: list[bytes] = []
+        self.size = 0
+        self.refusal: Response | None = None

@@ -1,0 +1,126 @@
+"""HTTP itself, spoken over a bare socket."""
+
+import json
+import re
+import socket
+
+import httpx
+import pytest
+
+from tests.harness.ports import free_port
+from tests.harness.traffic import send
+from tests.harness.waiting import until
+
+
+@pytest.fixture(scope="module")
+def server(module_lab):
+    return module_lab.server(module_lab.clusters(1), "--max-requests", 300, "--max-body-bytes", 2**20)
+
+
+def connect(server):
+    return socket.create_connection(("127.0.0.1", httpx.URL(server.url).port), timeout=20)
+
+
+def insert(count=1, headers=b"", version=b"1.1"):
+    body = json.dumps([{"key": "k", "score": 1, "member": "m"}] * count).encode()
+    return b"POST /v1/insert HTTP/%b\r\n%bContent-Length: %d\r\n\r\n%b" % (version, headers, len(body), body)
+
+
+def exchange(server, *pieces):
+    """All that comes back after we have finished sending."""
+    with connect(server) as client:
+        for piece in pieces:
+            client.sendall(piece)
+        client.shutdown(socket.SHUT_WR)
+        return client.makefile("rb").read()
+
+
+def statuses(answers):
+    return list(map(int, re.findall(rb"HTTP/1.1 (\d+)", answers)))
+
+
+def test_pipelined_requests_are_answered_in_order(server):
+    answers = exchange(
+        server, *(insert(n) if n != 7 else b"GET /nowhere HTTP/1.1\r\n\r\n" for n in range(100))
+    )
+    assert statuses(answers) == [200] * 7 + [404] + [200] * 92
+    assert list(map(int, re.findall(rb'"inserted":(\d+)', answers))) == [n for n in range(100) if n != 7]
+
+
+def test_a_request_may_come_a_byte_at_a_time(server):
+    assert statuses(exchange(server, *(bytes([byte]) for byte in insert() * 2))) == [200, 200]
+
+
+def test_an_offer_of_http2_is_declined_and_the_body_kept(server):
+    offer = insert(3, b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAA\r\n")
+    assert re.findall(rb'"inserted":(\d+)', exchange(server, offer + insert(4))) == [b"3", b"4"]
+
+
+@pytest.mark.parametrize(
+    ("headers", "version", "said", "answered"),
+    [
+        (b"", b"1.0", b"close", 1),
+        (b"Connection: Keep-Alive\r\n", b"1.0", b"keep-alive", 2),
+        (b"Connection: close\r\n", b"1.1", b"close", 1),
+    ],
+)
+def test_keeping_the_connection(server, headers, version, said, answered):
+    answers = exchange(server, insert(1, headers, version) + insert())
+    assert (re.search(rb"connection: (.*)\r", answers)[1], statuses(answers)) == (said, [200] * answered)
+
+
+def test_expect_100_continue(server):
+    head, body = insert(1, b"Expect: 100-continue\r\n").split(b"\r\n\r\n")
+    with connect(server) as client:
+        client.sendall(head + b"\r\n\r\n")
+        assert client.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        client.sendall(body)
+        assert statuses(client.recv(1000)) == [200]
+        client.sendall(b"POST / HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 99999999\r\n\r\n")
+        assert statuses(client.makefile("rb").read()) == [413]
+
+
+@pytest.mark.parametrize("headers", [b"", b"Connection: close\r\n"])
+def test_a_refused_body_is_read_to_its_end_so_that_the_answer_arrives(server, headers):
+    assert statuses(exchange(server, insert(200_000, headers))) == [413]
+
+
+def test_head_has_no_body(server):
+    assert exchange(server, b"HEAD /healthz HTTP/1.1\r\n\r\n").endswith(b"content-length: 15\r\n\r\n")
+
+
+@pytest.mark.parametrize(
+    ("request_", "cause"),
+    [
+        (b"GET / HTTP/1.1\r\nx: ".ljust(2**17 + 10, b"y"), b"the headers are longer"),
+        (b"GET /v1/feed?key=".ljust(2**16 + 10, b"y") + b" HTTP/1.1\r\n\r\n", b"the URL is longer"),
+        (b"hello\r\n\r\n", b"not valid HTTP"),
+        (b"CONNECT a:1 HTTP/1.1\r\n\r\n", b"not valid HTTP"),
+        (b"POST / HTTP/1.1\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n[]", b"not valid HTTP"),
+        (b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", b"not valid HTTP"),
+    ],
+    ids=["headers", "url", "garbage", "connect", "two lengths", "chunk"],
+)
+def test_what_the_parser_refuses(server, request_, cause):
+    answers = exchange(server, request_)
+    assert (statuses(answers), cause in answers) == ([400], True)
+
+
+def test_requests_that_are_cut_short_give_their_places_back(server):
+    for n in range(400):
+        with connect(server) as client:
+            client.sendall((insert() * 2)[: -1 - n % 150])
+    until(lambda: statuses(exchange(server, insert() * 300)) == [200] * 300)
+    assert "Traceback" not in server.log
+
+
+def test_a_client_that_stalls_is_dropped(lab):
+    script = "import roshi.server.connection as c, roshi.cli.main as m; c.PATIENCE_S = 1; m.main()"
+    port = free_port()
+    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1, "--max-requests", 1)
+    server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
+    with connect(server) as client:
+        client.sendall(insert()[:-1])
+        assert client.recv(100) == b""
+    server.http = httpx.Client(base_url=server.url, trust_env=False)
+    send(server.http, [(b"k", 1, b"m")])

@@ -7,6 +7,7 @@ however often. `cluster/write.lua` applies the same rule inside Redis.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import isfinite, isnan
 from operator import itemgetter
 from typing import NamedTuple, Self
@@ -25,6 +26,10 @@ class Event(NamedTuple):
     key: bytes
     score: float
     member: bytes
+
+
+#: `new_event((key, score, member))` is twice as fast as `Event(...)`, which is written in Python.
+new_event: Callable[[tuple[bytes, float, bytes]], Event] = partial(tuple.__new__, Event)
 
 
 class State(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 import msgpack
 
 from roshi.cluster.names import LIVE, both_names, set_names
-from roshi.events import Event, State, Window, merge
+from roshi.events import Event, State, Window, merge, new_event
 from roshi.pool.script import READS, Job, Script, lua, make_job, plain_job
 from roshi.pool.wire import pack
 
@@ -27,8 +27,6 @@ _FEED = Script.fenced(READS, SEEK, lua("roshi.cluster", "feed"))
 _LOOKUP = Script.fenced(READS, lua("roshi.cluster", "lookup"))
 
 unpack = partial(msgpack.unpackb, raw=True)
-# Twice as fast as Event(...), whose constructor is written in Python.
-_event = partial(tuple.__new__, Event)
 
 
 #: A replica's answer to a query, as Redis gave it.
@@ -85,7 +83,7 @@ class Select(PageQuery):
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         pages = [
-            list(map(_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
+            list(map(new_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
             for key, rows in zip(self.keys, unpack(reply) if self.window.before else reply, strict=True)
         ]
         return [self._within(page) for page in pages] if self.window.after else pages
@@ -105,7 +103,9 @@ class Feed(PageQuery):
     def pages(self, reply: Reply) -> list[list[Event]]:
         rows = unpack(reply)
         keys = map(self.keys.__getitem__, rows[::3])
-        return [self._within(list(map(_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))))]
+        return [
+            self._within(list(map(new_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))))
+        ]
 
 
 class Lookup(Query):

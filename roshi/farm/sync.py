@@ -10,7 +10,7 @@ from functools import partial
 
 from roshi.cluster.writes import trim_job
 from roshi.errors import InstanceError
-from roshi.events import Event
+from roshi.events import Event, new_event
 from roshi.farm.holders import Holders, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.versions import Digests, stretches
@@ -85,7 +85,7 @@ async def _exchange(
                 if lacking := union - entries:
                     differing.add(key)
                     # Newest first, because Redis finds that place in a small set at once.
-                    events = [Event(key, score, member) for score, member in sorted(lacking, reverse=True)]
+                    events = [new_event((key, *entry)) for entry in sorted(lacking, reverse=True)]
                     for link in version.links:
                         offers.setdefault(link, []).extend(events)
         if not dry_run:

@@ -101,6 +101,8 @@ class Connection(asyncio.Protocol):
 
     def on_url(self, url: bytes) -> None:
         self._url += url
+        if len(self._url) > MAX_URL_BYTES:
+            raise OverflowError  # which stops the parser
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self._arriving is None:

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 from pydantic_core import from_json
 
 from roshi.errors import InputError
-from roshi.events import Event, to_score
+from roshi.events import Event, new_event, to_score
 from roshi.server.settings import Limits
 from roshi.text import printable, quoted
 
@@ -81,7 +81,7 @@ class Parser:
 
     async def events(self, body: bytes, decode: Decoder) -> list[Event]:
         items = self._list(parse_json(body), "the body", "events", "max_events")
-        limits, lenient, make = self._limits, self._lenient, tuple.__new__
+        limits, lenient = self._limits, self._lenient
         max_key, max_member = limits.max_key_bytes, limits.max_member_bytes
         events: list[Event] = []
         try:
@@ -97,7 +97,7 @@ class Parser:
                     raise InputError(f"key is longer than {limits.describe('max_key_bytes')}")
                 if len(member) > max_member:
                     raise InputError(f"member is longer than {limits.describe('max_member_bytes')}")
-                events.append(make(Event, (key, to_score(score, lenient), member)))
+                events.append(new_event((key, to_score(score, lenient), member)))
                 if not len(events) % EVENTS_PER_TURN:
                     await asyncio.sleep(0)
         except InputError as error:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import socket
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 import uvloop
 
+from roshi import heap
 from roshi.farm import Farm, FarmSettings
 from roshi.pool.settings import PoolSettings
 from roshi.server.app import create_app
@@ -23,7 +23,6 @@ from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
 
 _PARENT_CHECK_S = 1.0
-_OBJECTS_PER_COLLECTION = 20_000
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -52,9 +51,7 @@ async def _work(service: Service, board: Board, slot: int, listener: socket.sock
     farm = Farm(service.pool, service.farm, patient=True, shared=board.shared(slot))
     async with Reporter(service.telemetry, board, slot, farm.pool) as reporter, farm:
         app = create_app(farm, service.server, reporter.render)
-        # Otherwise each full collection walks all of FastAPI, which tripled the p99.
-        gc.freeze()
-        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        heap.settle()
         async with serving(
             app, listener, service.server, partial(Connection, Front(farm, service.server, app))
         ):

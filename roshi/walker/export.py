@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from roshi.errors import InstanceError, UnavailableError
-from roshi.events import Event, State, merge
+from roshi.events import Event, State, merge, new_event
 from roshi.farm.disputes import lookups, slots
 from roshi.farm.holders import Holders, on_current_view
 from roshi.farm.routes import Routes, View
@@ -50,7 +50,7 @@ async def _read(keys: list[bytes], sink: Sink, view: View) -> int:
                 for key, stretch in batch.items():
                     entries = sorted(set().union(*(entries for _, entries in stretch)))
                     (contested if key in differing else agreed).extend(
-                        Event(key, *entry) for entry in entries
+                        new_event((key, *entry)) for entry in entries
                     )
                 agreed += await _winners(holders, contested, deleted)
                 _require_all(holders.failures)

@@ -10,11 +10,11 @@ import httpx
 import redis
 
 from tests.chaos.checker import Violation, check_data, check_reads
-from tests.chaos.faults import KINDS
 from tests.chaos.history import Amnesia, History, Span
 from tests.chaos.schedule import Fault, Reshard, Wipe
 from tests.chaos.stage import COMMAND_TIMEOUT_S, Stage
 from tests.chaos.traffic import Traffic
+from tests.harness.faults import KINDS
 from tests.harness.waiting import until
 
 BURST_REQUESTS = 24

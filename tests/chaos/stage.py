@@ -9,11 +9,12 @@ import time
 
 import xxhash
 
-from tests.chaos.faults import KINDS, PASSWORD
 from tests.chaos.schedule import SERVERS, clusters_of
 from tests.harness import programs
+from tests.harness.faults import KINDS
 from tests.harness.ports import free_port
 
+PASSWORD = "chaos-password"
 QUORUM = 2
 COMMAND_TIMEOUT_S = 60
 STATUS_TIMEOUT_S = 20

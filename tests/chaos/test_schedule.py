@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.chaos.faults import KINDS
 from tests.chaos.schedule import Reshard, Wipe, clusters_of, make_schedule
 from tests.chaos.workload import Change, requests
+from tests.harness.faults import KINDS
 
 
 def test_a_seed_replays_in_another_process():

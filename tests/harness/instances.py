@@ -21,6 +21,7 @@ class Instance(LocalRedis):
     def __init__(self, binary, port, folder, *options, password=None):
         secret = ("--requirepass", password) if password else ()
         super().__init__(binary, port, folder, "--enable-debug-command", "yes", *secret, *options)
+        self.password = password
         self.client = redis.Redis(
             "127.0.0.1", port, password=password, protocol=2, retry=Retry(NoBackoff(), 1), socket_timeout=30
         )

@@ -18,7 +18,9 @@ BIN = Path(sys.executable).parent
 def environment(extra=None):
     """Without the user's own settings, and with cached bytecode, as an installed package has."""
     unwanted = ("ROSHI_", "PYTHONDONTWRITEBYTECODE")
-    return {name: value for name, value in os.environ.items() if not name.startswith(unwanted)} | (extra or {})
+    return {name: value for name, value in os.environ.items() if not name.startswith(unwanted)} | (
+        extra or {}
+    )
 
 
 def run(*arguments, program="roshi", stdin=b"", env=None, check=True, timeout_s=100, cwd=None):

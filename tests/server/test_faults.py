@@ -1,122 +1,40 @@
 """The table of guarantees: 3 clusters, quorum 2, and each kind of fault on one, two and three replicas."""
 
 import contextlib
-import socket
+from functools import partial
 
 import pytest
-import redis
 
-from tests.harness.ports import free_port
+from tests.harness.faults import KINDS, slow
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
-DURABLE = ("--appendonly", "yes", "--busy-reply-threshold", "10")
-
-
-@contextlib.contextmanager
-def killed(instance, proxy):
-    instance.kill()
-    yield
-    instance.restart()
-
-
-@contextlib.contextmanager
-def frozen(instance, proxy):
-    instance.freeze()
-    yield
-    instance.thaw()
-
-
-@contextlib.contextmanager
-def slow(instance, proxy):
-    proxy.delay_s = 2
-    yield
-    proxy.delay_s = 0
-
-
-@contextlib.contextmanager
-def cut_off(instance, proxy):
-    proxy.cutting = True
-    yield
-    proxy.cutting = False
-
-
-def answers_with(instance, error):
-    try:
-        instance.client.dbsize()
-    except redis.RedisError as found:
-        return error in str(found)
-    return False
-
-
-@contextlib.contextmanager
-def loading(instance, proxy):
-    instance.client.execute_command("DEBUG", "POPULATE", 2000, "filler", 1000)
-    instance.client.config_set("rdbcompression", "no", "key-load-delay", 20_000)
-    with socket.create_connection(("127.0.0.1", instance.port)) as side:
-        side.sendall(b"DEBUG RELOAD\r\n")
-        until(lambda: answers_with(instance, "loading"))
-        yield
-        instance.client.config_set("key-load-delay", 0)
-        side.recv(10)
-
-
-@contextlib.contextmanager
-def busy(instance, proxy):
-    with socket.create_connection(("127.0.0.1", instance.port)) as side:
-        side.sendall(b'EVAL "while true do end" 0\r\n')
-        until(lambda: answers_with(instance, "BUSY"))
-        yield
-        instance.client.script_kill()
-        side.recv(100)
-
-
-@contextlib.contextmanager
-def wrong_password(instance, proxy):
-    instance.client.config_set("requirepass", "other")
-    instance.client.client_kill_filter(_type="normal", skipme=True)
-    yield
-    instance.client.config_set("requirepass", "")
-
-
-@contextlib.contextmanager
-def read_only(instance, proxy):
-    instance.client.replicaof("127.0.0.1", free_port())
-    yield
-    instance.client.replicaof("no", "one")
-
-
-@contextlib.contextmanager
-def full(instance, proxy):
-    instance.client.config_set("maxmemory", 1)
-    yield
-    instance.client.config_set("maxmemory", 0)
-
-
+DURABLE = ("--appendonly", "yes")
 CAUSES = {
-    killed: "connection",
-    frozen: "timed out",
-    slow: "timed out",
-    cut_off: "connection lost",
-    loading: "LOADING",
-    busy: "BUSY",
-    wrong_password: "NOAUTH",
-    read_only: "read",
-    full: "OOM",
+    "killed": "connection",
+    "frozen": "timed out",
+    "slow": "timed out",
+    "cut": "connection lost",
+    "loading": "LOADING",
+    "busy": "BUSY",
+    "password": "NOAUTH",
+    "readonly": "read",
+    "maxmemory": "OOM",
 }
 
 
-@pytest.mark.parametrize("fault", CAUSES, ids=lambda fault: fault.__name__)
+@pytest.mark.parametrize("fault", KINDS)
 def test_the_table(lab, fault):
-    clusters = lab.clusters(1, 1, 1, options=(*DURABLE, "--loading-process-events-interval-bytes", "1024"))
+    clusters = lab.clusters(1, 1, 1, options=DURABLE)
     proxies = [lab.proxy(instance) for instance in clusters.instances]
     server = lab.server(";".join(proxy.address for proxy in proxies))
-    faults = [fault(*pair) for pair in zip(clusters.instances, proxies, strict=True)]
+    inject = partial(slow, delay_s=2) if fault == "slow" else KINDS[fault].inject  # slower than the timeout
+    faults = [inject(*pair) for pair in zip(clusters.instances, proxies, strict=True)]
     send(server.http, [(b"k", 1, b"deleted")])
     until(lambda: all(clusters.contents()))
     kept = {"key": "k", "score": 2, "member": "kept"}
     # These two still answer reads, and rightly: they hold every write that they acknowledged.
-    readable = fault in (read_only, full)
+    readable = fault in ("readonly", "maxmemory")
 
     with contextlib.ExitStack() as broken:
         broken.enter_context(faults[0])

@@ -9,7 +9,6 @@ import redis
 
 from tests.harness.waiting import until
 
-PASSWORD = "chaos-password"
 SLOW_REPLY_S = 0.2
 #: Both end by themselves within a minute or so, should nothing heal them.
 _PADDING_KEYS, _LOAD_DELAY_US = 4_000, 5_000
@@ -20,7 +19,7 @@ _BUSY_SCRIPT = "for i = 1, 1e10 do end"
 def _connection(instance):
     """Logged in beforehand, and good for a command whose reply comes much later."""
     connection = redis.Connection(
-        host="127.0.0.1", port=instance.port, password=PASSWORD, protocol=2, socket_timeout=30
+        host="127.0.0.1", port=instance.port, password=instance.password, protocol=2, socket_timeout=30
     )
     connection.connect()
     try:
@@ -57,8 +56,8 @@ def frozen(instance, proxy):
 
 
 @contextlib.contextmanager
-def slow(instance, proxy):
-    proxy.delay_s = SLOW_REPLY_S
+def slow(instance, proxy, delay_s=SLOW_REPLY_S):
+    proxy.delay_s = delay_s
     yield
     proxy.delay_s = 0
 
@@ -101,6 +100,14 @@ def maxmemory(instance, proxy):
         yield
 
 
+def _is_busy(connection):
+    try:
+        _ask(connection, "DBSIZE")
+    except redis.ResponseError as error:
+        return "BUSY" in str(error)
+    return False
+
+
 @contextlib.contextmanager
 def busy(instance, proxy):
     with (
@@ -109,6 +116,7 @@ def busy(instance, proxy):
         _configured(control, "busy-reply-threshold", 50),
     ):
         runner.send_command("EVAL", _BUSY_SCRIPT, 0)
+        until(lambda: _is_busy(control))
         yield
         _ask(control, "SCRIPT", "KILL")
         with contextlib.suppress(redis.ResponseError):  # the script's reply says that it was killed

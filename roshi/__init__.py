@@ -16,6 +16,7 @@ from roshi.errors import (
     UnavailableError,
 )
 from roshi.events import Cursor, Event
+from roshi.results import Page, Selection, Timeline
 
 if TYPE_CHECKING:
     from roshi.client import AsyncClient, Client
@@ -31,8 +32,11 @@ __all__ = [
     "Farm",
     "InputError",
     "OverloadedError",
+    "Page",
     "QuorumError",
     "RoshiError",
+    "Selection",
+    "Timeline",
     "UnavailableError",
 ]
 

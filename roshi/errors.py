@@ -61,5 +61,9 @@ class WrongTypeError(InstanceError):
     """Something other than a sorted set lies under the name of one of the call's keys."""
 
 
+class FullError(InstanceError):
+    """The instance is at its `maxmemory`. It refuses writes, and still serves reads."""
+
+
 class QueueFullError(InstanceError):
     """Too many calls already wait for this instance."""

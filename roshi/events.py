@@ -15,6 +15,8 @@ from typing import NamedTuple, Self
 from roshi.errors import InputError
 
 MAX_EXACT_INTEGER = 2**53
+#: How many events a read gives if it is not told.
+DEFAULT_LIMIT = 10
 
 #: What a read takes: one key, or several.
 Keys = bytes | str | Iterable[bytes | str]
@@ -104,11 +106,6 @@ class Window(NamedTuple):
 
     def sort(self, events: list[Event]) -> None:
         events.sort(key=order, reverse=not self.oldest_first)
-
-    def check(self) -> None:
-        for cursor in (self.before, self.after):
-            if cursor is not None and not (isinstance(cursor, Cursor) and cursor.well_formed):
-                raise InputError("before and after must be Cursors, of a number and bytes")
 
 
 def to_bytes(value: object, field: str) -> bytes:

@@ -14,7 +14,7 @@ from roshi.cli import eventview
 from roshi.cli.console import print_json, warn
 from roshi.cli.options import Group, Json
 from roshi.errors import ConfigError, UnavailableError
-from roshi.events import plain_score
+from roshi.events import DEFAULT_LIMIT, plain_score
 from roshi.server.settings import ServerSettings
 from roshi.text import quoted
 
@@ -65,7 +65,7 @@ def select(
     keys: Keys,
     client: Server,
     offset: Annotated[int, Option(min=0, help="Events to skip in each key.")] = 0,
-    limit: Annotated[int, Option(min=0, help="The most events of each key.")] = 10,
+    limit: Annotated[int, Option(min=0, help="The most events of each key.")] = DEFAULT_LIMIT,
     json: Json = False,
 ) -> None:
     """Show each key's newest events."""
@@ -77,7 +77,9 @@ def select(
 def feed(
     keys: Keys,
     client: Server,
-    limit: Annotated[int, Option(min=1, help="The most events; with --follow, to start with.")] = 10,
+    limit: Annotated[
+        int, Option(min=1, help="The most events; with --follow, to start with.")
+    ] = DEFAULT_LIMIT,
     before: Annotated[str | None, Option(help="The `older` cursor of an earlier page.")] = None,
     after: Annotated[str | None, Option(help="The `newer` cursor of an earlier page.")] = None,
     follow: Annotated[

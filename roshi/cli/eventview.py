@@ -12,7 +12,7 @@ from roshi.files import export_line
 from roshi.text import printable, quoted
 
 if TYPE_CHECKING:
-    from roshi.client import Page, Selection
+    from roshi.results import Page, Selection
 
 MAX_KEYS_NAMED = 10
 #: Scores between these, the years 2001 and 2286 in seconds, are also shown as times.
@@ -52,7 +52,7 @@ def _name(key: bytes) -> str:
 
 
 def _object(event: Event) -> Any:
-    """Spelt as in an export, binary values included, so that `roshi import` reads it back."""
+    """Spelt as in an export, binary values included."""
     fields = json.loads(export_line(event, deleted=False))
     del fields["op"]
     return fields

@@ -50,13 +50,19 @@ def _root(
         print(context.get_help())
 
 
+def _usage_error(error: typer.TyperException) -> str:
+    message: str = getattr(error, "format_message", error.__str__)()
+    variable = f"ROSHI_{getattr(getattr(error, 'param', None), 'name', '')}".upper()
+    return f"{message} (the environment sets {variable})" if variable in os.environ else message
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
     start_logging()
     try:
         code = app(arguments, prog_name="roshi", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
-        code = complain(getattr(error, "format_message", error.__str__)(), Exit.USAGE)
+        code = complain(_usage_error(error), Exit.USAGE)
     except (typer.Abort, KeyboardInterrupt):
         code = Exit.INTERRUPTED
     except RoshiError as error:

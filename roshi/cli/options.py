@@ -77,7 +77,7 @@ def _connection(
 
 Redis = Annotated[str, Option(help='The farm, as in "a:6379,b:6379;c:6379": `;` between clusters.')]
 Connection = Annotated[ConnectionSettings, Group(_connection)]
-Hash = Annotated[str | None, Option(help="For modulo: murmur3, fnv or fnva. [default: murmur3]")]
+HASH_HELP = "For modulo: murmur3, fnv or fnva. [default: murmur3]"
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 KeysPerSecond = Annotated[float, Option(help="The most keys a second; 0 for no limit.")]
 
@@ -89,7 +89,7 @@ def _pool(
         str | None,
         Option(help="For a new farm: slicing, ring or partitions. For the original's data: modulo."),
     ] = None,
-    hash: Hash = None,  # noqa: A002 - it names the flag
+    hash: Annotated[str | None, Option(help=HASH_HELP)] = None,  # noqa: A002 - it names the flag
     max_size: Annotated[
         int | None,
         Option(help=f"For a new or modulo farm: most events of a key. [default: {DEFAULT_MAX_SIZE}]"),

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from roshi.cli.console import StoppedError, console, print_json, run, warn
-from roshi.cli.options import Connection, Group, Hash, Json, KeysPerSecond, Redis, WriteQuorum
+from roshi.cli.options import HASH_HELP, Connection, Group, Json, KeysPerSecond, Redis, WriteQuorum
 from roshi.cli.progress import showing
 from roshi.errors import BusyError, ConfigError, RoshiError, UnavailableError
 from roshi.farm import Farm, FarmSettings
@@ -71,15 +71,24 @@ def reshard(
     wish: Annotated[Wish, Group(_wish)],
     sharding: Annotated[
         str | None,
-        Option(help="Change to slicing, ring or partitions. modulo says that the farm is the original's."),
+        Option(
+            help="Change to slicing, ring or partitions. modulo says that the farm is the original's.",
+            allow_from_autoenv=False,
+        ),
     ] = None,
-    max_size: Annotated[int | None, Option(help="Change the most events of a key.")] = None,
-    hash: Hash = None,  # noqa: A002 - it names the flag
+    max_size: Annotated[
+        int | None, Option(help="Change the most events of a key.", allow_from_autoenv=False)
+    ] = None,
+    hash: Annotated[str | None, Option(help=HASH_HELP, allow_from_autoenv=False)] = None,  # noqa: A002 - it names the flag
     manner: Annotated[_Manner, Group(_Manner)],
     quorum: WriteQuorum,
     connection: Connection,
 ) -> None:
-    """Change the farm's shape while it serves. Run it again to resume after a crash."""
+    """Change the farm's shape while it serves. Run it again to resume after a crash.
+
+    --sharding, --hash and --max-size are not read from the environment, where they describe the
+    farm as it was founded.
+    """
     pool = PoolSettings(parse_farm(redis), sharding, hash, max_size, connection)
     wish = replace(wish, sharding=None if pool.sharding == MODULO else pool.sharding, max_size=max_size)
     logging.getLogger("roshi.topology").disabled = True  # here the settings are meant to differ
@@ -145,15 +154,15 @@ def _plan(farm: Farm, wish: Wish, manner: _Manner) -> Plan | None:
     if (change := topology.change) is None:
         plan = None if manner.abort else make_plan(topology.layout, wish)
         return None if plan is None or plan.empty else plan
-    everyone = [instance for layout in topology.layouts for instance in layout.instances]
+    dead = dead_addresses(
+        [instance for layout in topology.layouts for instance in layout.instances], wish.dead
+    )
     if manner.abort:
-        ends = (topology.layout, change.target) if change.aborting else (change.target, topology.layout)
-        return Plan(*ends, dead_addresses(everyone, wish.dead))
+        return Plan(change.target, topology.layout, dead)
     plan = make_plan(topology.layout, wish)
-    if change.aborting or plan.after.unordered() != change.target.unordered():
-        which = "an abort" if change.aborting else "a reshard to another target"
-        raise BusyError(f"{which} is under way: run its command again to finish it, or pass --abort")
-    return plan
+    if plan.after.unordered() != change.target.unordered():
+        raise BusyError("a reshard to another target is under way: run its command again, or pass --abort")
+    return replace(plan, dead=dead)
 
 
 async def _vet(farm: Farm, plan: Plan, wish: Wish, manner: _Manner) -> None:

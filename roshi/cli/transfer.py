@@ -1,21 +1,23 @@
 """`roshi export` and `roshi import`."""
 
+import io
 import os
 import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import Annotated, BinaryIO, cast
 
 from typer import Argument, Option
 
 from roshi.cli.console import StoppedError, open_input, print_json, run, warn
 from roshi.cli.options import Group, Json, KeysPerSecond, Pool, WriteQuorum
 from roshi.cli.progress import showing
-from roshi.errors import InputError, RoshiError
+from roshi.errors import ConfigError, InputError, RoshiError
 from roshi.events import Event
 from roshi.farm import Farm, FarmSettings
 from roshi.files import ReadOptions, Row, export_footer, export_header, export_line, read_rows
+from roshi.server.settings import Limits
 from roshi.walker import export as exporter
 from roshi.walker.load import Loader
 from roshi.walker.progress import Progress
@@ -59,7 +61,10 @@ def _read_options(
         str | None, Option(help="The column that says insert or delete. [default: op]")
     ] = None,
 ) -> ReadOptions:
-    return ReadOptions(**locals())
+    try:
+        return ReadOptions(**locals())
+    except InputError as error:
+        raise ConfigError(str(error)) from None
 
 
 def import_(
@@ -75,6 +80,11 @@ def import_(
 
     async def work(stream: BinaryIO, progress: Progress) -> Loader:
         async with Farm(pool, FarmSettings(quorum)) as farm:
+            if farm.pool.topology.instances.keys().isdisjoint(i.address for i in pool.spec.instances):
+                raise ConfigError(
+                    "these addresses are not members of the farm that they lead to: name its members, "
+                    "or empty instances that have left it with FLUSHDB"
+                )
             loader = Loader(farm.routes)
             try:
                 await _load(stream, options, loader, progress)
@@ -83,6 +93,8 @@ def import_(
             return loader
 
     with open_input(file) as stream, showing("events") as progress:
+        if not cast(io.BufferedReader, stream).peek(1):  # as a failed export leaves it
+            raise InputError("the input is empty")
         loader = run(work(stream, progress))
     if json:
         print_json({"imported": loader.written, "trimmed": loader.trimmed, "missed": sorted(loader.missed)})
@@ -91,6 +103,11 @@ def import_(
     if loader.trimmed:
         cap = loader.routes.pool.topology.max_size
         warn(f"some keys have more events than the farm's max size of {cap}, and lost their oldest")
+    if loader.longest_key > Limits.max_key_bytes or loader.longest_member > Limits.max_member_bytes:
+        warn(
+            f"a key has {loader.longest_key} bytes and a member {loader.longest_member}: "
+            "to reach them, servers need a higher --max-key-bytes or --max-member-bytes"
+        )
     for error in loader.missed.values():
         warn(f"a replica missed some events, which `roshi walk --once` will give it: {error}")
 

@@ -4,7 +4,7 @@ import codecs
 import contextlib
 import logging
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
@@ -16,7 +16,9 @@ from roshi.cli.options import Json, KeysPerSecond, Pool, host_and_port, telemetr
 from roshi.cli.progress import LOG_INTERVAL_S, showing
 from roshi.errors import InputError
 from roshi.farm import Farm, FarmSettings
+from roshi.pool.layout import MODULO
 from roshi.pool.lease import Lease
+from roshi.pool.settings import MAX_MAX_SIZE
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.walker import walk as walker
 from roshi.walker.progress import Progress
@@ -57,6 +59,8 @@ def walk(
     from roshi.telemetry.reporter import Reporter
 
     once, pace, board = once or dry_run or keys is not None, Pace(rate, batch_size), Board(1)
+    if pool.sharding == MODULO and pool.max_size is None:
+        pool = replace(pool, max_size=MAX_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
     address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
 
     async def work(progress: Progress, only: Iterator[bytes] | None) -> walker.Summary:

@@ -1,10 +1,9 @@
-"""The Python client of a server's `/v1` API: `Client`, `AsyncClient`, and the results that they give.
+"""The Python client of a server's `/v1` API: `Client` and `AsyncClient`.
 
 `calls` says what to ask, `servers` whom to ask and how often, and `failures` what went wrong. None of
 them does any I/O: they yield attempts, which the two classes in `clients` carry out.
 """
 
 from roshi.client.clients import AsyncClient, Client
-from roshi.client.results import Page, Records, Selection
 
-__all__ = ["AsyncClient", "Client", "Page", "Records", "Selection"]
+__all__ = ["AsyncClient", "Client"]

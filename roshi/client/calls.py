@@ -6,11 +6,11 @@ from operator import itemgetter
 from typing import Any
 
 from roshi.client.batches import BatchLimits, Events, bodies, checked
-from roshi.client.results import Page, Records, Selection
 from roshi.client.servers import Call, Servers
 from roshi.cursors import format_v1
 from roshi.errors import InputError, RoshiError
 from roshi.events import Cursor, Event, Keys, to_keys
+from roshi.results import Page, Records, Selection
 
 #: The `older` or `newer` of an earlier page, or a place of the caller's own choice.
 Place = str | Cursor | None

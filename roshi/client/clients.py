@@ -13,13 +13,12 @@ from roshi.client import calls
 from roshi.client.batches import BatchLimits, Events
 from roshi.client.calls import Pager, Place
 from roshi.client.endpoints import parse_endpoints, tls_context
-from roshi.client.results import Page, Selection
 from roshi.client.servers import Attempt, Call, Outcome, Servers, T
 from roshi.errors import ConfigError
-from roshi.events import Event, Keys
+from roshi.events import DEFAULT_LIMIT, Event, Keys
+from roshi.results import Page, Selection
 
 MAX_CONNECTIONS = 100
-DEFAULT_LIMIT = 10
 DEFAULT_PAGE_SIZE = 500
 
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)

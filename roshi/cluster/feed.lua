@@ -1,7 +1,7 @@
 -- One timeline over many keys, which come in ascending order. It reads one entry of each key, and
 -- more only of the keys that lead, so its time grows with keys + rows and not with their product.
--- args: how many rows, a cursor or false (see select.lua), and whether to go from old to new.
--- Returns {the key's index, member, score, ...}.
+-- args: how many rows, a cursor or false (see select.lua), whether to go from old to new, and the
+-- bytes at which to stop early. Returns {{the key's index, member, score, ...}, whether it did}.
 local tonumber = tonumber
 
 -- A stream is one key's unread entries: `rows[at]` is its next member, and `score` that one's score.
@@ -68,12 +68,12 @@ local function job(first, args)
   for at = math.floor(#heap / 2), 1, -1 do
     sift(heap, at, oldest_first)
   end
-  local page, size = {}, 0
+  local page, size, budget = {}, 0, args[5]
   while heap[1] do
     local top = heap[1]
     page[size + 1], page[size + 2], page[size + 3] = top.index - 1, top.rows[top.at], top.rows[top.at + 1]
-    size, wanted = size + 3, wanted - 1
-    if wanted == 0 then
+    size, wanted, budget = size + 3, wanted - 1, budget - #top.rows[top.at]
+    if wanted == 0 or budget < 0 then
       break
     end
     if not advance(top, KEYS[first + top.index - 1], wanted, oldest_first) then
@@ -82,5 +82,5 @@ local function job(first, args)
     end
     sift(heap, 1, oldest_first)
   end
-  return cmsgpack.pack(page)
+  return cmsgpack.pack({page, budget < 0})
 end

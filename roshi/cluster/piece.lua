@@ -1,37 +1,35 @@
 -- The next piece of each set, oldest first.
--- args: the most entries and bytes of a piece, and for each set the {score, member} to go on
--- from, or false. Returns for each set {{member, score, ...}, whether there may be more}.
-local FIRST_STEP = 64
+-- args: the most entries and bytes of a piece; for each set the {score, member} to go on from, or
+-- false; and the bytes after which the remaining sets give one entry each.
+-- Returns for each set {{member, score, ...}, whether there may be more}.
+-- A member's size is known only once it is read, so steps start small and grow by this factor.
+local GROWTH = 8
 
 local function piece(name, below, max_entries, max_bytes)
-  local rows, bytes, step = nil, 0, FIRST_STEP
+  local rows, bytes, step = {}, 0, math.min(GROWTH, max_entries)
   while step > 0 do
-    local read = read_from(name, below + (rows and #rows / 2 or 0), step, true)
-    if rows then
-      for _, value in ipairs(read) do
-        rows[#rows + 1] = value
-      end
-    else
-      rows = read
-    end
-    if #read < 2 * step then
-      return {rows, false}
-    end
+    local size = #rows
+    local read = read_from(name, below + size / 2, step, true)
     for i = 1, #read, 2 do
+      rows[size + i], rows[size + i + 1] = read[i], read[i + 1]
       bytes = bytes + #read[i] + 1
     end
-    -- As many more as should fit, if they are like those so far.
+    if #read < 2 * step then
+      return {rows, false}, bytes
+    end
     local entries = #rows / 2
-    step = math.min(max_entries - entries, math.floor((max_bytes - bytes) * entries / bytes))
+    step = math.min(GROWTH * entries, max_entries - entries, math.floor((max_bytes - bytes) * entries / bytes))
   end
-  return {rows, true}
+  return {rows, true}, bytes
 end
 
 local function job(first, args)
-  local pieces = {}
+  local pieces, budget = {}, args[5]
   for i, from in ipairs(args[4]) do
-    local name = KEYS[first + i - 1]
-    pieces[i] = piece(name, from and count_below(name, from[1], from[2], true) or 0, args[2], args[3])
+    local name, bytes = KEYS[first + i - 1], 0
+    local below = from and count_below(name, from[1], from[2], true) or 0
+    pieces[i], bytes = piece(name, below, budget > 0 and args[2] or 1, args[3])
+    budget = budget - bytes
   end
   return cmsgpack.pack(pieces)
 end

@@ -19,6 +19,9 @@ from roshi.pool.wire import pack
 #: A script blocks its instance while it runs, so one job reads no more than this.
 MAX_KEYS_PER_JOB = 1_000
 MAX_ROWS_PER_JOB = 10_000
+MAX_BYTES_PER_JOB = 4 * 2**20
+#: `select.lua` cannot stop at a number of bytes, so it is given fewer rows.
+MAX_ROWS_PER_CURSOR_SELECT = 500
 MAX_MEMBERS_PER_LOOKUP = 1_000
 
 SEEK = lua("roshi.cluster", "seek")
@@ -37,6 +40,10 @@ def distinct(replies: list[Reply]) -> list[Reply]:
     return [reply for index, reply in enumerate(replies) if replies.index(reply) == index]
 
 
+class _Cut(list[Event]):
+    """A page that Redis ended early, because of its size in bytes."""
+
+
 class Query:
     __slots__ = ("job", "keys")
     job: Job
@@ -44,7 +51,7 @@ class Query:
 
 
 class PageQuery(Query):
-    """Reads up to `depth` events from the start of a window. A page that long may have a sequel."""
+    """Reads up to `depth` events from the start of a window."""
 
     __slots__ = ("depth", "window")
     depth: int
@@ -52,6 +59,10 @@ class PageQuery(Query):
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         raise NotImplementedError
+
+    def horizon(self, page: list[Event]) -> Event | None:
+        """The page's last event if it may have a sequel, and None if it reaches the window's end."""
+        return page[-1] if len(page) == self.depth or type(page) is _Cut else None
 
     def _cursor(self) -> Any:
         """The window's origin, for a script whose keys are in ascending order."""
@@ -61,8 +72,8 @@ class PageQuery(Query):
 
     def _within(self, page: list[Event]) -> list[Event]:
         """Redis knows where the window starts. Where it ends is applied here."""
-        while page and not self.window.holds(page[-1]):
-            page.pop()
+        if page and not self.window.holds(page[-1]):
+            return list(filter(self.window.holds, page))
         return page
 
 
@@ -97,15 +108,14 @@ class Feed(PageQuery):
     def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
         self.window, self.depth = window, depth
         self.keys = keys = sorted(keys)
-        args = (depth, self._cursor(), window.oldest_first)
+        args = (depth, self._cursor(), window.oldest_first, MAX_BYTES_PER_JOB)
         self.job = make_job(_FEED, set_names(keys, False), args, depth + 2 * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
-        rows = unpack(reply)
+        rows, cut = unpack(reply)
         keys = map(self.keys.__getitem__, rows[::3])
-        return [
-            self._within(list(map(new_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))))
-        ]
+        events = map(new_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))
+        return [self._within(_Cut(events) if cut else list(events))]
 
 
 class Lookup(Query):

@@ -5,7 +5,6 @@
 """
 
 from roshi.farm.farm import Farm
-from roshi.farm.reader import Selection, Timeline
 from roshi.farm.settings import FarmSettings
 
-__all__ = ["Farm", "FarmSettings", "Selection", "Timeline"]
+__all__ = ["Farm", "FarmSettings"]

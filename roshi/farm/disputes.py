@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from roshi.cluster.reads import MAX_MEMBERS_PER_LOOKUP
-from roshi.events import Event, Window, order
+from roshi.cluster.reads import MAX_MEMBERS_PER_LOOKUP, PageQuery
+from roshi.events import Event, order
 
 #: A member of a key, as (key, member).
 Slot = tuple[bytes, bytes]
@@ -18,10 +18,10 @@ class Comparison(NamedTuple):
     horizon: Event | None
 
 
-def compare(pages: Iterable[list[Event]], window: Window, depth: int) -> Comparison:
+def compare(pages: Iterable[list[Event]], query: PageQuery) -> Comparison:
     """A full page says nothing of what follows its last row, so rows past that are left out."""
-    pages = list(pages)
-    ends = [page[-1] for page in pages if len(page) == depth]
+    pages, window = list(pages), query.window
+    ends = filter(None, map(query.horizon, pages))
     horizon = (min if window.oldest_first else max)(ends, key=order, default=None)
     covered = window.through(horizon) if horizon else window
     versions = [set(filter(covered.holds, page)) for page in pages]

@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 from collections.abc import Iterable, MutableSequence
-from math import inf
 from typing import NamedTuple, Self
 
 from roshi.cluster.keyspace import holds_events
 from roshi.errors import InputError
-from roshi.events import Cursor, Keys, Window, to_events, to_keys
+from roshi.events import DEFAULT_LIMIT, Cursor, Event, Keys, Window, to_events, to_keys
 from roshi.farm.hints import Hints
-from roshi.farm.reader import Reader, Selection, Timeline
+from roshi.farm.reader import Reader
 from roshi.farm.repair import Repairs
 from roshi.farm.routes import Routes
 from roshi.farm.settings import FarmSettings, Quorum
@@ -20,6 +19,7 @@ from roshi.pool.address import parse_farm
 from roshi.pool.pool import Pool
 from roshi.pool.settings import ConnectionSettings, PoolSettings
 from roshi.rate import Rate
+from roshi.results import Records, Selection, Timeline
 from roshi.tasks import Tasks
 
 #: How long closing waits for the writes and repairs that are still owed.
@@ -36,7 +36,11 @@ class Shared(NamedTuple):
 
 
 class Farm:
-    """Sharded, replicated sets of events on Redis. Use it as `async with Farm.connect(...) as farm`."""
+    """Sharded, replicated sets of events on Redis. Use it as `async with Farm.connect(...) as farm`.
+
+    Its public methods are `connect`, `insert`, `delete`, `select`, `feed` and `drain`. The
+    constructor and the attributes are for the layers above it, and may change.
+    """
 
     def __init__(
         self,
@@ -62,6 +66,8 @@ class Farm:
         *,
         write_quorum: int | str = Quorum.text,
         read_strategy: str = FarmSettings.read_strategy,
+        threshold_rate: float = FarmSettings.threshold_keys_per_s,
+        threshold_latency_s: float = FarmSettings.threshold_latency_s,
         repair_strategy: str = FarmSettings.repair_strategy,
         repair_rate: float = FarmSettings.repair_members_per_s,
         max_size: int | None = None,
@@ -78,8 +84,10 @@ class Farm:
         settings = FarmSettings(
             Quorum(str(write_quorum)),
             read_strategy,
-            repair_strategy=repair_strategy,
-            repair_members_per_s=repair_rate,
+            threshold_rate,
+            threshold_latency_s,
+            repair_strategy,
+            repair_rate,
         )
         return cls(PoolSettings(parse_farm(redis), sharding, hash, max_size, connection), settings)
 
@@ -120,48 +128,49 @@ class Farm:
 
     async def insert(self, events: Iterable[tuple[bytes | str, float, bytes | str]]) -> int:
         """Returns how many events were given, once a quorum has them. A write that loses succeeds too."""
-        await self.writer.write(checked := to_events(events), deleted=False)
-        return len(checked)
+        return await self._write(to_events(events), deleted=False)
 
     async def delete(self, events: Iterable[tuple[bytes | str, float, bytes | str]]) -> int:
         """As `insert`. A delete beats any insert of the member with the same or a lower score."""
-        await self.writer.write(checked := to_events(events), deleted=True)
-        return len(checked)
+        return await self._write(to_events(events), deleted=True)
 
     async def select(
         self,
         keys: Keys,
         *,
         offset: int = 0,
-        limit: int = 10,
+        limit: int = DEFAULT_LIMIT,
         before: Cursor | None = None,
-        after: Cursor | None = None,
+        stop: Cursor | None = None,
     ) -> Selection:
-        """Each key's newest events, among those older than `before` and newer than `after`."""
-        return await self.reader.select(
-            to_keys(keys), _window(before, after, False, offset, limit), offset, limit
-        )
+        """Each key's newest events, from `before` back to `stop`."""
+        self._check(window := Window(before, stop), offset, limit)
+        pages, degraded, unavailable = await self.reader.select(to_keys(keys), window, offset, limit)
+        return Selection(Records(pages, unavailable), degraded, unavailable)
 
     async def feed(
         self,
         keys: Keys,
         *,
         offset: int = 0,
-        limit: int = 10,
+        limit: int = DEFAULT_LIMIT,
         before: Cursor | None = None,
         after: Cursor | None = None,
-        from_oldest: bool = False,
     ) -> Timeline:
-        """As `select`, over one timeline of all the keys. `from_oldest` takes its old end instead."""
-        window = _window(before, after, from_oldest, offset, limit)
-        return await self.reader.feed(to_keys(keys), window, offset, limit)
+        """One timeline of all the keys: the events just newer than `after`, or else the newest."""
+        self._check(window := Window(before, after, oldest_first=after is not None), offset, limit)
+        return Timeline(*await self.reader.feed(to_keys(keys), window, offset, limit))
 
+    async def _write(self, events: list[Event], deleted: bool) -> int:
+        self.routes.current()  # raises unless the farm is open
+        await self.writer.write(events, deleted)
+        return len(events)
 
-def _window(
-    before: Cursor | None, after: Cursor | None, oldest_first: bool, offset: int, limit: int
-) -> Window:
-    if not (isinstance(offset, int) and isinstance(limit, int) and offset >= 0 and limit >= 0):
-        raise InputError("offset and limit must be integers, 0 or more")
-    window = Window(before, after or (Cursor(-inf) if oldest_first else None), oldest_first)
-    window.check()
-    return window
+    def _check(self, window: Window, offset: int, limit: int) -> None:
+        self.routes.current()
+        if not (isinstance(offset, int) and isinstance(limit, int) and offset >= 0 and limit >= 0):
+            raise InputError("offset and limit must be integers, 0 or more")
+        if not all(
+            c is None or (isinstance(c, Cursor) and c.well_formed) for c in (window.before, window.after)
+        ):
+            raise InputError("a cursor must be a Cursor, of a number and bytes")

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from roshi.cluster.reads import Lookup
 from roshi.cluster.writes import MAX_EVENTS_PER_JOB, entries_by_key, write_job
-from roshi.errors import FencedError, InstanceError
+from roshi.errors import FencedError, FullError, InstanceError
 from roshi.events import Event, State
 from roshi.farm.disputes import Slot
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
@@ -41,7 +41,8 @@ class Holders:
                 results[link] = outcome
             elif isinstance(outcome, InstanceError) and not isinstance(outcome, FencedError):
                 self.failures[link.address] = outcome
-                self.links.remove(link)
+                if not isinstance(outcome, FullError):  # it can still be read
+                    self.links.remove(link)
             else:
                 raise outcome
         return results

@@ -10,11 +10,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
+from typing import NamedTuple, TypeVar
 
 from roshi import metrics as names
 from roshi.cluster.reads import (
     MAX_KEYS_PER_JOB,
+    MAX_ROWS_PER_CURSOR_SELECT,
     MAX_ROWS_PER_JOB,
     Feed,
     Lookup,
@@ -35,24 +37,13 @@ from roshi.farm.strategies import STRATEGIES, Ask, Q, Strategy
 from roshi.metrics import Metrics
 from roshi.rate import Rate
 
+T = TypeVar("T")
 
-class Selection(NamedTuple):
-    """Keys that no replica answered for are in `unavailable`, and not in `records`.
+#: A feed over more keys than this is read in waves, between which other requests have their turn.
+MAX_KEYS_PER_WAVE = 2 * MAX_KEYS_PER_JOB
 
-    `degraded` means that too few replicas answered to be sure of every acknowledged write.
-    """
-
-    records: dict[bytes, list[Event]]
-    degraded: bool
-    unavailable: list[bytes]
-
-
-class Timeline(NamedTuple):
-    """The events of many keys, newest first. The other fields are as in `Selection`."""
-
-    events: list[Event]
-    degraded: bool
-    unavailable: list[bytes]
+#: What a read found, whether it is degraded, and its unavailable keys: see `roshi.results`.
+Found = tuple[T, bool, list[bytes]]
 
 
 class _Stream(NamedTuple):
@@ -71,13 +62,16 @@ class Reader:
         self.routes, self.repairs, self.metrics = routes, repairs, metrics
         self.strategy = STRATEGIES[settings.read_strategy](settings, metrics, threshold, self._compare_late)
 
-    async def select(self, keys: list[bytes], window: Window, offset: int, limit: int) -> Selection:
+    async def select(
+        self, keys: list[bytes], window: Window, offset: int, limit: int
+    ) -> Found[dict[bytes, list[Event]]]:
         read = _Read(self, keys)
         records: dict[bytes, list[Event]] = {key: [] for key in keys}
         wanted = offset + limit
         if limit:
-            depth = min(wanted, MAX_ROWS_PER_JOB)
-            wave, query = min(MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB // depth), partial(Select, window, depth)
+            rows = MAX_ROWS_PER_CURSOR_SELECT if window.before else MAX_ROWS_PER_JOB
+            depth = min(wanted, rows)
+            wave, query = min(MAX_KEYS_PER_JOB, rows // depth), partial(Select, window, depth)
             for at in range(0, len(keys), wave):
                 if unsettled := read.take_pages(await read.ask(keys[at : at + wave], query), wanted, records):
                     pages = await asyncio.gather(*(read.merged([key], window, wanted) for key in unsettled))
@@ -86,20 +80,20 @@ class Reader:
             records = {key: page[offset:] for key, page in records.items()}
         for key in read.unavailable:
             del records[key]
-        return Selection(records, read.degraded, read.finish(sum(map(len, records.values()))))
+        return (records, read.degraded, read.finish(sum(map(len, records.values()))))
 
-    async def feed(self, keys: list[bytes], window: Window, offset: int, limit: int) -> Timeline:
+    async def feed(self, keys: list[bytes], window: Window, offset: int, limit: int) -> Found[list[Event]]:
         read = _Read(self, keys)
         events = (await read.merged(keys, window, offset + limit))[offset:] if limit and keys else []
         if window.oldest_first:
             events.reverse()
-        return Timeline(events, read.degraded, read.finish(len(events)))
+        return (events, read.degraded, read.finish(len(events)))
 
     def _compare_late(self, query: Query, replies: list[Reply]) -> None:
         if isinstance(query, PageQuery):
             for pages in zip(*map(query.pages, distinct(replies)), strict=True):
                 if any(page != pages[0] for page in pages):
-                    self.repairs.request(slots(compare(pages, query.window, query.depth).disputed))
+                    self.repairs.request(slots(compare(pages, query).disputed))
 
 
 class _Read:
@@ -181,7 +175,12 @@ class _Read:
     async def merged(self, keys: list[bytes], window: Window, wanted: int) -> list[Event]:
         """The first events of the keys' one timeline."""
         events: list[Event] = []
-        streams = deque([_Stream(keys, window, wanted, min(wanted, MAX_ROWS_PER_JOB))])
+        if len(keys) > MAX_KEYS_PER_WAVE:  # keys of one route stay together, so that jobs stay few
+            keys = list(chain.from_iterable(self._reader.routes.current().split(keys).values()))
+        streams = deque(
+            _Stream(keys[at : at + MAX_KEYS_PER_WAVE], window, wanted, min(wanted, MAX_ROWS_PER_JOB))
+            for at in range(0, len(keys), MAX_KEYS_PER_WAVE)
+        )
         while streams:
             stream = streams.popleft()
             if len(events) >= wanted:
@@ -211,8 +210,8 @@ class _Read:
         pages = [query.pages(reply)[0] for reply in distinct(replies)]
         self._retrieved += len(pages[0]) * len(replies)
         if len(pages) == 1:
-            return pages[0], pages[0][-1] if len(pages[0]) == query.depth else None
-        events, disputed, horizon = compare(pages, query.window, query.depth)
+            return pages[0], query.horizon(pages[0])
+        events, disputed, horizon = compare(pages, query)
         states: dict[Slot, State | None] = {}
         for key, score, member in disputed:
             states[key, member] = merge((states.get((key, member)), State(score, False)))

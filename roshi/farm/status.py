@@ -88,7 +88,7 @@ async def report(routes: Routes) -> Status:
         sharding=layout.sharding,
         max_size=topology.max_size,
         write_quorum=routes.quorum.writes(len(layout.clusters)),
-        reshard=f"{change.step}{' (aborting)' if change.aborting else ''}" if change else None,
+        reshard=change.step if change else None,
         pinned=sorted(layout.pinned.values()),
         last_walk=pool.walked_at or None,
         clusters=[ClusterStatus(id_, slices[id_], list(found.values())) for id_, found in members.items()],

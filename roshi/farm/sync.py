@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from roshi.cluster.writes import trim_job
-from roshi.errors import InstanceError
+from roshi.errors import FullError, InstanceError
 from roshi.events import Event, new_event
 from roshi.farm.holders import Holders, on_current_view
 from roshi.farm.routes import Routes, View
@@ -67,7 +67,9 @@ async def _settle(holders: Holders, keys: list[bytes], outcome: Outcome, dry_run
         )
     outcome.written += holders.changed
     if holders.failures:
-        outcome.failures.update(holders.failures)
+        for address, error in holders.failures.items():
+            if not isinstance(error, FullError) or address not in outcome.failures:  # keep the graver one
+                outcome.failures[address] = error
         outcome.unchecked.update(keys)
 
 
@@ -91,6 +93,6 @@ async def _exchange(
         if not dry_run:
             await holders.offer(offers, deleted)
         for link, events in offers.items():
-            if dry_run or link not in holders.links:
+            if dry_run or link.address in holders.failures:
                 outcome.unrepaired.update(event.key for event in events)
     return differing

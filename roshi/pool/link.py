@@ -13,7 +13,7 @@ from typing import Any
 
 from hiredis import ReplyError
 
-from roshi.errors import FencedError, InstanceError, QueueFullError, StaleError, WrongTypeError
+from roshi.errors import FencedError, FullError, InstanceError, QueueFullError, StaleError, WrongTypeError
 from roshi.pool.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
 from roshi.pool.wire import Wire, pack
 from roshi.text import printable
@@ -208,7 +208,7 @@ class Link:
         self.errors += 1
         if "WRONGTYPE" in cause:
             return WrongTypeError(self.address, "WRONGTYPE another kind of value lies under the key's name")
-        return InstanceError(self.address, cause)
+        return (FullError if code == "OOM" else InstanceError)(self.address, cause)
 
     def _fail(self, cause: str) -> None:
         self.fault = cause

@@ -45,7 +45,7 @@ class Pool:
         self.walked_at = 0.0
         self._first = Topology.first(settings.layout())
         self._founding = founding
-        self._obstacle: RoshiError = UnavailableError("the farm is not open")
+        self._obstacle: RoshiError = UnavailableError("the farm is not open: use it in `async with`")
         self._farm_had_data = False
         self._tasks = Tasks()
         self._wanted = asyncio.Event()
@@ -189,6 +189,7 @@ class Pool:
             raise UnavailableError(f"cannot find the farm's topology: {failures}")
         if not self._founding:
             raise UnusedFarmError("the farm is empty: no server has used these instances yet")
+        log.info("the instances are empty: founding a new farm on them")
         # Founders store in address order, so the first instance decides between them.
         topology = self._first
         for address in blank:
@@ -233,7 +234,8 @@ class Pool:
                 behind.append(node)
             node.set_emptied(found.emptied)
             self.walked_at = max(self.walked_at, found.walked_at)
-            node.set_refusal(await records.write_refusal(node.requests))
+            refusal = await records.write_refusal(node.requests)
+            node.set_refusal(refusal.cause if refusal else None)
         except ConfigError as error:
             node.set_refusal(str(error))
         except InstanceError as error:

@@ -47,12 +47,12 @@ async def note_walk(link: Link, emptied: bytes | None) -> None:
     await link.evaluate(_WALKED, [TOPOLOGY_KEY, WALKED_KEY], f"{time.time():.3f}", emptied or b"")
 
 
-async def write_refusal(link: Link) -> str | None:
+async def write_refusal(link: Link) -> InstanceError | None:
     """Why an instance that answers takes no writes, if it takes none."""
     try:
         await link.evaluate(_MAY_WRITE, [])
     except InstanceError as error:
         if link.fault:
             raise
-        return error.cause
+        return error
     return None

@@ -36,7 +36,6 @@ class Change:
     target: Layout
     step: Step = Step.PREPARE
     dead: tuple[str, ...] = ()
-    aborting: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,6 @@ class Topology:
             "target": _encode_layout(self.change.target),
             "step": self.change.step,
             "dead": self.change.dead,
-            "aborting": self.change.aborting,
         }
         layout = _encode_layout(self.layout)
         record = {
@@ -121,7 +119,7 @@ class Topology:
             if record["format"] == FORMAT:
                 found = record["change"]
                 change = found and Change(
-                    _decode_layout(found["target"]), Step(found["step"]), (*found["dead"],), found["aborting"]
+                    _decode_layout(found["target"]), Step(found["step"]), (*found["dead"],)
                 )
                 return cls(record["farm"], int(record["epoch"]), _decode_layout(record["layout"]), change)
         except (ValueError, LookupError, TypeError, AttributeError) as error:

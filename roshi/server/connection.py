@@ -54,10 +54,9 @@ class Connection(asyncio.Protocol):
         self._watch()
 
     def data_received(self, data: bytes) -> None:
-        if self._arriving is None:
-            if self._closing:
-                return
-            self._head_bytes += len(data)
+        if (arriving := self._arriving) is None and self._closing:
+            return
+        self._head_bytes += len(data)  # until the parser has found the head's end, or a piece of body
         while data:
             try:
                 self._parser.feed_data(data)
@@ -65,11 +64,12 @@ class Connection(asyncio.Protocol):
             except httptools.HttpParserUpgrade as upgrade:
                 data = self._without_upgrade(data[upgrade.args[0] :])
             except httptools.HttpParserError:
-                too_long = f"the URL is longer than the limit of {MAX_URL_BYTES} bytes: use POST"
-                self._reject(too_long if len(self._url) > MAX_URL_BYTES else "the request is not valid HTTP")
+                self._reject()
                 break
         if self._head_bytes > MAX_HEAD_BYTES:
-            self._reject(f"the headers are longer than the limit of {MAX_HEAD_BYTES} bytes")
+            self._reject()
+        if self._arriving not in (None, arriving) and not self._queue:
+            self._deadline = self._loop.time() + PATIENCE_S
 
     def eof_received(self) -> bool:
         """A client that has only finished sending still gets its answers."""
@@ -105,15 +105,15 @@ class Connection(asyncio.Protocol):
             raise OverflowError  # which stops the parser
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if self._arriving is None:
+        if self._arriving is None:  # and so not a trailer
             self._headers[name.lower()] = value
-        else:  # a trailer
-            self._head_bytes += len(name) + len(value)
 
     def on_headers_complete(self) -> None:
         parser, headers = self._parser, self._headers
         if b"upgrade" in headers and parser.should_upgrade():
             return
+        if self._head_bytes > MAX_HEAD_BYTES < sum(map(len, [*headers, *headers.values()])):
+            raise OverflowError
         url = httptools.parse_url(self._url)
         method, keep_alive = parser.get_method(), parser.should_keep_alive()
         self._arriving = request = Request(method, url.path or b"/", url.query or b"", headers, keep_alive)
@@ -126,6 +126,7 @@ class Connection(asyncio.Protocol):
             self._enqueue(request)
 
     def on_body(self, chunk: bytes) -> None:
+        self._head_bytes = 0
         if (request := self._arriving) and not request.refusal:
             self._front.take(request, chunk)
             if request.refusal:
@@ -156,12 +157,16 @@ class Connection(asyncio.Protocol):
         if request and not request.refusal:
             self._front.release(request)
 
-    def _reject(self, cause: str) -> None:
+    def _reject(self) -> None:
+        cause = "the request is not valid HTTP"
+        if len(self._url) > MAX_URL_BYTES:
+            cause = f"the URL is longer than the limit of {MAX_URL_BYTES} bytes: use POST"
+        elif self._head_bytes > MAX_HEAD_BYTES:
+            cause = f"the headers are longer than the limit of {MAX_HEAD_BYTES} bytes"
         self._abandon()
         self._head_bytes = 0
         if not self._closing:
             request = Request(b"", b"", b"", {}, keep_alive=False)
-            self._front.admit(request)
             request.refusal = problem(400, cause)
             self._enqueue(request)
         self.shutdown()

@@ -65,7 +65,6 @@ class Front:
 
     def admit(self, request: Request) -> None:
         """Judge a request by its head, before any of its body is kept."""
-        self._requests += 1
         if (methods := self._routes.get(request.path)) is None:
             request.refusal = problem(404, "no such path: see /docs")
         elif (route := methods.get(request.method)) is None:
@@ -79,31 +78,33 @@ class Front:
                 request.refusal = problem(403, "this token may only read")
         elif int(request.headers.get(b"content-length", 0)) > self._limits.max_body_bytes:
             request.refusal = self._too_large()
-        elif self._requests > self._limits.max_requests and route.handle:  # probes and metrics still pass
-            request.refusal = self._shed(
-                f"more requests are in flight than {self._limits.describe('max_requests')}"
-            )
 
     def take(self, request: Request, chunk: bytes) -> None:
-        request.chunks.append(chunk)
-        request.size += len(chunk)
+        request.body += chunk
         self._room_bytes -= len(chunk)
-        if request.size > self._limits.max_body_bytes:
+        if len(request.body) > self._limits.max_body_bytes:
             request.refusal = self._too_large()
         elif self._room_bytes < 0:
             request.refusal = self._shed("the bodies of the requests in flight fill this worker's share")
 
     def release(self, request: Request) -> None:
-        self._requests -= 1
-        self._room_bytes += request.size
-        request.chunks.clear()
+        self._requests -= request.begun
+        self._room_bytes += len(request.body)
+        request.body.clear()
 
     async def answer(self, request: Request) -> Response:
+        """A request is in flight from here on, so a client that pipelines has only one."""
         _, handle, unavailable = self._routes[request.path][request.method]
         try:
-            if handle is None:
+            if handle is None:  # probes and metrics pass however full the worker is
                 return await self._pass_on(request)
-            return Response(200, JSON, await handle(b"".join(request.chunks), request.query))
+            if self._requests >= self._limits.max_requests:
+                raise OverloadedError(
+                    f"as many requests are in flight as {self._limits.describe('max_requests')}"
+                )
+            self._requests += 1
+            request.begun = True
+            return Response(200, JSON, await handle(bytes(request.body), request.query))
         except RoshiError as error:
             self._cells[REQUESTS_SHED] += isinstance(error, OverloadedError)
             return answer_to(error, unavailable)

@@ -33,13 +33,13 @@ def _date(second: int) -> bytes:
 class Request:
     """Header names are in lower case. A request with a `refusal` keeps no more of its body."""
 
-    __slots__ = ("chunks", "headers", "keep_alive", "method", "path", "query", "refusal", "size")
+    __slots__ = ("begun", "body", "headers", "keep_alive", "method", "path", "query", "refusal")
 
     def __init__(
         self, method: bytes, path: bytes, query: bytes, headers: dict[bytes, bytes], keep_alive: bool
     ) -> None:
         self.method, self.path, self.query, self.headers = method, path, query, headers
         self.keep_alive = keep_alive
-        self.chunks: list[bytes] = []
-        self.size = 0
+        self.body = bytearray()
+        self.begun = False
         self.refusal: Response | None = None

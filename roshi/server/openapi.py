@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from roshi.events import DEFAULT_LIMIT
 from roshi.server.access import OPEN_PATHS
 from roshi.server.settings import Limits, ServerSettings
-from roshi.server.v1 import DEFAULT_LIMIT
 
 Schema = dict[str, Any]
 

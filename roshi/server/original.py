@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from roshi.cursors import parse_original
 from roshi.errors import InputError
-from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window
+from roshi.events import DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, Event, Window
 from roshi.farm import Farm
 from roshi.server.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
 from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
@@ -46,7 +46,8 @@ class Original:
         started_ns = perf_counter_ns()
         options = (_cached_options if len(query) <= _MAX_CACHED_QUERY_BYTES else _options)(query)
         keys = self._parser.keys(parse_json(body), "the body", from_go_base64)
-        rows = self._parser.rows(1 if options.coalesce else len(keys), options.offset, options.limit)
+        count = self._parser.feed_rows if options.coalesce else self._parser.rows
+        rows = count(len(keys), options.offset, options.limit)
         fields = await self._turnstile.admit(rows, partial(self._read, keys, options))
         return b'{"records":%b,"duration":"%b"}\n' % (fields, _since(started_ns))
 
@@ -77,7 +78,7 @@ def _options(query: bytes) -> _Options:
     if "stop" in given:
         score, member = parse_original(given["stop"], "stop")
         after = Cursor(score, member + b"\0")  # above that member in every key
-    offset, limit = given.get("offset", "0"), given.get("limit", "10")
+    offset, limit = given.get("offset", "0"), given.get("limit", str(DEFAULT_LIMIT))
     return _Options(
         count_in_query(offset, "offset"), count_in_query(limit, "limit"), coalesce, Window(before, after)
     )

@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl
 
 from pydantic_core import from_json
 
+from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InputError
 from roshi.events import Event, new_event, to_score
 from roshi.server.settings import Limits
@@ -123,6 +124,10 @@ class Parser:
             product = "offset + limit" if pages <= 1 else "keys × (offset + limit)"
             raise InputError(f"{product} is more rows than {self._limits.describe('max_rows')}")
         return rows
+
+    def feed_rows(self, keys: int, offset: int, limit: int) -> int:
+        """As `rows`. The limit counts one page, though each job over many keys brings its own."""
+        return self.rows(1, offset, limit) * (1 + keys // MAX_KEYS_PER_JOB)
 
     def _list(self, value: Any, field: str, what: str, limit: str) -> list[Any]:
         if value is None and self._lenient:

@@ -78,7 +78,7 @@ def _check(service: Service) -> None:
         statsd.connect(service.telemetry.statsd).close()
 
     async def open_farm() -> None:
-        async with Farm(service.pool, service.farm, patient=True):
+        async with Farm(service.pool, service.farm, founding=False, patient=True):
             pass
 
     logging.disable()  # the workers will say it all

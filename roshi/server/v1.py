@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from roshi.cursors import format_v1, parse_v1
 from roshi.errors import InputError
-from roshi.events import Cursor, Event, Window, plain_score, to_bytes
+from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_bytes
 from roshi.farm import Farm
 from roshi.server.parsing import (
     Decoder,
@@ -26,7 +26,6 @@ from roshi.server.rendering import Turnstile, json_arrays, json_object, read_fla
 from roshi.server.settings import Limits
 from roshi.text import quoted
 
-DEFAULT_LIMIT = 10
 #: The `newer` cursor of a feed that has no events yet.
 _BEGINNING = Cursor(-inf)
 
@@ -115,7 +114,7 @@ class V1:
         if before and after:
             raise InputError("before and after cannot be combined")
         window = Window(before, after, oldest_first=after is not None)
-        rows = self._parser.rows(1, 0, limit)
+        rows = self._parser.feed_rows(len(keys), 0, limit)
         return await self._turnstile.admit(rows, partial(self._feed, keys, window, limit, encoding))
 
     async def _feed(self, keys: list[bytes], window: Window, limit: int, encoding: _Encoding) -> bytes:

@@ -23,7 +23,9 @@ from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
 
 _PARENT_CHECK_S = 1.0
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+STOP_SIGNALS = [signal.SIGTERM, signal.SIGINT]
+if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup has it ignored
+    STOP_SIGNALS.append(signal.SIGHUP)
 
 
 class Service(NamedTuple):

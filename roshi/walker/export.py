@@ -5,7 +5,7 @@ from functools import partial
 
 from roshi.errors import InstanceError, UnavailableError
 from roshi.events import Event, State, merge, new_event
-from roshi.farm.disputes import lookups, slots
+from roshi.farm.disputes import Slot, lookups
 from roshi.farm.holders import Holders, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.versions import Digests, stretches
@@ -43,26 +43,39 @@ async def _read(keys: list[bytes], sink: Sink, view: View) -> int:
         versions = {deleted: digests.versions(deleted) for deleted in (True, False)}
         foreign = {key for key, _ in digests.foreign()}
         differing = {key for found in versions.values() for key in found if len(found[key]) > 1} - foreign
+        settled: set[tuple[Slot, State]] = set()
         for deleted, found in versions.items():
             async for batch in stretches(holders, found, deleted):
                 agreed: list[Event] = []
                 contested: list[Event] = []
                 for key, stretch in batch.items():
                     entries = sorted(set().union(*(entries for _, entries in stretch)))
-                    (contested if key in differing else agreed).extend(
-                        new_event((key, *entry)) for entry in entries
-                    )
-                agreed += await _winners(holders, contested, deleted)
-                _require_all(holders.failures)
+                    (contested if key in differing else agreed).extend(new_event((key, *e)) for e in entries)
                 sink(agreed, deleted)
+                for (key, member), state in await _winners(holders, contested, deleted, settled):
+                    sink([Event(key, state.score, member)], state.deleted)
+                _require_all(holders.failures)
     return sets
 
 
-async def _winners(holders: Holders, events: list[Event], deleted: bool) -> list[Event]:
-    """The events that no holder has something better than."""
-    best: dict[tuple[bytes, bytes], State | None] = {}
-    for members in lookups(slots(events)):
-        for states in (await holders.look_up(members)).values():
-            for slot, state in states.items():
-                best[slot] = merge((best.get(slot), state))
-    return [e for e in events if (best.get((e.key, e.member)) or (e.score, deleted)) <= (e.score, deleted)]
+async def _winners(
+    holders: Holders, events: list[Event], deleted: bool, settled: set[tuple[Slot, State]]
+) -> list[tuple[Slot, State]]:
+    """The best state of each event's member, which may be newer than any piece that we will read.
+
+    A member with several states is met several times, so its winner is noted in `settled`.
+    """
+    known: dict[Slot, set[State | None]] = {}
+    for key, score, member in events:
+        known.setdefault((key, member), {None}).add(State(score, deleted))
+    for members in lookups(known):
+        for found in (await holders.look_up(members)).values():
+            for slot, state in found.items():
+                known[slot].add(state)
+    winners = [
+        (slot, best)
+        for slot, states in known.items()
+        if (best := merge(states)) and (slot, best) not in settled
+    ]
+    settled.update(winner for winner in winners if len(known[winner[0]] - {None}) > 1)
+    return winners

@@ -16,12 +16,16 @@ class Loader:
 
     routes: Routes
     written: int = 0
+    longest_key: int = 0
+    longest_member: int = 0
     trimmed: bool = False
     missed: dict[str, InstanceError] = field(default_factory=dict)
 
     async def write(self, events: list[Event], deleted: bool) -> None:
         await on_current_view(self.routes, partial(self._write, events, deleted))
         self.written += len(events)
+        self.longest_key = max([self.longest_key, *(len(event.key) for event in events)])
+        self.longest_member = max([self.longest_member, *(len(event.member) for event in events)])
 
     async def _write(self, events: list[Event], deleted: bool, view: View) -> None:
         by_key: dict[bytes, list[Event]] = {}

@@ -5,15 +5,16 @@ replaced by running another. Moving a key is repairing it onto its new owner.
 """
 
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 
 from roshi.cluster.writes import trim_job
-from roshi.errors import BusyError, ConfigError, InstanceError, UnavailableError
+from roshi.errors import BusyError, ConfigError, FullError, InstanceError, UnavailableError
 from roshi.farm.holders import on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.sync import synchronise
+from roshi.pool import records
 from roshi.pool.address import Instance
 from roshi.pool.layout import Layout
 from roshi.pool.lease import Lease
@@ -28,7 +29,13 @@ from roshi.walker.sweep import Pace, Sweep, patiently, scan_patiently
 #: How long the mover waits for an instance that fails, before it stops and leaves the rest to a rerun.
 PATIENCE_S = 20.0
 MAX_PASSES = 10
-_DROP_BATCH_KEYS = 50
+_TRIM_BATCH_KEYS = 50
+
+_Guard = Callable[[], Awaitable[None]]
+
+
+class _KeeperEmptiedError(Exception):
+    pass
 
 
 class Mover:
@@ -37,6 +44,8 @@ class Mover:
         #: The topology that the plan was made from, or that we last published. The pool's may be a rival's.
         self._at = topology
         self._verified: object = None
+        #: The "emptied" marks that instances had when the last pass that verified them began.
+        self._refilled: dict[str, bytes | None] = {}
         self.keys_moved = 0
 
     async def start(self, plan: Plan) -> None:
@@ -54,20 +63,15 @@ class Mover:
             await self._forward()
 
     async def resume(self, dead: tuple[str, ...]) -> None:
-        if staying := set(dead) & {instance.address for instance in self._change.target.instances}:
-            raise ConfigError(f"{min(staying)} is part of the target: pass --abort as well")
-        async with self._taken_over(dead):
+        if staying := {*self._change.dead, *dead} & {i.address for i in self._change.target.instances}:
+            raise ConfigError(f"{min(staying)} is dead and part of the target: go back with --abort")
+        async with self._taken_over(dead, self._change.step):
             await self._forward()
 
     async def abort(self, dead: tuple[str, ...]) -> None:
-        """Run the steps backwards. From the last one, old copies may be gone, so the data moves back."""
-        change = self._change
-        if change.step is Step.FINISH and not change.aborting and (change.dead or dead):
-            raise ConfigError("too late to go back to a dead instance: run the reshard again to finish it")
-        async with self._taken_over(dead):
-            if change.step is Step.FINISH and not change.aborting:
-                await self._publish(self._at.next(change.target, Change(self._at.layout, aborting=True)))
-            await (self._forward() if self._change.aborting else self._backward())
+        """Run the steps backwards, from any of them."""
+        async with self._taken_over(dead, Step.PREPARE):
+            await self._backward()
 
     @property
     def _change(self) -> Change:
@@ -84,11 +88,11 @@ class Mover:
             yield
 
     @contextlib.asynccontextmanager
-    async def _taken_over(self, dead: tuple[str, ...]) -> AsyncIterator[None]:
+    async def _taken_over(self, dead: tuple[str, ...], readable_at: Step) -> AsyncIterator[None]:
         """The last mover may have died while publishing, so its epoch is first brought to everyone."""
         change = replace(self._change, dead=tuple(sorted({*self._change.dead, *dead})))
         amended = self._at.next(self._at.layout, change)
-        require_a_copy(amended)
+        require_a_copy(replace(amended, change=replace(change, step=readable_at)))
         async with self._leased(amended):
             await self._store(self._at, list(amended.instances.values()))
             if change != self._change:
@@ -98,10 +102,10 @@ class Mover:
     async def _forward(self) -> None:
         plan = Plan(self._at.layout, self._change.target)
         if self._change.step is Step.PREPARE:
-            await self._drop("prepare", plan.after, plan.before, plan.gains)
+            await self._drop("prepare", plan.reversed())
             await self._step(Step.COPY)
         if self._change.step is Step.COPY:
-            await self._copy("copy", plan)
+            self.keys_moved = await self._copy("copy", plan)
             await self._verify(plan)
             await self._step(Step.SWITCH)
         if self._change.step is Step.SWITCH:
@@ -109,7 +113,7 @@ class Mover:
                 self._verified = None  # only now do writes wait for the new quorum
             await self._verify(plan)
             await self._step(Step.FINISH)
-        await self._drop("finish", plan.before, plan.after, plan.losses)
+        await self._let_go("finish", plan, shared=Step.SWITCH)
         if plan.after.max_size < plan.before.max_size:
             self._progress.begin("trim", None)
             for instance in plan.after.instances:
@@ -117,15 +121,52 @@ class Mover:
         await self._end(plan.after)
 
     async def _backward(self) -> None:
-        plan = Plan(self._at.layout, self._change.target)
+        plan = Plan(self._change.target, self._at.layout)
+        if self._change.step is Step.FINISH:
+            await self._step(Step.SWITCH)
         if self._change.step is Step.SWITCH:
+            await self._verify(plan)  # after a finish, the old copies are behind or gone
             await self._step(Step.COPY)
         if self._change.step is Step.COPY:
             await self._step(Step.PREPARE)
         if self._change.dead:
             await self._copy("repair", plan)  # a replacement has been acknowledging writes in their place
-        await self._drop("undo", plan.after, plan.before, plan.gains)
-        await self._end(plan.before)
+        await self._let_go("undo", plan, shared=Step.COPY)
+        await self._end(plan.after)
+
+    async def _let_go(self, label: str, plan: Plan, shared: Step) -> None:
+        """Delete what the plan's losers hold, but never while it may be the last copy.
+
+        If an instance that keeps those keys turns out empty, go back to the step at which both
+        sides hold them, and refill it from what is left.
+        """
+        resting = self._change.step
+        for _ in range(MAX_PASSES):
+            with contextlib.suppress(_KeeperEmptiedError):
+                return await self._drop(label, plan, partial(self._require_keepers, plan))
+            await self._step(shared)
+            self._verified = None
+            await self._verify(plan)
+            await self._step(resting)
+        raise UnavailableError("instances keep losing their data")
+
+    async def _marks(self, plan: Plan) -> dict[str, bytes | None]:
+        """The marks of the instances that gain keys. Each must answer, and have the topology."""
+
+        async def mark(address: str) -> tuple[str, bytes | None]:
+            link = self._pool.node(address).requests
+            if (found := await records.read(link, self._at)).topology is None:
+                await self._pool.offer(self._at, self._at.instances[address])
+                found = await records.read(link, self._at)
+            return address, found.emptied
+
+        keepers = plan.gains.keys() - set(self._at.dead)
+        return dict([await patiently(partial(mark, address), PATIENCE_S) for address in keepers])
+
+    async def _require_keepers(self, plan: Plan) -> None:
+        marks = await self._marks(plan)
+        if any(mark not in (None, self._refilled.get(address)) for address, mark in marks.items()):
+            raise _KeeperEmptiedError
 
     async def _step(self, step: Step) -> None:
         await self._publish(self._at.next(self._at.layout, replace(self._change, step=step)))
@@ -153,67 +194,73 @@ class Mover:
             if await patiently(partial(self._pool.offer, topology, instance), PATIENCE_S) != topology:
                 raise BusyError(f"another reshard has changed the topology on {instance.address}")
 
-    async def _disturbances(self, plan: Plan) -> object:
-        """Differs from what it was if a new owner may have lost what was copied to it."""
-        await self._lease.renew()
-        return self._lease.lapses, [self._pool.node(address).requests.connections for address in plan.gains]
-
     async def _verify(self, plan: Plan) -> None:
         """Check every moved key again, until a whole pass has run with no instance restarting."""
         for _ in range(MAX_PASSES):
-            if (now := await self._disturbances(plan)) == self._verified:
+            await self._lease.renew()
+            marks = await self._marks(plan)
+            now = self._lease.lapses, marks, {a: self._pool.node(a).requests.connections for a in marks}
+            if now == self._verified:
                 return
             await self._copy("verify", plan)
-            self._verified = now
+            self._verified, self._refilled = now, marks
         raise UnavailableError("instances keep restarting while the data is being copied")
 
-    async def _copy(self, label: str, plan: Plan) -> None:
-        if not (plan.gains or plan.losses):
-            return
+    async def _copy(self, label: str, plan: Plan) -> int:
+        """Returns how many keys had to be written."""
+        written = 0
 
         def moves(cell: Cell) -> bool:
             return owners(plan.before, cell) != owners(plan.after, cell)
 
         async def copy(keys: list[bytes]) -> None:
+            nonlocal written
             outcome = await synchronise(self._routes, keys)
             if outcome.foreign:
                 raise ConfigError(
                     f"cannot move the key {quoted(min(outcome.foreign))}: another type has its name"
                 )
-            self.keys_moved += len(outcome.divergent - outcome.unrepaired) if label == "copy" else 0
-            if outcome.failures:
-                raise next(iter(outcome.failures.values()))
+            for error in outcome.failures.values():
+                # A full instance can still be read, and may be the reason for the reshard.
+                if not isinstance(error, FullError) or error.address in plan.gains:
+                    raise error
+            written += len(outcome.divergent)
             self._progress.advance(outcome.sets, len(keys))
 
-        sweep = Sweep(self._routes, PATIENCE_S)
-        share = sum(share for cell, share in Grid(self._at.layouts).cells() if moves(cell))
-        self._progress.begin(label, round(await sweep.size() * share))
-        keys = sweep.keys(Router(self._at.layouts, moves).find)
-        await self._pace.run(keys, lambda batch: patiently(partial(copy, batch), PATIENCE_S))
-        if sweep.failures:
-            raise next(iter(sweep.failures.values()))
+        if share := sum(share for cell, share in Grid(self._at.layouts).cells() if moves(cell)):
+            sweep = Sweep(self._routes, PATIENCE_S)
+            self._progress.begin(label, round(await sweep.size() * share))
+            keys = sweep.keys(Router(self._at.layouts, moves).find)
+            await self._pace.run(keys, lambda batch: patiently(partial(copy, batch), PATIENCE_S))
+            if sweep.failures:
+                raise next(iter(sweep.failures.values()))
+        return written
 
-    async def _drop(self, label: str, holding: Layout, other: Layout, addresses: Iterable[str]) -> None:
-        """Delete from each address the keys that it has in one layout and not in the other."""
+    async def _drop(self, label: str, plan: Plan, guard: _Guard | None = None) -> None:
+        """Delete from each instance the keys that it has before the plan and not after it."""
         self._progress.begin(label, None)
-        unwanted = Router(self._at.layouts, lambda cell: owners(holding, cell) - owners(other, cell)).find
-        for address in set(addresses) - set(self._at.dead):
-            await self._trim(address, partial(_among, address, unwanted), 0)
+        losers = Router(self._at.layouts, lambda cell: owners(plan.before, cell) - owners(plan.after, cell))
+        for address in plan.losses.keys() - set(self._at.dead):
+            await self._trim(address, partial(_among, address, losers.find), 0, guard)
 
-    async def _trim(self, address: str, chosen: Callable[[bytes], bool], max_size: int) -> None:
+    async def _trim(
+        self, address: str, chosen: Callable[[bytes], bool], max_size: int, guard: _Guard | None = None
+    ) -> None:
         node = self._pool.node(address)
 
-        async def trim(keys: list[bytes], view: View) -> None:
+        async def trim_at(keys: list[bytes], view: View) -> None:
             if view.topology != self._at:  # what is safe to delete holds only for our own epoch
                 raise BusyError("another reshard has taken over")
             await node.bulk.run(trim_job(keys, max_size), self._at.fence)
 
-        async for found in scan_patiently(node, PATIENCE_S):
-            keys = list(filter(chosen, found))
-            for at in range(0, len(keys), _DROP_BATCH_KEYS):
-                batch = partial(trim, keys[at : at + _DROP_BATCH_KEYS])
-                await patiently(partial(on_current_view, self._routes, batch), PATIENCE_S)
+        async def trim(keys: list[bytes]) -> None:
+            if guard:
+                await guard()
+            await patiently(partial(on_current_view, self._routes, partial(trim_at, keys)), PATIENCE_S)
             self._progress.advance(len(keys), len(keys))
+
+        found = (list(filter(chosen, keys)) async for keys in scan_patiently(node, PATIENCE_S))
+        await replace(self._pace, batch_keys=_TRIM_BATCH_KEYS).run(found, trim)
 
 
 def _among(address: str, addresses_of: Callable[[bytes], set[str]], key: bytes) -> bool:

@@ -56,6 +56,9 @@ class Plan:
     def losses(self) -> dict[str, float]:
         return _gains(self.after, self.before)
 
+    def reversed(self) -> "Plan":
+        return Plan(self.after, self.before)
+
     def moved(self, cluster: ClusterLayout) -> tuple[float, float]:
         """The share of a target cluster's keys that this plan moves, and the least that any could."""
         old = self.before.by_id.get(cluster.id)

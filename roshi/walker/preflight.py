@@ -1,10 +1,11 @@
 """What must hold on the instances before a reshard changes anything."""
 
 import contextlib
+from collections.abc import Container
 from functools import partial
 
-from roshi.cluster.keyspace import scan
-from roshi.errors import ConfigError, InstanceError, UnavailableError
+from roshi.cluster.keyspace import largest_set, scan
+from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
 from roshi.pool import records
 from roshi.pool.address import FarmSpec, Instance
 from roshi.pool.dial import CLIENT_NAME
@@ -13,18 +14,23 @@ from roshi.pool.routing import Grid, Router, owners, replicas
 from roshi.pool.topology import Change, Topology
 from roshi.walker.plan import Plan
 
-SAMPLED_KEYS = 1_000
 #: The last command of a connection from the original's server or walker.
 _ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
 
 
-def require_a_copy(topology: Topology) -> None:
-    """Every key must be readable from some instance that is not dead."""
+def _uncopied(topology: Topology, lost: Container[str]) -> bool:
+    """Whether the dead leave some key with no reader but those that have lost their data."""
     for cell, _ in Grid(topology.layouts).cells() if topology.dead else ():
-        if not any(replica.readers for replica in replicas(topology, cell)):
-            raise ConfigError(
-                f"some keys have no copy except on {', '.join(topology.dead)}: they would be lost"
-            )
+        affected = not owners(topology.layout, cell).isdisjoint(topology.dead)
+        readers = [address for replica in replicas(topology, cell) for address in replica.readers]
+        if not readers or (affected and all(address in lost for address in readers)):
+            return True
+    return False
+
+
+def require_a_copy(topology: Topology) -> None:
+    if _uncopied(topology, ()):
+        raise ConfigError(f"some keys have no copy except on {', '.join(topology.dead)}: they would be lost")
 
 
 async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
@@ -47,11 +53,10 @@ async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
             objections.append(
                 f"the original Roshi still seems to use {address}: stop its servers and walkers"
             )
-        if current.epoch == 0 and address in current.instances and await _holds_strays(pool, address):
-            objections.append(
-                f"{address} holds keys that these settings place elsewhere, and they could be lost: "
-                "check --hash, and that --redis lists the instances in the servers' order"
-            )
+        if current.epoch == 0 and address in current.instances:
+            objections += await _misfits(pool, address)
+    if _uncopied(intended, emptied := [address for address, node in pool.nodes.items() if node.emptied]):
+        objections.append(f"some keys' only other copies are on {', '.join(emptied)}, which came back empty")
     for address in plan.dead:
         with contextlib.suppress(InstanceError):
             await pool.node(address).requests.command("DBSIZE")
@@ -64,8 +69,7 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
     link = pool.node(address).requests
     try:
         found = await records.read(link, current)
-        if refusal := await records.write_refusal(link):
-            raise InstanceError(address, refusal)
+        refusal = await records.write_refusal(link)
     except InstanceError as error:
         advice = ": if it is gone for good, leave it out of --to and pass --dead" * (
             address in current.instances
@@ -73,6 +77,8 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
         raise UnavailableError(
             f"a reshard needs every instance, and {address} fails ({error.cause}){advice}"
         ) from None
+    if refusal and (address in plan.gains or not isinstance(refusal, FullError)):
+        raise UnavailableError(f"a reshard must write to {address}, which refuses: {refusal.cause}")
     if found.topology and found.topology.farm != current.farm:
         raise ConfigError(f"{address} belongs to another farm: empty it first")
     if old := plan.readdressed.get(address):
@@ -85,16 +91,22 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
         raise ConfigError(f"{address} holds events that are not this farm's: empty it first")
 
 
-async def _holds_strays(pool: Pool, address: str) -> bool:
-    """A modulo farm's placement rests on the operator's word alone, so a sample of keys tests it."""
-    layout, sampled = pool.topology.layout, 0
+async def _misfits(pool: Pool, address: str) -> list[str]:
+    """A modulo farm's shape rests on the operator's word alone, so its keys are held against it."""
+    layout, link = pool.topology.layout, pool.node(address).bulk
     owners_of = Router([layout], partial(owners, layout)).find
-    async for keys in scan(pool.node(address).bulk):
+    async for keys in scan(link):
         if any(address not in owners_of(key) for key in keys):
-            return True
-        if (sampled := sampled + len(keys)) >= SAMPLED_KEYS:
-            break
-    return False
+            return [
+                f"{address} holds keys that these settings place elsewhere, and they could be lost: "
+                "check --hash, and that --redis lists the instances in the servers' order"
+            ]
+        if (size := await largest_set(link, pool.topology.fence, keys)) > layout.max_size:
+            return [
+                f"{address} holds a key with {size} events, and would DROP all but {layout.max_size}: "
+                "pass the servers' --max-size"
+            ]
+    return []
 
 
 async def _has_original_clients(pool: Pool, address: str) -> bool:

@@ -44,7 +44,7 @@ def test_comparing_placements():
 def test_status_warns_and_fails_when_a_quorum_is_lost(lab):
     clusters = lab.clusters(2, 1, 1)
     assert "the farm is empty" in run("status", "--redis", clusters, check=False).stderr
-    run("import", "-", "--redis", clusters)
+    run("import", "-", "--redis", clusters, stdin=b"key,score,member")
     a, _, c, d = clusters.instances
     c.client.config_set("maxmemory-policy", "allkeys-lru")
     a.kill()
@@ -56,3 +56,8 @@ def test_status_warns_and_fails_when_a_quorum_is_lost(lab):
     d.client.config_set("maxmemory", 1)
     lost = run("status", "--redis", clusters, check=False)
     assert (lost.returncode, lost.stdout.startswith("NO WRITE QUORUM")) == (1, True)
+
+
+def test_a_wrong_value_from_the_environment_names_its_variable():
+    done = run("serve", "--redis", "a:1", env={"ROSHI_PORT": "tcp://roshi:6302"}, check=False)
+    assert "the environment sets ROSHI_PORT" in done.stderr

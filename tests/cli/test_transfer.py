@@ -2,7 +2,11 @@
 
 import json
 
-from roshi import Client
+from roshi import Client, Farm
+from roshi.farm.holders import Holders
+from roshi.walker import export as exporter
+from roshi.walker.progress import Progress
+from roshi.walker.sweep import Pace
 from tests.harness import history
 from tests.harness.programs import run
 
@@ -13,7 +17,7 @@ def export(clusters, **more):
 
 def test_an_export_is_the_merge_of_all_replicas_and_restores_exactly(lab):
     source, target = lab.clusters(1, 1), lab.clusters(3, 1, 2)
-    run("import", "-", "--redis", source)
+    run("import", "-", "--redis", source, stdin=b"key,score,member")
     a, b = (instance.client for instance in source.instances)
     large = {b"%d" % n: n % 7 for n in range(1500)}
     for client in (a, b):
@@ -47,7 +51,7 @@ def test_a_bad_row_is_reported_with_what_was_written(lab):
     done = run(
         "import", "-", "--redis", clusters, stdin=f"key,score,member\n{rows}k,soon,m\n".encode(), check=False
     )
-    assert done.stderr.startswith("error: line 2502: ")
+    assert done.stderr.splitlines()[-1].startswith("error: line 2502: ")
     assert done.stderr.endswith("(2500 events were written)\n")
     assert clusters.contents() == [{b"k+": {b"%03d" % n: n for n in range(2500)}}]
 
@@ -70,3 +74,26 @@ def test_a_real_history_goes_in_out_and_into_another_shape(lab):
         with Client(lab.server(clusters).url) as client:
             events = client.feed(keys, limit=5000).events
         assert sorted((event.key.decode(), event.member.decode()) for event in events) == history.tree()
+
+
+async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeypatch):
+    clusters, exported, look_up = lab.clusters(1, 1), [], Holders.look_up
+
+    async def rewriting_first(holders, members):
+        clusters[1][0].client.zadd("k+", {"m": 3})
+        return await look_up(holders, members)
+
+    monkeypatch.setattr(Holders, "look_up", rewriting_first)
+    async with Farm.connect(str(clusters)) as farm:
+        clusters[0][0].client.zadd("k+", {"m": 1})
+        await exporter.export(
+            farm.routes, Pace(), Progress(), lambda events, deleted: exported.extend(events)
+        )
+    assert exported == [(b"k", 3, b"m")]
+
+
+def test_empty_input_is_an_error_and_oversized_events_get_a_warning(lab):
+    clusters = lab.clusters(1)
+    assert run("import", "-", "--redis", clusters, check=False).stderr == "error: the input is empty\n"
+    done = run("import", "-", "--redis", clusters, stdin=b"key,score,member\n%b,1,m" % (b"k" * 5000))
+    assert "--max-key-bytes" in done.stderr

@@ -120,16 +120,18 @@ def test_lost_replicas_never_look_empty(lab):
             next(client.iter_feed(keys))
 
 
-def test_a_full_server_is_overloaded(lab, clusters):
-    full = lab.server(clusters, "--max-requests", 1)
+def test_a_full_server_is_overloaded(lab):
+    (instance,) = lab.clusters(1).instances
+    full = lab.server(instance.address, "--max-requests", 1, "--redis-timeout", 600)
 
     def turned_away():
         try:
-            client.feed("k")
+            client.feed([])  # which needs no Redis
         except OverloadedError:
             return True
 
-    with socket.create_connection(("127.0.0.1", full.http.base_url.port)) as unfinished:
-        unfinished.sendall(b"POST /v1/feed HTTP/1.1\r\nhost: roshi\r\ncontent-length: 9\r\n\r\n")
+    instance.freeze()
+    with socket.create_connection(("127.0.0.1", full.http.base_url.port)) as waiting:
+        waiting.sendall(b"GET /v1/feed?key=k HTTP/1.1\r\n\r\n")
         with Client(full.url, retries=0) as client:
             until(turned_away)

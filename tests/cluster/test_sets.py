@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from roshi import Cursor, Event, Farm
+from roshi import Cursor, Event, Farm, UnavailableError
+from roshi.cluster import reads
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,7 @@ async def test_scores_keep_every_bit(farm):
     await farm.delete([("k", scores[3], "2")])
     for index, event in enumerate(events):
         assert (await farm.feed("k", before=Cursor.below(event))).events == events[index + 1 :]
-        assert (await farm.feed("k", after=Cursor.above(event), from_oldest=True)).events == events[:index]
+        assert (await farm.feed("k", after=Cursor.above(event))).events == events[:index]
 
 
 async def test_members_order_by_bytes(farm):
@@ -71,13 +72,28 @@ async def test_the_oldest_fall_off_whatever_the_order(instance):
 
 async def test_reads_larger_than_one_call(instance):
     instance.client.flushall()
-    events = [Event(b"%d" % (n % 2 if n > 1500 else n), n // 3, b"%06d" % n) for n in reversed(range(26_000))]
+    events = [Event(b"%d" % (n % 2 if n > 2500 else n), n // 3, b"%06d" % n) for n in reversed(range(28_000))]
     keys = {event.key for event in events}
     async with Farm.connect(instance.address, max_size=20_000) as farm:
         await farm.insert(events)
         assert (await farm.feed(keys, offset=5, limit=25_000)).events == events[5:25_005]
-        assert (await farm.feed(keys, limit=25_000, from_oldest=True)).events == events[-25_000:]
+        assert (await farm.feed(keys, limit=25_000, after=Cursor(-1))).events == events[-25_000:]
         records = (await farm.select(["0", "1", "2"], limit=12_000)).records
     assert records == {
         key: [event for event in events if event.key == key][:12_000] for key in (b"0", b"1", b"2")
     }
+
+
+async def test_a_feed_of_large_members_comes_in_bounded_replies(farm, monkeypatch):
+    sizes, unpack = [], reads.unpack
+    monkeypatch.setattr(reads, "unpack", lambda reply: sizes.append(len(reply)) or unpack(reply))
+    events = [Event(b"%d" % (n % 2), n, b"%05d" % n * 13_000) for n in reversed(range(200))]
+    await farm.insert(events)
+    assert (await farm.feed(["0", "1"], limit=150)).events == events[:150]
+    assert (await farm.feed(["0", "1"], limit=999, after=Cursor(100))).events == events[:100]
+    assert max(sizes) < 5 * 2**20
+
+
+async def test_a_farm_must_be_opened(instance):
+    with pytest.raises(UnavailableError, match="async with"):
+        await Farm.connect(instance.address).select("k")

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from roshi import Cursor, Event, Farm
+from roshi import Cursor, Event, Farm, Selection
 from roshi.cluster.writes import entries_by_key, write_job
+from roshi.events import Window
 from roshi.walker.progress import Progress
 from roshi.walker.sweep import Pace
 from roshi.walker.walk import walk
@@ -65,13 +66,15 @@ def test_reads_see_every_acknowledged_write(clusters, strategy, writes, offset, 
     async def scenario():
         async with connect(clusters, read_strategy=strategy, repair_strategy="NoRepairs") as farm:
             model = await apply(farm, clusters, writes)
-            options = {"offset": offset, "limit": limit, "before": before, "after": after}
+            options = {"offset": offset, "limit": limit, "before": before}
             pages = {key: within(model.timeline([key]), before, after)[offset:][:limit] for key in KEYS}
-            assert await farm.select(KEYS, **options) == (pages, False, [])
+            assert await farm.select(KEYS, **options, stop=after) == Selection(pages, False, [])
             timeline = within(model.timeline(KEYS), before, after)
-            assert (await farm.feed(KEYS, **options)).events == timeline[offset:][:limit]
+            assert (await farm.reader.feed(KEYS, Window(before, after), offset, limit))[0] == timeline[
+                offset:
+            ][:limit]
             oldest = timeline[::-1][offset:][:limit][::-1]
-            assert (await farm.feed(KEYS, **options, from_oldest=True)).events == oldest
+            assert (await farm.feed(KEYS, **options, after=after or Cursor(-9))).events == oldest
             paged, cursor = [], None
             while page := (await farm.feed(KEYS, limit=limit, before=cursor)).events:
                 paged, cursor = paged + page, Cursor.below(page[-1])

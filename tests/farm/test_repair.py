@@ -86,8 +86,8 @@ async def test_a_foreign_value_fails_only_its_own_key(clusters, suffix):
         with pytest.raises(QuorumError, match=r"key 'k7'.*WRONGTYPE"):
             await farm.insert([(key, 1, "m") for key in keys])
         await farm.drain()
-        records, degraded, unavailable = await farm.select(keys)
-        assert (degraded, unavailable) == (False, [b"k7"] if suffix == "+" else [])
+        records = (found := await farm.select(keys)).records
+        assert (found.degraded, found.unavailable) == (False, [b"k7"] if suffix == "+" else [])
         assert [key for key in records if records[key]] == [key for key in keys if key != b"k7"]
         assert len((await farm.feed(keys, limit=99)).events) == 39
     assert [len(sets) for sets in clusters.contents()] == [38, 39, 39]

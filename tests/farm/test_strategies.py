@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from roshi import Event, Farm
+from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.farm import FarmSettings
 from roshi.farm.settings import READ_STRATEGIES, Quorum
@@ -79,7 +79,7 @@ async def test_dead_replicas(clusters, strategy):
             instance.kill()
             degraded = dead == 2 and strategy in ("SendAllReadQuorum", "SendAllReadAll")
             for _ in range(10):
-                assert await farm.select("k") == ({b"k": [EVENT]}, degraded, [])
+                assert await farm.select("k") == Selection({b"k": [EVENT]}, degraded, [])
 
 
 @pytest.mark.parametrize("strategy", READ_STRATEGIES)

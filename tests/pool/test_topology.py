@@ -19,7 +19,7 @@ FORMAT_1 = (
     b'"slices":null,"pins":{}}]},"change":{"target":{"sharding":"slicing","hash":null,"max_size":5,'
     b'"pinned":{"00000000000000ff":"hot"},"clusters":[{"id":1,"instances":[{"name":"b","address":"b:1",'
     b'"weight":2.0,"zone":"z","user":"u"}],"slices":[["0000000000000000","b"]],'
-    b'"pins":{"00000000000000ff":["b"]}}]},"step":"copy","dead":["a:1"],"aborting":false}}'
+    b'"pins":{"00000000000000ff":["b"]}}]},"step":"copy","dead":["a:1"]}}'
 )
 
 

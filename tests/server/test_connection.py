@@ -14,7 +14,7 @@ from tests.harness.waiting import until
 
 @pytest.fixture(scope="module")
 def server(module_lab):
-    return module_lab.server(module_lab.clusters(1), "--max-requests", 300, "--max-body-bytes", 2**20)
+    return module_lab.server(module_lab.clusters(1), "--max-requests", 50, "--max-body-bytes", 2**20)
 
 
 def connect(server):
@@ -98,8 +98,9 @@ def test_head_has_no_body(server):
         (b"CONNECT a:1 HTTP/1.1\r\n\r\n", b"not valid HTTP"),
         (b"POST / HTTP/1.1\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n[]", b"not valid HTTP"),
         (b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", b"not valid HTTP"),
+        (b"GET / HTTP/1.1\r\nx: ".ljust(2**17 + 99, b"y") + b"\r\n\r\n", b"the headers are longer"),
     ],
-    ids=["headers", "url", "garbage", "connect", "two lengths", "chunk"],
+    ids=["headers", "url", "garbage", "connect", "two lengths", "chunk", "whole"],
 )
 def test_what_the_parser_refuses(server, request_, cause):
     answers = exchange(server, request_)
@@ -124,3 +125,17 @@ def test_a_client_that_stalls_is_dropped(lab):
         assert client.recv(100) == b""
     server.http = httpx.Client(base_url=server.url, trust_env=False)
     send(server.http, [(b"k", 1, b"m")])
+
+
+def test_a_trailer_that_never_ends_is_cut_off(server):
+    with connect(server) as client, pytest.raises(ConnectionError):
+        client.sendall(b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nx: ")
+        for _ in range(1000):
+            client.sendall(b"y" * 2**16)
+
+
+def test_a_client_that_pipelines_and_does_not_read_shuts_nobody_out(server):
+    with connect(server) as client:
+        client.sendall(b"GET /openapi.json HTTP/1.1\r\n\r\n" * 2000)
+        assert client.recv(12) == b"HTTP/1.1 200"
+        send(server.http, [(b"k", 1, b"m")])

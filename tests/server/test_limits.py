@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import shutil
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,8 @@ import httpx
 import pytest
 
 from tests.harness.original import select, write
-from tests.harness.programs import run
+from tests.harness.ports import free_port
+from tests.harness.programs import BIN, run
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
@@ -147,3 +149,14 @@ def test_a_port_in_use_is_not_shared(lab):
     port = httpx.URL(lab.server(clusters, workers=2).url).port
     second = run("serve", "--redis", clusters, "--port", port, "--workers", 2, check=False)
     assert second.stderr == f"error: cannot listen on 127.0.0.1:{port}: Address already in use\n"
+
+
+def test_under_nohup_a_hangup_stops_nothing(lab):
+    port = free_port()
+    arguments = (BIN / "roshi", "serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
+    server = lab.http_program(*arguments, port=port, program=shutil.which("nohup")).wait_until_serving()
+    workers = server.children()
+    server.signal_all(signal.SIGHUP)
+    for _ in range(50):
+        send(server.http, [(b"k", 1, b"m")])
+    assert server.children() == workers

@@ -88,7 +88,7 @@ def test_instances_that_must_not_join(lab, used):
         used, f"{used},{spare.address}", "--yes", "--force"
     )
     spare.client.flushall()
-    run("import", "-", "--redis", spare.address)
+    run("import", "-", "--redis", spare.address, stdin=b"key,score,member")
     assert "belongs to another farm" in refusal(used, f"{used},{spare.address}", "--yes", "--force")
 
 
@@ -142,3 +142,36 @@ def test_a_dry_run_shows_the_plan_and_keeps_keys_inert(lab, used):
     assert "'<script>[red]\\x1b[2J' is pinned" in shown.stdout
     assert not xml.dom.minidom.parse(str(picture)).getElementsByTagName("script")
     assert spare.client.dbsize() == 0
+
+
+def test_a_modulo_farms_larger_cap_is_never_guessed_down(lab):
+    clusters, modulo = lab.clusters(1, 1), ("--sharding", "modulo")
+    for missing, instance in enumerate(clusters.instances):
+        instance.client.zadd("k+", {str(n): n for n in range(missing, 12_000)})
+    run("walk", "--redis", clusters, "--once", *modulo)
+    assert [instance.client.zcard("k+") for instance in clusters.instances] == [12_000, 12_000]
+    assert "pass the servers' --max-size" in refusal(clusters, clusters, *modulo, "--yes")
+
+
+def test_the_founding_settings_in_the_environment_change_nothing(used):
+    env = {"ROSHI_MAX_SIZE": "5", "ROSHI_SHARDING": "ring"}
+    assert run("reshard", "--redis", used, "--yes", env=env).stdout == "nothing to change\n"
+
+
+def test_an_emptied_instance_is_no_copy(lab):
+    clusters, spare = lab.clusters(1, 1), lab.instance()
+    run("import", "-", "--redis", clusters, stdin=b"key,score,member\nk,1,m\n")
+    emptied, dead = clusters.instances
+    emptied.restart()
+    run("status", "--redis", clusters)
+    dead.kill()
+    assert "came back empty" in refusal(
+        clusters, f"{emptied.address};{spare.address}", "--dead", dead.address
+    )
+
+
+def test_an_import_is_not_led_into_a_farm_by_an_instance_that_left_it(used):
+    stays, left = used.instances
+    run("reshard", "--redis", used, "--to", stays.address, "--yes")
+    done = run("import", "-", "--redis", left.address, stdin=b"key,score,member\nother,1,m\n", check=False)
+    assert ("FLUSHDB" in done.stderr, list(stays.sets())) == (True, [b"k+"])

@@ -228,7 +228,6 @@ def test_an_abort_is_killed_and_run_again(lab):
     with Traffic(server) as traffic:
         kill_mover(lab, "finish", 2, command(before, after), after.instances)
         kill_mover(lab, "switch", 2, command(before, None, "--abort"), after.instances)
-        assert "an abort is under way" in run(*command(before, after), check=False).stderr
         reshard(before, None, "--abort")
     assert_holds(before, traffic, server, gone=after[0][1:])
 
@@ -307,3 +306,43 @@ def test_a_key_of_10000_members_moves_while_it_is_written(lab):
     with traffic:
         reshard(a.address, b.address)
     assert_holds(Clusters([[b]]), traffic, server, gone=[a])
+
+
+@pytest.mark.parametrize(("at", "then"), [("copy", "abort"), ("switch", "abort"), ("finish", "resume")])
+def test_the_last_copy_is_not_deleted_when_its_keeper_was_wiped(lab, at, then):
+    old, new = everyone = lab.clusters(2).instances
+    server = lab.server(old.address)
+    traffic = Traffic(server)
+    kill_mover(lab, "finish" if at == "finish" else "switch", 2, command(old.address, new.address), everyone)
+    if at == "copy":
+        kill_mover(lab, "copy", 2, command(old.address, None, "--abort"), everyone)
+    keeper, other = (old, new) if then == "abort" else (new, old)
+    keeper.restart()
+    reshard(other.address, new.address, *["--abort"] * (then == "abort"))
+    assert_holds(Clusters([[keeper]]), traffic, server, gone=[other])
+
+
+def test_a_new_instance_dies_for_good_at_the_last_step(lab):
+    after = lab.clusters(2, 1, 1)
+    before, dead = Clusters(cluster[:1] for cluster in after), after[0][1]
+    server = lab.server(before)
+    with Traffic(server) as traffic:
+        kill_mover(lab, "finish", 4, command(before, after), after.instances)
+        dead.kill()
+        assert (
+            "go back with --abort" in run(*command(before, after, "--dead", dead.address), check=False).stderr
+        )
+        reshard(before, None, "--abort", "--dead", dead.address)
+    assert_holds(before, traffic, server)
+
+
+def test_a_full_instance_is_relieved(lab):
+    after = lab.clusters(2, 1, 1)
+    before, full = Clusters(cluster[:1] for cluster in after), after[0][0]
+    server = lab.server(before)
+    traffic = Traffic(server)
+    full.client.config_set("maxmemory", 1)
+    with traffic:
+        reshard(before, after)
+    full.client.config_set("maxmemory", 0)
+    assert_holds(after, traffic, server)

@@ -53,6 +53,15 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """What `Farm.feed` gives: events, newest first. The other fields are as in `Selection`."""
+
+    events: list[Event]
+    degraded: bool
+    unavailable: list[bytes]
+
+
+@dataclass(frozen=True)
 class Page:
     """A stretch of a feed, newest first. `degraded` and `unavailable` are as in `Selection`.
 

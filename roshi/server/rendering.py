@@ -1,4 +1,4 @@
-"""Helpers that keep a large answer from stalling a worker or filling its memory."""
+"""Writing answers, so that a large one neither stalls a worker nor fills its memory."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

@@ -151,7 +151,7 @@ class Mover:
         raise UnavailableError("instances keep losing their data")
 
     async def _marks(self, plan: Plan) -> dict[str, bytes | None]:
-        """The marks of the instances that gain keys. Each must answer, and have the topology."""
+        """The marks of the plan's keepers. Each must answer, and have the topology."""
 
         async def mark(address: str) -> tuple[str, bytes | None]:
             link = self._pool.node(address).requests
@@ -160,7 +160,7 @@ class Mover:
                 found = await records.read(link, self._at)
             return address, found.emptied
 
-        keepers = plan.gains.keys() - set(self._at.dead)
+        keepers = plan.keepers - set(self._at.dead)
         return dict([await patiently(partial(mark, address), PATIENCE_S) for address in keepers])
 
     async def _require_keepers(self, plan: Plan) -> None:

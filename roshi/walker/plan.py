@@ -56,6 +56,15 @@ class Plan:
     def losses(self) -> dict[str, float]:
         return _gains(self.after, self.before)
 
+    @cached_property
+    def keepers(self) -> set[str]:
+        """Those that gain keys and, where a copy is dropped and none is made, those that still have one."""
+        keepers = set(self.gains)
+        for cell, _ in Grid((self.before, self.after)).cells():
+            if (remaining := owners(self.after, cell)) < owners(self.before, cell):
+                keepers |= remaining
+        return keepers
+
     def reversed(self) -> "Plan":
         return Plan(self.after, self.before)
 

@@ -346,3 +346,14 @@ def test_a_full_instance_is_relieved(lab):
         reshard(before, after)
     full.client.config_set("maxmemory", 0)
     assert_holds(after, traffic, server)
+
+
+def test_a_removed_cluster_refills_a_wiped_survivor_before_it_goes(lab):
+    clusters = lab.clusters(1, 1)
+    stays, leaves = clusters.instances
+    server = lab.server(clusters)
+    traffic = Traffic(server)
+    kill_mover(lab, "finish", 2, command(clusters, stays.address), clusters.instances)
+    stays.restart()
+    reshard(clusters, stays.address)
+    assert_holds(Clusters([[stays]]), traffic, server, gone=[leaves])

@@ -85,7 +85,9 @@ class Front:
         if len(request.body) > self._limits.max_body_bytes:
             request.refusal = self._too_large()
         elif self._room_bytes < 0:
-            request.refusal = self._shed("the bodies of the requests in flight fill this worker's share")
+            request.refusal = self._failure(
+                OverloadedError("the bodies of the requests in flight fill this worker's share")
+            )
 
     def release(self, request: Request) -> None:
         self._requests -= request.begun
@@ -106,8 +108,7 @@ class Front:
             request.begun = True
             return Response(200, JSON, await handle(bytes(request.body), request.query))
         except RoshiError as error:
-            self._cells[REQUESTS_SHED] += isinstance(error, OverloadedError)
-            return answer_to(error, unavailable)
+            return self._failure(error, unavailable)
         except Exception:
             log.exception("a request failed")
             return problem(500, "internal error: see the server's log")
@@ -115,9 +116,9 @@ class Front:
     def _too_large(self) -> Response:
         return problem(413, f"the body is longer than {self._limits.describe('max_body_bytes')}")
 
-    def _shed(self, cause: str) -> Response:
-        self._cells[REQUESTS_SHED] += 1
-        return answer_to(OverloadedError(cause))
+    def _failure(self, error: RoshiError, unavailable: int = 503) -> Response:
+        self._cells[REQUESTS_SHED] += isinstance(error, OverloadedError)
+        return answer_to(error, unavailable)
 
     async def _pass_on(self, request: Request) -> Response:
         sent: list[Message] = []

@@ -10,9 +10,9 @@ from benchmarks.data import MAX_SIZE, Dataset, Event
 from benchmarks.errors import RunError
 from benchmarks.pipeline import Pipelines
 from roshi.cluster.names import LIVE, PATTERN
-from roshi.pool.address import parse_farm
-from roshi.pool.hashing import MODULO_HASHES, point
-from roshi.pool.layout import MODULO, Layout
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.placement.hashing import MODULO_HASHES, point
+from roshi.pool.placement.layout import MODULO, Layout
 from tests.harness.instances import Clusters, Instance
 from tests.harness.lab import Lab
 

@@ -11,7 +11,7 @@ from benchmarks.protocols import V1
 from benchmarks.sides import Native
 from benchmarks.traffic import deletes, feeds, inserts, mix, pages, selects
 from benchmarks.workload import Workload
-from roshi.pool.layout import MODULO
+from roshi.pool.placement.layout import MODULO
 
 #: What a workload's name ends in when it repeats another on ten times the keys.
 TENFOLD = "-10x"

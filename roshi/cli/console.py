@@ -11,7 +11,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
-from roshi import heap
+from roshi import garbage
 from roshi.errors import RoshiError
 from roshi.text import printable
 
@@ -88,5 +88,5 @@ def run(work: Coroutine[Any, Any, T]) -> T:
         except asyncio.CancelledError:
             raise StoppedError("stopped before the end") from None
 
-    heap.settle()
+    garbage.tune_collector()
     return uvloop.run(stoppable())

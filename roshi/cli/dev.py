@@ -15,7 +15,7 @@ from roshi.cli.local import LocalRedis, bundled_server, is_free
 from roshi.cli.serve import NAMESPACE, Port, Workers
 from roshi.errors import ConfigError
 from roshi.farm.settings import FarmSettings
-from roshi.pool.address import MAX_CLUSTERS, parse_endpoint, parse_farm
+from roshi.pool.connections.address import MAX_CLUSTERS, parse_endpoint, parse_farm
 from roshi.pool.settings import PoolSettings
 from roshi.server.settings import ServerSettings, default_workers
 from roshi.telemetry.settings import TelemetrySettings

@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from roshi.cli import dev, events, placement, reshard, serve, status, transfer, walk
+from roshi.cli import dev, events, export, import_, placement, reshard, serve, status, walk
 from roshi.cli.console import Exit, complain, start_logging
 from roshi.cli.options import expand_groups
 from roshi.errors import BusyError, ConfigError, RoshiError
@@ -24,8 +24,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "status": status.status,
     "walk": walk.walk,
     "reshard": reshard.reshard,
-    "export": transfer.export,
-    "import": transfer.import_,
+    "export": export.export,
+    "import": import_.import_,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name, context_settings={"auto_envvar_prefix": "ROSHI"})(expand_groups(_command))

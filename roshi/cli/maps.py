@@ -5,8 +5,8 @@ from string import ascii_letters, digits
 
 from rich.text import Text
 
-from roshi.pool.layout import ClusterLayout
-from roshi.pool.slices import SPACE
+from roshi.pool.placement.layout import ClusterLayout
+from roshi.pool.placement.slices import SPACE
 
 BAR_WIDTH = 64
 _COLOURS = ("#4e9fd8", "#f2a03d", "#62b865", "#e2696a", "#b08ad4", "#5cc4c0", "#e8cf4e", "#ec9bc4")

@@ -13,8 +13,9 @@ from typer import Option
 
 from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
-from roshi.pool.address import parse_farm
-from roshi.pool.settings import DEFAULT_MAX_SIZE, ConnectionSettings, PoolSettings
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.settings import DEFAULT_MAX_SIZE, PoolSettings
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.text import quoted
 

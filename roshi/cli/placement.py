@@ -8,10 +8,10 @@ import typer
 from roshi.cli.console import console, print_json
 from roshi.cli.options import Json
 from roshi.errors import ConfigError
-from roshi.pool.address import FarmSpec, Instance
-from roshi.pool.layout import MODULO, Layout
-from roshi.pool.sharding import GENERATORS
-from roshi.walker.plan import Plan, Wish, make_plan
+from roshi.pool.placement.instances import FarmSpec, Instance
+from roshi.pool.placement.layout import MODULO, Layout
+from roshi.pool.placement.sharding import GENERATORS
+from roshi.reshard.plan import Plan, Wish, make_plan
 
 MAX_NODES = 100
 

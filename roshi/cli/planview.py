@@ -10,8 +10,8 @@ from rich.text import Text
 
 from roshi.cli.console import console
 from roshi.cli.maps import Legend
-from roshi.pool.layout import MODULO, ClusterLayout
-from roshi.walker.plan import Plan
+from roshi.pool.placement.layout import MODULO, ClusterLayout
+from roshi.reshard.plan import Plan
 
 _SVG_COLUMNS = 88
 # Rich's own template loads fonts from the web.

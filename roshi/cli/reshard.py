@@ -16,15 +16,16 @@ from roshi.cli.console import StoppedError, console, print_json, run, warn
 from roshi.cli.options import HASH_HELP, Connection, Group, Json, KeysPerSecond, Redis, WriteQuorum
 from roshi.cli.progress import showing
 from roshi.errors import BusyError, ConfigError, RoshiError, UnavailableError
-from roshi.farm import Farm, FarmSettings
-from roshi.pool.address import parse_farm
-from roshi.pool.layout import MODULO
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import PoolSettings
+from roshi.reshard import preflight
+from roshi.reshard.mover import Mover
+from roshi.reshard.plan import Plan, Wish, dead_addresses, make_plan, zone_risk
 from roshi.text import quoted
-from roshi.walker import preflight
-from roshi.walker.mover import Mover
-from roshi.walker.plan import Plan, Wish, dead_addresses, make_plan, zone_risk
-from roshi.walker.sweep import Pace
+from roshi.walker.scan import Pace
 
 DEFAULT_KEYS_PER_S = 5_000
 
@@ -94,7 +95,7 @@ def reshard(
     logging.getLogger("roshi.topology").disabled = True  # here the settings are meant to differ
 
     async def work() -> dict[str, Any]:
-        farm = Farm(pool, FarmSettings(quorum), founding=False)
+        farm = Coordinator(pool, FarmSettings(quorum), bootstrap=False)
         if wish.target:
             farm.pool.dialer.learn(wish.target)
         async with farm:
@@ -109,7 +110,7 @@ def reshard(
         print({"planned": "dry run: nothing was changed"}.get(result["state"], result["state"]))
 
 
-async def _reshard(farm: Farm, wish: Wish, manner: _Manner) -> dict[str, Any]:
+async def _reshard(farm: Coordinator, wish: Wish, manner: _Manner) -> dict[str, Any]:
     from roshi.cli import planview
 
     topology, pace = farm.pool.topology, Pace(manner.rate)
@@ -148,7 +149,7 @@ async def _reshard(farm: Farm, wish: Wish, manner: _Manner) -> dict[str, Any]:
     )
 
 
-def _plan(farm: Farm, wish: Wish, manner: _Manner) -> Plan | None:
+def _plan(farm: Coordinator, wish: Wish, manner: _Manner) -> Plan | None:
     """What this run will do, or None if there is nothing."""
     topology = farm.pool.topology
     if (change := topology.change) is None:
@@ -165,7 +166,7 @@ def _plan(farm: Farm, wish: Wish, manner: _Manner) -> Plan | None:
     return replace(plan, dead=dead)
 
 
-async def _vet(farm: Farm, plan: Plan, wish: Wish, manner: _Manner) -> None:
+async def _vet(farm: Coordinator, plan: Plan, wish: Wish, manner: _Manner) -> None:
     risk = zone_risk(plan.after, farm.settings.quorum)
     objections = [*filter(None, [risk]), *await preflight.check(farm.pool, plan, wish.target)]
     if objections and not manner.force:

@@ -8,16 +8,17 @@ import typer
 
 from roshi.cli.console import Exit, console, print_json, run
 from roshi.cli.options import Json, Pool, WriteQuorum
-from roshi.farm import Farm, FarmSettings
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
 from roshi.farm.status import InstanceStatus, Status, report
-from roshi.pool.topology import Topology
+from roshi.pool.topology.record import Topology
 
 
 def status(pool: Pool, quorum: WriteQuorum, json: Json = False) -> None:
     """Show each instance's health and share. Exits 1 when some key has lost its write quorum."""
 
     async def examine() -> tuple[Status, Topology]:
-        async with Farm(pool, FarmSettings(quorum), founding=False) as farm:
+        async with Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
             return await report(farm.routes), farm.pool.topology
 
     logging.getLogger("roshi.instances").disabled = True  # the report says all that these lines would
@@ -38,7 +39,7 @@ def _show(found: Status, topology: Topology) -> None:
 
     out, legend = console(), Legend()
     verdict = Text("ready", "green") if found.ready else Text("NO WRITE QUORUM for some keys", "bold red")
-    quorum = f"write quorum {found.write_quorum} of {len(topology.voting[-1].clusters)}"
+    quorum = f"write quorum {found.write_quorum} of {len(topology.read_layouts[-1].clusters)}"
     out.print(verdict, f"- epoch {found.epoch}, {found.sharding}, max size {found.max_size}, {quorum}")
     figures = (Column(name, justify="right") for name in ("latency", "keys", "memory", "share"))
     table = Table("cluster", "", Column("instance", overflow="fold"), "health", *figures, box=None)
@@ -67,7 +68,7 @@ def _show(found: Status, topology: Topology) -> None:
             for note in filter(None, (instance.problem, *instance.warnings)):
                 notes.setdefault(note, []).append(instance.name)
     out.print("", table, "", sep="\n")
-    for layout in topology.voting[-1].clusters:
+    for layout in topology.read_layouts[-1].clusters:
         out.print(f"{layout.id:>2}", legend.bar(layout))
     when = (
         f"{datetime.fromtimestamp(found.last_walk, UTC):%Y-%m-%d %H:%M:%S} UTC"

@@ -15,14 +15,15 @@ from roshi.cli.console import Exit, StoppedError, open_input, print_json, run
 from roshi.cli.options import Json, KeysPerSecond, Pool, host_and_port, telemetry_group
 from roshi.cli.progress import LOG_INTERVAL_S, showing
 from roshi.errors import InputError
-from roshi.farm import Farm, FarmSettings
-from roshi.pool.layout import MODULO
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
 from roshi.pool.lease import Lease
+from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import MAX_MAX_SIZE
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.walker import walk as walker
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace
+from roshi.walker.scan import Pace
 
 log = logging.getLogger("roshi")
 
@@ -55,18 +56,18 @@ def walk(
     Exit codes of --once: 0 all was checked, 1 something could not be, 3 a dry run found
     differences, 4 another --once is still running.
     """
-    from roshi.telemetry.board import Board
     from roshi.telemetry.reporter import Reporter
+    from roshi.telemetry.shared_memory import SharedMemory
 
-    once, pace, board = once or dry_run or keys is not None, Pace(rate, batch_size), Board(1)
+    once, pace, memory = once or dry_run or keys is not None, Pace(rate, batch_size), SharedMemory(1)
     if pool.sharding == MODULO and pool.max_size is None:
         pool = replace(pool, max_size=MAX_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
     address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
 
     async def work(progress: Progress, only: Iterator[bytes] | None) -> walker.Summary:
-        farm = Farm(pool, FarmSettings(), founding=False, patient=True, shared=board.shared(0))
+        farm = Coordinator(pool, FarmSettings(), bootstrap=False, keep_looking=True, shared=memory.shared(0))
         async with contextlib.AsyncExitStack() as stack:
-            reporter = await stack.enter_async_context(Reporter(telemetry, board, 0, farm.pool))
+            reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm.pool))
             if address:
                 from roshi.server.embedded import serving_metrics
 

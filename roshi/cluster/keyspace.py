@@ -6,8 +6,8 @@ from typing import NamedTuple
 from roshi.cluster.names import PATTERN, both_names, key_of, set_names
 from roshi.cluster.reads import MAX_BYTES_PER_JOB, SEEK, unpack
 from roshi.errors import InstanceError
-from roshi.pool.link import Link
-from roshi.pool.script import READS, Script, lua, make_job
+from roshi.pool.connections.link import Link
+from roshi.pool.fence.script import READS, Script, lua, make_job
 
 SCAN_COUNT = 500
 MAX_PIECE_ENTRIES = 500

@@ -13,8 +13,8 @@ import msgpack
 
 from roshi.cluster.names import LIVE, both_names, set_names
 from roshi.events import Event, State, Window, merge, new_event
-from roshi.pool.script import READS, Job, Script, lua, make_job, plain_job
-from roshi.pool.wire import pack
+from roshi.pool.connections.wire import pack
+from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
 
 #: A script blocks its instance while it runs, so one job reads no more than this.
 MAX_KEYS_PER_JOB = 1_000

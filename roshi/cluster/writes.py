@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from roshi.cluster.names import both_names
 from roshi.events import Event
-from roshi.pool.script import FREES_MEMORY, WRITES, Job, Script, lua, make_job
+from roshi.pool.fence.script import FREES_MEMORY, WRITES, Job, Script, lua, make_job
 
 #: Lua's `unpack` fails near 8,000 values, and a script blocks its instance while it runs.
 MAX_EVENTS_PER_JOB = 1_000

@@ -47,7 +47,7 @@ class Hints:
             self._healing = False
 
     def _due(self, address: str) -> bool:
-        """An instance that has left the farm is not waited for: its keys have other holders now."""
+        """An instance that has left the farm is not waited for: its keys have other replicas now."""
         node = self._routes.pool.nodes.get(address)
         return len(self._missed[address]) > 0 and not (node and node.problem)
 
@@ -60,7 +60,7 @@ class Hints:
         if outcome is None or address in outcome.failures:
             self._cells[names.HINTS_DROPPED] += self._missed[address].add(keys)
             return False
-        # A holder that was away may be the only one with the write, so the keys wait for it too.
+        # A replica that was away may be the only one with the write, so the keys wait for it too.
         for error in outcome.failures.values():
             self.remember(error, [key for key in keys if key in outcome.unchecked])
         self._cells[names.HINTS_HEALED] += len(keys)

@@ -9,10 +9,10 @@ from roshi.errors import UnavailableError
 from roshi.events import Event, merge
 from roshi.farm.backlog import Backlog
 from roshi.farm.disputes import Slot, lookups
-from roshi.farm.holders import Holders, on_current_view
+from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.metrics import Metrics
-from roshi.pool.link import Link
+from roshi.pool.connections.link import Link
 from roshi.rate import Rate
 
 MAX_QUEUED_MEMBERS = 100_000
@@ -62,8 +62,8 @@ class Repairs:
 
     async def _repair(self, members: dict[bytes, list[bytes]], view: View) -> None:
         for route, keys in view.split(members).items():
-            holders = Holders(route)
-            known = await holders.look_up({key: members[key] for key in keys})
+            replicas = Replicas(route)
+            known = await replicas.look_up({key: members[key] for key in keys})
             offers: list[dict[Link, list[Event]]] = [{link: [] for link in known} for _ in (False, True)]
             wanted = [(key, member) for key in keys for member in members[key]]
             for slot in wanted:
@@ -72,6 +72,6 @@ class Repairs:
                     if winner and states[slot] != winner:
                         offers[winner.deleted][link].append(Event(slot[0], winner.score, slot[1]))
             for deleted in (True, False):
-                await holders.offer(offers[deleted], deleted)
-            self._cells[names.REPAIR_WRITES] += holders.changed
-            self._cells[names.REPAIR_FAILURES] += len(wanted) * len(holders.failures)
+                await replicas.offer(offers[deleted], deleted)
+            self._cells[names.REPAIR_WRITES] += replicas.changed
+            self._cells[names.REPAIR_FAILURES] += len(wanted) * len(replicas.failures)

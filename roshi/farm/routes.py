@@ -5,10 +5,10 @@ from collections.abc import Callable, Container, Iterable
 from functools import cached_property
 
 from roshi.farm.settings import Quorum
-from roshi.pool.link import Link
-from roshi.pool.node import Node
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
 from roshi.pool.pool import Pool
-from roshi.pool.routing import Cell, Grid, Replica, Router, replicas
+from roshi.pool.topology.routing import Cell, Grid, Replica, Router, replicas
 
 #: How often one call starts over because the topology changed under it.
 MAX_ATTEMPTS = 8
@@ -32,12 +32,12 @@ class Route:
     """
 
     def __init__(self, view: "View", found: tuple[Replica, ...]) -> None:
-        node, voting = view.pool.node, view.topology.voting
+        node, read_layouts = view.pool.node, view.topology.read_layouts
         self.fence = view.topology.fence
         self.max_size = view.topology.max_size
-        self.holders = [node(address) for replica in found for address in replica.writers]
-        bits = {holder.address: 1 << index for index, holder in enumerate(self.holders)}
-        self.writers = [(holder.requests, bits[holder.address]) for holder in self.holders]
+        self.nodes = [node(address) for replica in found for address in replica.writers]
+        bits = {replica.address: 1 << index for index, replica in enumerate(self.nodes)}
+        self.writers = [(replica.requests, bits[replica.address]) for replica in self.nodes]
         self.everyone = sum(bits.values())
         #: New owners, during a reshard: their cluster's acknowledgement waits for them.
         self.joining = {a for r in found if r.readers for a in r.writers if a not in r.readers}
@@ -51,7 +51,7 @@ class Route:
         def holds(need: Callable[[int], int], counts: Callable[[int], bool]) -> bool:
             return all(
                 sum(counts(masks[c]) for c in layout.by_id if masks[c]) >= need(len(layout.clusters))
-                for layout in voting
+                for layout in read_layouts
             )
 
         self.written = Verdicts(lambda got: holds(view.quorum.writes, lambda mask: got & mask == mask))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from roshi.errors import InstanceError
 from roshi.farm.routes import Routes
-from roshi.pool.address import Instance
-from roshi.pool.node import Node
+from roshi.pool.connections.node import Node
+from roshi.pool.placement.instances import Instance
 from roshi.text import printable
 
 
@@ -68,7 +68,7 @@ async def report(routes: Routes) -> Status:
     members: dict[int, dict[str, InstanceStatus]] = {}
     slices = {}
     for layout in topology.layouts:
-        serving = layout is topology.voting[-1]
+        serving = layout is topology.read_layouts[-1]
         for cluster in layout.clusters:
             found, shares = members.setdefault(cluster.id, {}), cluster.shares()
             for instance in cluster.instances:
@@ -81,7 +81,7 @@ async def report(routes: Routes) -> Status:
     await asyncio.gather(
         *(_examine(pool.node(s.address), s) for s in everyone if s.address not in topology.dead)
     )
-    change, layout = topology.change, topology.voting[-1]
+    change, layout = topology.change, topology.read_layouts[-1]
     return Status(
         ready=obstacle(routes) is None,
         epoch=topology.epoch,

@@ -12,7 +12,7 @@ from roshi.errors import InstanceError, StaleError
 from roshi.farm.routes import Route, Verdicts
 from roshi.farm.settings import FarmSettings
 from roshi.metrics import Metrics
-from roshi.pool.link import Link
+from roshi.pool.connections.link import Link
 from roshi.rate import Rate
 
 Q = TypeVar("Q", bound=Query)

@@ -1,6 +1,6 @@
-"""Making whole keys equal on all their holders. The walker, the mover and hints all use this.
+"""Making whole keys equal on all their replicas. The walker, the mover and hints all use this.
 
-Digests show which sets may differ, and only those are read. Each holder is offered the entries
+Digests show which sets may differ, and only those are read. Each replica is offered the entries
 that it lacks, tombstones first, so that nothing deleted shows even for a moment.
 """
 
@@ -11,19 +11,19 @@ from functools import partial
 from roshi.cluster.writes import trim_job
 from roshi.errors import FullError, InstanceError
 from roshi.events import Event, new_event
-from roshi.farm.holders import Holders, on_current_view
+from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.versions import Digests, stretches
-from roshi.pool.link import Link
+from roshi.pool.connections.link import Link
 
 #: At the size cap, an entry that is beaten later can first push a good one off. Another round
-#: brings that back from a holder that kept it.
+#: brings that back from a replica that kept it.
 MAX_ROUNDS = 4
 
 
 @dataclass
 class Outcome:
-    """`unchecked` keys had a holder that failed; `foreign` ones have another type in their place."""
+    """`unchecked` keys had a replica that failed; `foreign` ones have another type in their place."""
 
     divergent: set[bytes] = field(default_factory=set)
     unchecked: set[bytes] = field(default_factory=set)
@@ -41,45 +41,45 @@ async def synchronise(routes: Routes, keys: list[bytes], *, dry_run: bool = Fals
 
 
 async def _synchronise(keys: list[bytes], outcome: Outcome, dry_run: bool, view: View) -> None:
-    parts = [_settle(Holders(route), part, outcome, dry_run) for route, part in view.split(keys).items()]
+    parts = [_settle(Replicas(route), part, outcome, dry_run) for route, part in view.split(keys).items()]
     for result in await asyncio.gather(*parts, return_exceptions=True):
         if result is not None:
             raise result
 
 
-async def _settle(holders: Holders, keys: list[bytes], outcome: Outcome, dry_run: bool) -> None:
+async def _settle(replicas: Replicas, keys: list[bytes], outcome: Outcome, dry_run: bool) -> None:
     suspects = keys
     for _ in range(MAX_ROUNDS):
-        digests = await Digests.take(holders, suspects)
+        digests = await Digests.take(replicas, suspects)
         outcome.foreign.update(key for key, _ in digests.foreign())
         outcome.sets += digests.sets if suspects is keys else 0
         if digests.all_equal:
             break
-        holders.trimmed, differing = 0, set[bytes]()
+        replicas.trimmed, differing = 0, set[bytes]()
         for deleted in (True, False):
-            differing |= await _exchange(holders, digests, deleted, outcome, dry_run)
+            differing |= await _exchange(replicas, digests, deleted, outcome, dry_run)
         outcome.divergent |= differing
-        if not holders.trimmed:
+        if not replicas.trimmed:
             break
         suspects = list(differing)
-        await holders.each(
-            partial(Link.run, job=trim_job(suspects, holders.route.max_size), fence=holders.fence)
+        await replicas.each(
+            partial(Link.run, job=trim_job(suspects, replicas.route.max_size), fence=replicas.fence)
         )
-    outcome.written += holders.changed
-    if holders.failures:
-        for address, error in holders.failures.items():
+    outcome.written += replicas.changed
+    if replicas.failures:
+        for address, error in replicas.failures.items():
             if not isinstance(error, FullError) or address not in outcome.failures:  # keep the graver one
                 outcome.failures[address] = error
         outcome.unchecked.update(keys)
 
 
 async def _exchange(
-    holders: Holders, digests: Digests, deleted: bool, outcome: Outcome, dry_run: bool
+    replicas: Replicas, digests: Digests, deleted: bool, outcome: Outcome, dry_run: bool
 ) -> set[bytes]:
     """Returns the keys whose sets of this kind really differ."""
     versions = {key: found for key, found in digests.versions(deleted).items() if len(found) > 1}
     differing = set()
-    async for batch in stretches(holders, versions, deleted):
+    async for batch in stretches(replicas, versions, deleted):
         offers: dict[Link, list[Event]] = {}
         for key, stretch in batch.items():
             union = set().union(*(entries for _, entries in stretch))
@@ -91,8 +91,8 @@ async def _exchange(
                     for link in version.links:
                         offers.setdefault(link, []).extend(events)
         if not dry_run:
-            await holders.offer(offers, deleted)
+            await replicas.offer(offers, deleted)
         for link, events in offers.items():
-            if dry_run or link.address in holders.failures:
+            if dry_run or link.address in replicas.failures:
                 outcome.unrepaired.update(event.key for event in events)
     return differing

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from roshi.cluster import keyspace
 from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Entry, Piece
-from roshi.farm.holders import Holders
-from roshi.pool.link import Link
+from roshi.farm.replicas import Replicas
+from roshi.pool.connections.link import Link
 
 MAX_KEYS_PER_FETCH = 100
 
@@ -20,14 +20,14 @@ class Version(NamedTuple):
 
 
 class Digests:
-    """Both sets of some keys, on every holder that answers."""
+    """Both sets of some keys, on every replica that answers."""
 
     def __init__(self, keys: list[bytes], found: dict[Link, list[bytes]]) -> None:
         self._keys, self._found = keys, found
 
     @classmethod
-    async def take(cls, holders: Holders, keys: list[bytes]) -> "Digests":
-        return cls(keys, await holders.each(lambda link: keyspace.digests(link, holders.fence, keys)))
+    async def take(cls, replicas: Replicas, keys: list[bytes]) -> "Digests":
+        return cls(keys, await replicas.each(lambda link: keyspace.digests(link, replicas.fence, keys)))
 
     @property
     def all_equal(self) -> bool:
@@ -36,7 +36,7 @@ class Digests:
 
     @property
     def sets(self) -> int:
-        """How many sets the fullest holder has. It measures progress against DBSIZE."""
+        """How many sets the fullest replica has. It measures progress against DBSIZE."""
         return max((len(digests) - digests.count(ABSENT) for digests in self._found.values()), default=0)
 
     def foreign(self) -> set[tuple[bytes, Link]]:
@@ -66,14 +66,14 @@ Stretch = list[tuple[Version, set[Entry]]]
 
 
 async def stretches(
-    holders: Holders, versions: dict[bytes, list[Version]], deleted: bool
+    replicas: Replicas, versions: dict[bytes, list[Version]], deleted: bool
 ) -> AsyncIterator[dict[bytes, Stretch]]:
     """Go through the sets oldest first: writing to a full set then drops only what has been read."""
     keys = [key for key, found in versions.items() if not all(version.absent for version in found)]
     for at in range(0, len(keys), MAX_KEYS_PER_FETCH):
         after: dict[bytes, Entry | None] = dict.fromkeys(keys[at : at + MAX_KEYS_PER_FETCH])
         while after:
-            pieces = await _fetch(holders, {key: versions[key] for key in after}, after, deleted)
+            pieces = await _fetch(replicas, {key: versions[key] for key in after}, after, deleted)
             batch, after = {}, {}
             for key, found in pieces.items():
                 horizon = min((piece.entries[-1] for _, piece in found if piece.more), default=None)
@@ -86,21 +86,21 @@ async def stretches(
 
 
 async def _fetch(
-    holders: Holders, versions: dict[bytes, list[Version]], after: dict[bytes, Entry | None], deleted: bool
+    replicas: Replicas, versions: dict[bytes, list[Version]], after: dict[bytes, Entry | None], deleted: bool
 ) -> dict[bytes, list[tuple[Version, Piece]]]:
     async def read(wanted: dict[Link, dict[bytes, Version]], link: Link) -> list[Piece]:
-        return await keyspace.pieces(link, holders.fence, {key: after[key] for key in wanted[link]}, deleted)
+        return await keyspace.pieces(link, replicas.fence, {key: after[key] for key in wanted[link]}, deleted)
 
-    while True:  # each further turn has one holder fewer
+    while True:  # each further turn has one replica fewer
         wanted: dict[Link, dict[bytes, Version]] = {}
         pieces: dict[bytes, list[tuple[Version, Piece]]] = {key: [] for key in versions}
         for key, found in versions.items():
             for version in found:
                 if version.absent:
                     pieces[key].append((version, Piece([], False)))
-                elif source := next((link for link in version.links if link in holders.links), None):
+                elif source := next((link for link in version.links if link in replicas.links), None):
                     wanted.setdefault(source, {})[key] = version
-        replies = await holders.each(partial(read, wanted), wanted)
+        replies = await replicas.each(partial(read, wanted), wanted)
         if len(replies) == len(wanted):
             for link, reply in replies.items():
                 for (key, version), piece in zip(wanted[link].items(), reply, strict=True):

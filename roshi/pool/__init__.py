@@ -1,6 +1,5 @@
 """Which instance holds a key, and the connections to each.
 
-Pure: `address` (farm strings), `slices` and `sharding` (maps), `layout` and `topology` (what is
-stored), `routing` (key to owners). With I/O: `wire`, `link` and `node` (connections), `script`
-and `records` (Lua calls), `pool` (finds and follows the topology), `lease`.
+`placement` maps keys to instances, `fence` guards every call, `connections` talks to Redis, and
+`topology` stores the farm's shape and finds it again. `pool.Pool` ties them together.
 """

@@ -11,8 +11,8 @@ import socket
 from typing import Self
 
 from roshi.errors import BusyError, ConfigError, InstanceError
+from roshi.pool.fence.script import FREES_MEMORY, LEASE_KEYS, Script, lua
 from roshi.pool.pool import Pool
-from roshi.pool.script import FREES_MEMORY, LEASE_KEYS, Script, lua
 from roshi.tasks import Tasks
 from roshi.text import printable
 

@@ -6,14 +6,14 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable
 
 from roshi.errors import ConfigError, InstanceError, RoshiError, UnavailableError
-from roshi.pool import records
-from roshi.pool.address import Instance
-from roshi.pool.dial import Dialer
-from roshi.pool.layout import MODULO
-from roshi.pool.link import Link
-from roshi.pool.node import Node
+from roshi.pool.connections.dial import Dialer
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import PoolSettings
-from roshi.pool.topology import Topology
+from roshi.pool.topology import store
+from roshi.pool.topology.record import Topology
 from roshi.tasks import Tasks
 
 log = logging.getLogger("roshi.topology")
@@ -32,7 +32,7 @@ class UnusedFarmError(UnavailableError):
 
 class Pool:
     def __init__(
-        self, settings: PoolSettings, holds_events: Callable[[Link], Awaitable[bool]], *, founding: bool
+        self, settings: PoolSettings, holds_events: Callable[[Link], Awaitable[bool]], *, bootstrap: bool
     ) -> None:
         """Only a `founding` pool stores a first topology: a walker's defaults must not shape a farm."""
         self.settings = settings
@@ -40,11 +40,11 @@ class Pool:
         self.holds_events = holds_events
         self.nodes: dict[str, Node] = {}
         #: Addresses to stay connected to, although the topology does not list them.
-        self.guests: set[str] = set()
+        self.extra_addresses: set[str] = set()
         self.known: Topology | None = None
         self.walked_at = 0.0
         self._first = Topology.first(settings.layout())
-        self._founding = founding
+        self._founding = bootstrap
         self._obstacle: RoshiError = UnavailableError("the farm is not open: use it in `async with`")
         self._farm_had_data = False
         self._tasks = Tasks()
@@ -107,9 +107,9 @@ class Pool:
     async def offer(self, topology: Topology, instance: Instance) -> Topology:
         """Store a topology on an instance that has no later one, and return what it then holds."""
         mine = self.topology
-        serving = any(i.address == instance.address for layout in mine.voting for i in layout.instances)
+        serving = any(i.address == instance.address for layout in mine.read_layouts for i in layout.instances)
         had_data = mine.epoch > 0 and serving and (self._farm_had_data or await self._anyone_holds_events())
-        return await records.store(
+        return await store.store(
             self.node(instance.address).requests, topology, instance.name, had_data=had_data
         )
 
@@ -139,7 +139,7 @@ class Pool:
     async def _ask(self, addresses: Iterable[str]) -> dict[str, Topology | InstanceError | None]:
         async def ask(address: str) -> tuple[str, Topology | InstanceError | None]:
             try:
-                return address, (await records.read(self.node(address).requests, None)).topology
+                return address, (await store.read(self.node(address).requests, None)).topology
             except InstanceError as error:
                 return address, error
 
@@ -195,7 +195,7 @@ class Pool:
         for address in blank:
             if member := topology.instances.get(address):
                 try:
-                    topology = await records.store(self.node(address).requests, topology, member.name)
+                    topology = await store.store(self.node(address).requests, topology, member.name)
                     answers[address] = topology
                 except InstanceError as error:
                     answers[address] = error
@@ -223,7 +223,7 @@ class Pool:
 
     async def _visit(self, node: Node, behind: list[Node]) -> None:
         try:
-            found = await records.read(node.requests, self.known)
+            found = await store.read(node.requests, self.known)
             if found.topology:
                 self.adopt(found.topology)
             mine = self.topology
@@ -234,7 +234,7 @@ class Pool:
                 behind.append(node)
             node.set_emptied(found.emptied)
             self.walked_at = max(self.walked_at, found.walked_at)
-            refusal = await records.write_refusal(node.requests)
+            refusal = await store.write_refusal(node.requests)
             node.set_refusal(refusal.cause if refusal else None)
         except ConfigError as error:
             node.set_refusal(str(error))
@@ -246,7 +246,7 @@ class Pool:
         if member := self.topology.instances.get(node.address):
             with contextlib.suppress(InstanceError, ConfigError):  # the next survey tries again
                 self.adopt(await self.offer(self.topology, member))
-                node.set_emptied((await records.read(node.requests, self.known)).emptied)
+                node.set_emptied((await store.read(node.requests, self.known)).emptied)
 
     async def _anyone_holds_events(self) -> bool:
         """Tells an instance that lost its data from one that a founder has not come to yet."""
@@ -254,7 +254,7 @@ class Pool:
         return any(answer is True for answer in await asyncio.gather(*checks, return_exceptions=True))
 
     async def _retire(self) -> None:
-        wanted = (self.known or self._first).instances.keys() | self.guests
+        wanted = (self.known or self._first).instances.keys() | self.extra_addresses
         for address in self.nodes.keys() - wanted:
             if not self.nodes[address].queued:
                 await self.nodes.pop(address).close()

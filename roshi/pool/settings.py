@@ -1,14 +1,13 @@
 """What the pool needs to know."""
 
-from dataclasses import dataclass
-from math import inf
-from pathlib import Path
+from dataclasses import dataclass, field
 
 from roshi.errors import ConfigError
-from roshi.pool.address import FarmSpec
-from roshi.pool.hashing import MODULO_HASHES
-from roshi.pool.layout import MODULO, Layout
-from roshi.pool.sharding import GENERATORS
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.placement.hashing import MODULO_HASHES
+from roshi.pool.placement.instances import FarmSpec
+from roshi.pool.placement.layout import MODULO, Layout
+from roshi.pool.placement.sharding import GENERATORS
 from roshi.text import quoted
 
 DEFAULT_MAX_SIZE = 10_000
@@ -24,22 +23,6 @@ def one_of(value: str, names: list[str], what: str) -> str:
 
 
 @dataclass(frozen=True)
-class ConnectionSettings:
-    """`timeout_s` is how long an instance may stay silent while calls wait for it."""
-
-    timeout_s: float = 1.0
-    connect_timeout_s: float | None = None
-    password_file: Path | str | None = None
-    ca_file: Path | str | None = None
-    cert_file: Path | str | None = None
-    key_file: Path | str | None = None
-
-    def __post_init__(self) -> None:
-        if not all(0 < limit < inf for limit in (self.timeout_s, self.connect_timeout_s or self.timeout_s)):
-            raise ConfigError("a Redis timeout must be above 0")
-
-
-@dataclass(frozen=True)
 class PoolSettings:
     """`sharding`, `hash` and `max_size` shape a farm that stores no topology. None means "not said"."""
 
@@ -47,7 +30,7 @@ class PoolSettings:
     sharding: str | None = None
     hash: str | None = None
     max_size: int | None = None
-    connection: ConnectionSettings = ConnectionSettings()
+    connection: ConnectionSettings = field(default_factory=ConnectionSettings)
 
     def __post_init__(self) -> None:
         if self.sharding is not None:

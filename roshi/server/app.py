@@ -11,7 +11,7 @@ from typing import Any, Literal
 from fastapi import FastAPI, Request, Response
 
 from roshi.errors import UnavailableError
-from roshi.farm import Farm
+from roshi.farm.coordinator import Coordinator
 from roshi.farm.status import Status, obstacle, report
 from roshi.server import openapi
 from roshi.server.access import Right
@@ -24,7 +24,7 @@ class Health:
     status: Literal["ok"]
 
 
-def create_app(farm: Farm, settings: ServerSettings, metrics: Callable[[], bytes]) -> FastAPI:
+def create_app(farm: Coordinator, settings: ServerSettings, metrics: Callable[[], bytes]) -> FastAPI:
     app = FastAPI(
         title="roshi",
         version=version("roshi-index"),

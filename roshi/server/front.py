@@ -14,7 +14,7 @@ from fastapi.routing import APIRoute
 from starlette.types import Message
 
 from roshi.errors import OverloadedError, RoshiError
-from roshi.farm import Farm
+from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
 from roshi.server.access import OPEN_PATHS, Right
 from roshi.server.messages import JSON, Request, Response
@@ -41,7 +41,7 @@ class _Route(NamedTuple):
 class Front:
     """Each request that is admitted, refused or not, must be released."""
 
-    def __init__(self, farm: Farm, settings: ServerSettings, app: FastAPI) -> None:
+    def __init__(self, farm: Coordinator, settings: ServerSettings, app: FastAPI) -> None:
         self._limits, self._tokens, self._app = settings.limits, settings.tokens, app
         self._cells = farm.metrics.cells
         self._requests = 0

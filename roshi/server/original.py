@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from roshi.cursors import parse_original
 from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, Event, Window
-from roshi.farm import Farm
+from roshi.farm.coordinator import Coordinator
 from roshi.server.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
 from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
 from roshi.server.settings import Limits
@@ -31,7 +31,7 @@ class _Options(NamedTuple):
 
 
 class Original:
-    def __init__(self, farm: Farm, limits: Limits, turnstile: Turnstile) -> None:
+    def __init__(self, farm: Coordinator, limits: Limits, turnstile: Turnstile) -> None:
         self._farm, self._turnstile = farm, turnstile
         self._parser = Parser(limits, lenient=True)
 

@@ -17,12 +17,11 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
 from roshi.errors import ConfigError
-from roshi.farm import Farm
-from roshi.farm.farm import CLOSE_DEADLINE_S
+from roshi.farm.coordinator import CLOSE_DEADLINE_S, Coordinator
 from roshi.server.sockets import is_loopback, listen, url_of
 from roshi.server.worker import STOP_SIGNALS, Service, work
 from roshi.telemetry import statsd
-from roshi.telemetry.board import Board
+from roshi.telemetry.shared_memory import SharedMemory
 
 log = logging.getLogger("roshi")
 
@@ -42,8 +41,8 @@ def serve(service: Service, on_listening: Callable[[str], None] = lambda url: No
     stopping: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, frame: stopping.append(number))
-    board = Board(settings.workers)
-    workers = [_start(service, board, slot, listeners) for slot in range(settings.workers)]
+    memory = SharedMemory(settings.workers)
+    workers = [_start(service, memory, slot, listeners) for slot in range(settings.workers)]
     try:
         url = url_of(listeners[0], tls=settings.tls_cert is not None)
         log.info("serving %s with %d worker%s", url, len(workers), "s" * (len(workers) > 1))
@@ -57,7 +56,7 @@ def serve(service: Service, on_listening: Callable[[str], None] = lambda url: No
                     and time.monotonic() - started[slot] > RESTART_INTERVAL_S
                 ):
                     log.warning("worker %s ended with code %s: starting another", worker.pid, worker.exitcode)
-                    workers[slot], started[slot] = _start(service, board, slot, listeners), time.monotonic()
+                    workers[slot], started[slot] = _start(service, memory, slot, listeners), time.monotonic()
     finally:
         for listener in listeners:
             listener.close()
@@ -78,7 +77,7 @@ def _check(service: Service) -> None:
         statsd.connect(service.telemetry.statsd).close()
 
     async def open_farm() -> None:
-        async with Farm(service.pool, service.farm, founding=False, patient=True):
+        async with Coordinator(service.pool, service.farm, bootstrap=False, keep_looking=True):
             pass
 
     logging.disable()  # the workers will say it all
@@ -88,8 +87,8 @@ def _check(service: Service) -> None:
         logging.disable(logging.NOTSET)
 
 
-def _start(service: Service, board: Board, slot: int, listeners: list[socket.socket]) -> BaseProcess:
-    arguments = (service, board, slot, listeners, os.getpid())
+def _start(service: Service, memory: SharedMemory, slot: int, listeners: list[socket.socket]) -> BaseProcess:
+    arguments = (service, memory, slot, listeners, os.getpid())
     worker = multiprocessing.get_context("fork").Process(target=work, args=arguments)
     signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:

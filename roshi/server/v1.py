@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from roshi.cursors import format_v1, parse_v1
 from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_bytes
-from roshi.farm import Farm
+from roshi.farm.coordinator import Coordinator
 from roshi.server.parsing import (
     Decoder,
     Parser,
@@ -65,7 +65,7 @@ _ENCODINGS = {
 
 
 class V1:
-    def __init__(self, farm: Farm, limits: Limits, turnstile: Turnstile) -> None:
+    def __init__(self, farm: Coordinator, limits: Limits, turnstile: Turnstile) -> None:
         self._farm, self._turnstile = farm, turnstile
         self._parser = Parser(limits, lenient=False)
 

@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import uvloop
 
-from roshi import heap
-from roshi.farm import Farm, FarmSettings
+from roshi import garbage
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
 from roshi.pool.settings import PoolSettings
 from roshi.server.app import create_app
 from roshi.server.connection import Connection
 from roshi.server.embedded import serving
 from roshi.server.front import Front
 from roshi.server.settings import ServerSettings
-from roshi.telemetry.board import Board
 from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
+from roshi.telemetry.shared_memory import SharedMemory
 
 _PARENT_CHECK_S = 1.0
 STOP_SIGNALS = [signal.SIGTERM, signal.SIGINT]
@@ -37,23 +38,27 @@ class Service(NamedTuple):
     telemetry: TelemetrySettings
 
 
-def work(service: Service, board: Board, slot: int, listeners: list[socket.socket], parent: int) -> None:
+def work(
+    service: Service, memory: SharedMemory, slot: int, listeners: list[socket.socket], parent: int
+) -> None:
     """Starts with the stop signals blocked, so that none is lost before we can handle it."""
     for other in listeners[:slot] + listeners[slot + 1 :]:
         other.close()
     signal.set_wakeup_fd(-1)
-    uvloop.run(_work(service, board, slot, listeners[slot], parent))
+    uvloop.run(_work(service, memory, slot, listeners[slot], parent))
 
 
-async def _work(service: Service, board: Board, slot: int, listener: socket.socket, parent: int) -> None:
+async def _work(
+    service: Service, memory: SharedMemory, slot: int, listener: socket.socket, parent: int
+) -> None:
     stop = asyncio.Event()
     for number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    farm = Farm(service.pool, service.farm, patient=True, shared=board.shared(slot))
-    async with Reporter(service.telemetry, board, slot, farm.pool) as reporter, farm:
+    farm = Coordinator(service.pool, service.farm, keep_looking=True, shared=memory.shared(slot))
+    async with Reporter(service.telemetry, memory, slot, farm.pool) as reporter, farm:
         app = create_app(farm, service.server, reporter.render)
-        heap.settle()
+        garbage.tune_collector()
         async with serving(
             app, listener, service.server, partial(Connection, Front(farm, service.server, app))
         ):

@@ -8,23 +8,23 @@ from typing import Self
 from roshi.pool.pool import Pool
 from roshi.tasks import Tasks
 from roshi.telemetry import statsd
-from roshi.telemetry.board import Board
 from roshi.telemetry.prometheus import Gauges, Snapshot
 from roshi.telemetry.settings import TelemetrySettings
+from roshi.telemetry.shared_memory import SharedMemory
 
 INTERVAL_S = 1.0
 _SNAPSHOTS_PER_WINDOW = 5
 
 
 class Reporter:
-    def __init__(self, settings: TelemetrySettings, board: Board, slot: int, pool: Pool) -> None:
-        self._settings, self._board, self._slot, self._pool = settings, board, slot, pool
-        self._row = board.shared(slot).metrics or []
+    def __init__(self, settings: TelemetrySettings, memory: SharedMemory, slot: int, pool: Pool) -> None:
+        self._settings, self._memory, self._slot, self._pool = settings, memory, slot, pool
+        self._row = memory.shared(slot).metrics or []
         self._sent = list(self._row)
-        self._history = deque([(time.monotonic(), board.totals())], maxlen=_SNAPSHOTS_PER_WINDOW + 1)
+        self._history = deque([(time.monotonic(), memory.totals())], maxlen=_SNAPSHOTS_PER_WINDOW + 1)
         self._sender = statsd.connect(settings.statsd) if settings.statsd else None
         # A replacement for a dead worker counts on from where that one stopped.
-        inherited = (board.note(slot) or {"instances": {}})["instances"]
+        inherited = (memory.note(slot) or {"instances": {}})["instances"]
         self._past_errors = {address: errors for address, (_, errors, _) in inherited.items()}
         self._tasks = Tasks()
 
@@ -40,9 +40,9 @@ class Reporter:
 
     def render(self) -> bytes:
         self._post()
-        notes = filter(None, map(self._board.note, range(self._board.slots)))
+        notes = filter(None, map(self._memory.note, range(self._memory.slots)))
         return Snapshot(
-            self._settings.namespace, self._board.totals(), self._history[0][1], list(notes)
+            self._settings.namespace, self._memory.totals(), self._history[0][1], list(notes)
         ).render()
 
     async def _run(self) -> None:
@@ -50,7 +50,7 @@ class Reporter:
             self._post()
             self._flush()
             if time.monotonic() - self._history[-1][0] >= self._settings.window_s / _SNAPSHOTS_PER_WINDOW:
-                self._history.append((time.monotonic(), self._board.totals()))
+                self._history.append((time.monotonic(), self._memory.totals()))
             await asyncio.sleep(INTERVAL_S)
 
     def _post(self) -> None:
@@ -64,7 +64,7 @@ class Reporter:
             for address, node in pool.nodes.items()
         }
         epoch = pool.known.epoch if pool.known else 0
-        self._board.post(self._slot, Gauges(epoch=epoch, walked_at=pool.walked_at, instances=instances))
+        self._memory.post(self._slot, Gauges(epoch=epoch, walked_at=pool.walked_at, instances=instances))
 
     def _flush(self) -> None:
         if self._sender:

@@ -10,12 +10,12 @@ from itertools import islice
 
 from roshi import metrics as names
 from roshi.errors import InstanceError, UnavailableError
-from roshi.farm import Farm
+from roshi.farm.coordinator import Coordinator
 from roshi.farm.sync import Outcome, synchronise
-from roshi.pool import records
 from roshi.pool.pool import UnusedFarmError
+from roshi.pool.topology import store
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import MAX_BATCH_KEYS, Pace, Sweep
+from roshi.walker.scan import MAX_BATCH_KEYS, KeyScan, Pace
 
 log = logging.getLogger("roshi")
 
@@ -64,7 +64,12 @@ class Summary:
 
 
 async def walk(
-    farm: Farm, pace: Pace, progress: Progress, *, dry_run: bool = False, only: Iterable[bytes] | None = None
+    farm: Coordinator,
+    pace: Pace,
+    progress: Progress,
+    *,
+    dry_run: bool = False,
+    only: Iterable[bytes] | None = None,
 ) -> Summary:
     """One pass. It checked everything if `unreachable` is empty."""
     started, summary, pool = time.monotonic(), Summary(), farm.pool
@@ -87,11 +92,11 @@ async def walk(
         progress.begin("walk", None)
         await pace.run(_batches(only), check)
     else:
-        sweep = Sweep(farm.routes)
-        progress.begin("walk", await sweep.size())
-        await pace.run(sweep.keys(), check)
-        summary.blame(sweep.failures.values())
-        summary.strays = sweep.strays
+        key_scan = KeyScan(farm.routes)
+        progress.begin("walk", await key_scan.size())
+        await pace.run(key_scan.keys(), check)
+        summary.blame(key_scan.failures.values())
+        summary.strays = key_scan.strays
         await _conclude(farm, marks, summary, dry_run)
     summary.seconds = round(time.monotonic() - started, 3)
     return summary
@@ -103,7 +108,9 @@ async def _batches(keys: Iterable[bytes]) -> AsyncIterator[list[bytes]]:
         yield batch
 
 
-async def _conclude(farm: Farm, marks: dict[str, bytes | None], summary: Summary, dry_run: bool) -> None:
+async def _conclude(
+    farm: Coordinator, marks: dict[str, bytes | None], summary: Summary, dry_run: bool
+) -> None:
     """A complete pass gives their votes back to the instances that were empty when it began."""
     pool = farm.pool
     await pool.refresh()
@@ -114,11 +121,11 @@ async def _conclude(farm: Farm, marks: dict[str, bytes | None], summary: Summary
     if not (summary.unreachable or dry_run):
         for node in nodes:
             with contextlib.suppress(InstanceError):  # it keeps its mark until the next pass
-                await records.note_walk(node.bulk, marks.get(node.address))
+                await store.note_walk(node.bulk, marks.get(node.address))
         pool.walked_at = time.time()
 
 
-async def walk_for_ever(farm: Farm, pace: Pace, progress: Progress) -> None:
+async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> None:
     last_news: object = None
     logged_at = 0.0
     while True:

@@ -47,7 +47,9 @@ def test_a_broken_tie_rule_is_caught(lab, tmp_path):
 
 
 def test_a_broken_fence_is_caught(lab, tmp_path):
-    env = broken_copy(tmp_path, "pool/fence.lua", "tonumber(epoch) > tonumber(callers_epoch or 0)", "false")
+    env = broken_copy(
+        tmp_path, "pool/fence/fence.lua", "tonumber(epoch) > tonumber(callers_epoch or 0)", "false"
+    )
     result = run(lab, Schedule(1, SMALL, [GROW_PAUSED], pace=200), env)
     assert result.troubles == []
 

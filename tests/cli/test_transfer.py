@@ -3,10 +3,10 @@
 import json
 
 from roshi import Client, Farm
-from roshi.farm.holders import Holders
-from roshi.walker import export as exporter
+from roshi.backup import export as exporter
+from roshi.farm.replicas import Replicas
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace
+from roshi.walker.scan import Pace
 from tests.harness import history
 from tests.harness.programs import run
 
@@ -77,17 +77,17 @@ def test_a_real_history_goes_in_out_and_into_another_shape(lab):
 
 
 async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeypatch):
-    clusters, exported, look_up = lab.clusters(1, 1), [], Holders.look_up
+    clusters, exported, look_up = lab.clusters(1, 1), [], Replicas.look_up
 
     async def rewriting_first(holders, members):
         clusters[1][0].client.zadd("k+", {"m": 3})
         return await look_up(holders, members)
 
-    monkeypatch.setattr(Holders, "look_up", rewriting_first)
+    monkeypatch.setattr(Replicas, "look_up", rewriting_first)
     async with Farm.connect(str(clusters)) as farm:
         clusters[0][0].client.zadd("k+", {"m": 1})
         await exporter.export(
-            farm.routes, Pace(), Progress(), lambda events, deleted: exported.extend(events)
+            farm._coordinator.routes, Pace(), Progress(), lambda events, deleted: exported.extend(events)
         )
     assert exported == [(b"k", 3, b"m")]
 

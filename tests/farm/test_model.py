@@ -10,7 +10,7 @@ from roshi import Cursor, Event, Farm, Selection
 from roshi.cluster.writes import entries_by_key, write_job
 from roshi.events import Window
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace
+from roshi.walker.scan import Pace
 from roshi.walker.walk import walk
 from tests.harness.model import Model
 
@@ -44,7 +44,7 @@ async def apply(farm, clusters, writes):
             await (farm.delete if deleted else farm.insert)(events)
             continue
         entries, absent = entries_by_key(events), {instance.address for instance in clusters[missed]}
-        for route, keys in farm.routes.current().split(entries).items():
+        for route, keys in farm._coordinator.routes.current().split(entries).items():
             for link, _ in route.writers:
                 if link.address not in absent:
                     await link.run(write_job(keys, entries, deleted, route.max_size), route.fence)
@@ -70,9 +70,9 @@ def test_reads_see_every_acknowledged_write(clusters, strategy, writes, offset, 
             pages = {key: within(model.timeline([key]), before, after)[offset:][:limit] for key in KEYS}
             assert await farm.select(KEYS, **options, stop=after) == Selection(pages, False, [])
             timeline = within(model.timeline(KEYS), before, after)
-            assert (await farm.reader.feed(KEYS, Window(before, after), offset, limit))[0] == timeline[
-                offset:
-            ][:limit]
+            assert (await farm._coordinator.reader.feed(KEYS, Window(before, after), offset, limit))[
+                0
+            ] == timeline[offset:][:limit]
             oldest = timeline[::-1][offset:][:limit][::-1]
             assert (await farm.feed(KEYS, **options, after=after or Cursor(-9))).events == oldest
             paged, cursor = [], None
@@ -91,7 +91,7 @@ def test_order_and_duplicates_do_not_matter_and_a_walk_converges(clusters, write
     async def scenario():
         async with connect(clusters) as farm:
             model = await apply(farm, clusters, again)
-            await walk(farm, Pace(), Progress())
+            await walk(farm._coordinator, Pace(), Progress())
             assert clusters.contents() == [model.sets()] * 3
 
     asyncio.run(scenario())
@@ -103,13 +103,13 @@ def test_past_the_cap_one_walk_still_converges(clusters, writes, max_size):
     async def scenario():
         async with connect(clusters, max_size=max_size) as farm:
             await apply(farm, clusters, writes)
-            await walk(farm, Pace(), Progress())
+            await walk(farm._coordinator, Pace(), Progress())
             first, *others = clusters.contents()
             assert others == [first, first]
             assert all(len(members) <= max_size for members in first.values())
             assert not any(
                 first.get(key + b"+", {}).keys() & first.get(key + b"-", {}).keys() for key in KEYS
             )
-            assert (await walk(farm, Pace(), Progress())).divergent == 0
+            assert (await walk(farm._coordinator, Pace(), Progress())).divergent == 0
 
     asyncio.run(scenario())

@@ -46,7 +46,10 @@ async def test_a_repair_larger_than_the_rate_is_done_in_parts(clusters):
         await farm.select("k", limit=400)
         await farm.drain()
         assert equal(clusters)
-        assert (farm.metrics.cells[names.REPAIR_CALLS], farm.metrics.cells[names.REPAIR_DISCARDED]) == (8, 0)
+        assert (
+            farm._coordinator.metrics.cells[names.REPAIR_CALLS],
+            farm._coordinator.metrics.cells[names.REPAIR_DISCARDED],
+        ) == (8, 0)
 
 
 async def test_a_full_repair_queue_counts_what_it_drops(clusters, monkeypatch):
@@ -56,7 +59,10 @@ async def test_a_full_repair_queue_counts_what_it_drops(clusters, monkeypatch):
     ) as farm:
         clusters.instances[0].client.zadd("k+", {str(n): n for n in range(100)})
         assert len((await farm.select("k", limit=100)).records[b"k"]) == 100
-    assert (clusters.instances[1].client.zcard("k+"), farm.metrics.cells[names.REPAIR_DISCARDED]) == (30, 70)
+    assert (
+        clusters.instances[1].client.zcard("k+"),
+        farm._coordinator.metrics.cells[names.REPAIR_DISCARDED],
+    ) == (30, 70)
 
 
 async def test_missed_writes_are_healed_unread_up_to_the_bound(lab, monkeypatch):
@@ -70,8 +76,8 @@ async def test_missed_writes_are_healed_unread_up_to_the_bound(lab, monkeypatch)
         await farm.delete([("gone", 2, "m")])
         await farm.insert([(f"k{n}", 1, "m") for n in range(199)])
         away.restart()
-        await eventually(lambda: farm.metrics.cells[names.HINTS_HEALED] == 150)
-        assert farm.metrics.cells[names.HINTS_DROPPED] == 50
+        await eventually(lambda: farm._coordinator.metrics.cells[names.HINTS_HEALED] == 150)
+        assert farm._coordinator.metrics.cells[names.HINTS_DROPPED] == 50
     assert len(away.sets()) == 150
     assert away.sets()[b"gone-"] == {b"m": 2}
 

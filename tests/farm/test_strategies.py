@@ -8,8 +8,9 @@ from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.farm import FarmSettings
 from roshi.farm.settings import READ_STRATEGIES, Quorum
-from roshi.pool.address import parse_farm
-from roshi.pool.settings import ConnectionSettings, PoolSettings
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.settings import PoolSettings
 from tests.harness.waiting import eventually
 
 EVENT = Event(b"k", 1, b"m")
@@ -47,7 +48,7 @@ async def test_a_slow_replica_is_not_waited_for(clusters, strategy, rate):
         assert await reads(farm) == {(EVENT,)}
         clusters.instances[0].thaw()
         if strategy.startswith("SendVar"):
-            cells = farm.metrics.cells
+            cells = farm._coordinator.metrics.cells
             assert (cells[names.SELECT_GRANTED], cells[names.SELECT_PROMOTIONS] > 0) == (
                 (30, False) if rate else (0, True)
             )
@@ -61,9 +62,9 @@ async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait):
         await farm.drain()
         clusters.instances[0].freeze()
         pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
-        slow, *others = (farm.pool.node(instance.address) for instance in clusters.instances)
+        slow, *others = (farm._coordinator.pool.node(instance.address) for instance in clusters.instances)
         await eventually(lambda: slow.owed and not any(node.owed for node in others))
-        await farm.pool.node(others[0].address).requests.command("PING")
+        await farm._coordinator.pool.node(others[0].address).requests.command("PING")
         assert sum(not read.done() for read in pending) == slow.owed
         assert (slow.owed == 60) == all_wait
         clusters.instances[0].thaw()

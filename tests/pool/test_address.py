@@ -1,7 +1,8 @@
 import pytest
 
 from roshi import ConfigError
-from roshi.pool.address import Endpoint, Instance, Login, parse_endpoint, parse_farm
+from roshi.pool.connections.address import Endpoint, parse_endpoint, parse_farm
+from roshi.pool.placement.instances import Instance, Login
 
 
 def test_every_form_of_an_instance():

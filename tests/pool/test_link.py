@@ -3,12 +3,12 @@ import asyncio
 import pytest
 
 from roshi.errors import FencedError, InstanceError, QueueFullError, StaleError
-from roshi.pool import link as link_module
-from roshi.pool.address import parse_farm
-from roshi.pool.dial import Dialer
-from roshi.pool.link import Link
-from roshi.pool.script import READS, Script, make_job, plain_job
-from roshi.pool.settings import ConnectionSettings
+from roshi.pool.connections import link as link_module
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.connections.dial import Dialer
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.fence.script import READS, Script, make_job, plain_job
 from tests.harness.waiting import eventually
 
 ECHO = Script.fenced(READS, "local function job(first, args) return assert(args[2], 'no') end")

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi import ConfigError
-from roshi.pool.hashing import MODULO_HASHES, point
-from roshi.pool.sharding import GENERATORS, PARTITIONS, compact, generate, partitions, ring, slicing
-from roshi.pool.slices import SPACE
+from roshi.pool.placement.hashing import MODULO_HASHES, point
+from roshi.pool.placement.sharding import GENERATORS, PARTITIONS, compact, generate, partitions, ring, slicing
+from roshi.pool.placement.slices import SPACE
 from tests.harness.original import FIXTURES
 
 WEIGHTS = st.dictionaries(
@@ -97,7 +97,7 @@ def test_clusters_with_one_history_have_the_same_boundaries():
 def test_a_map_is_the_same_in_any_process_and_order():
     script = """
 import sys
-from roshi.pool.sharding import GENERATORS
+from roshi.pool.placement.sharding import GENERATORS
 for method in GENERATORS.values():
     names, found = sys.argv[1], None
     for history in ("abc", "abcdefg", "acegh"):

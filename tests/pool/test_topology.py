@@ -6,10 +6,10 @@ import json
 import pytest
 
 from roshi import ConfigError, Farm, UnavailableError
-from roshi.pool.address import Instance
-from roshi.pool.layout import ClusterLayout, Layout
-from roshi.pool.slices import SliceMap
-from roshi.pool.topology import Change, Step, Topology
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import ClusterLayout, Layout
+from roshi.pool.placement.slices import SliceMap
+from roshi.pool.topology.record import Change, Step, Topology
 from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
 
@@ -51,7 +51,7 @@ async def test_servers_that_start_together_agree(lab):
     async def start(**options):
         async with Farm.connect(str(clusters), **options) as farm:
             await farm.insert([("k", 1, "m")])
-            return farm.pool.topology
+            return farm._coordinator.pool.topology
 
     topologies = await asyncio.gather(start(), start(max_size=7), start(sharding="ring"))
     assert topologies[0] == topologies[1] == topologies[2]

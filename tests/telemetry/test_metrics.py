@@ -8,8 +8,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from roshi import rate
 from roshi.metrics import SELECT_DURATION, TIMERS, Metrics, bucket_cells
-from roshi.telemetry.board import Board
 from roshi.telemetry.prometheus import quantile
+from roshi.telemetry.shared_memory import SharedMemory
 from tests.harness.original import b64, write
 from tests.harness.waiting import until
 
@@ -83,8 +83,8 @@ def test_the_originals_names_summed_over_workers(lab):
 
 def test_a_rate_holds_for_all_workers_together(monkeypatch):
     monkeypatch.setattr(rate, "time", SimpleNamespace(monotonic=lambda: 1000.0))
-    board = Board(2)
-    first, second = (rate.Rate(100, cell=board.shared(slot).repair_rate) for slot in range(2))
+    memory = SharedMemory(2)
+    first, second = (rate.Rate(100, cell=memory.shared(slot).repair_rate) for slot in range(2))
     worker = multiprocessing.get_context("fork").Process(target=first.allow, args=(75,))
     worker.start()
     worker.join()

@@ -7,7 +7,7 @@ from roshi import Farm, rate
 from roshi.cli.local import bundled_server
 from roshi.cluster import keyspace
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace
+from roshi.walker.scan import Pace
 from roshi.walker.walk import walk
 from tests.harness.instances import Clusters
 from tests.harness.ports import free_port
@@ -180,7 +180,7 @@ async def test_large_members_move_in_bounded_pieces(lab, monkeypatch):
     monkeypatch.setattr(keyspace, "pieces", measured)
     async with Farm.connect(str(clusters)) as farm:
         clusters[0][0].client.zadd("k+", {b"%09d" % n * 1000: n for n in range(1000)})
-        assert (await walk(farm, Pace(), Progress())).written == 1000
-        assert (await walk(farm, Pace(), Progress())).divergent == 0
+        assert (await walk(farm._coordinator, Pace(), Progress())).written == 1000
+        assert (await walk(farm._coordinator, Pace(), Progress())).divergent == 0
     assert max(sizes) < 2**20
     assert clusters[1][0].sets() == clusters[0][0].sets()

@@ -7,12 +7,12 @@ from itertools import count
 
 from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
-from roshi.pool.address import FarmSpec, Instance
-from roshi.pool.hashing import point
-from roshi.pool.layout import MODULO, ClusterLayout, Layout, weights
-from roshi.pool.routing import Grid, owners
-from roshi.pool.sharding import generate
-from roshi.pool.slices import SliceMap
+from roshi.pool.placement.hashing import point
+from roshi.pool.placement.instances import FarmSpec, Instance
+from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout, weights
+from roshi.pool.placement.sharding import generate
+from roshi.pool.placement.slices import SliceMap
+from roshi.pool.topology.routing import Grid, owners
 from roshi.text import printable, quoted
 
 MAX_PINS = 1_000

@@ -5,7 +5,7 @@ import gc
 OBJECTS_PER_COLLECTION = 20_000
 
 
-def settle() -> None:
+def tune_collector() -> None:
     """Call it once the imports are done.
 
     By default the collector runs every 700 new objects, which is a few pages of events, and each

@@ -1,11 +1,11 @@
 """Farm strings: `a:1,b:2;c:3` is two clusters, the first of two instances."""
 
 import re
-from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
 
 from roshi.errors import ConfigError
+from roshi.pool.placement.instances import FarmSpec, Instance, Login
 from roshi.text import quoted
 
 DEFAULT_PORT = 6379
@@ -14,35 +14,6 @@ MAX_INSTANCES = 1024
 MAX_WEIGHT = 1e6
 _LABEL = re.compile(r"[\w.:/@%+\[\]-]{1,200}")
 _HOST = re.compile(r"[\w.:%-]+")
-
-
-@dataclass(frozen=True)
-class Instance:
-    """One Redis server, as the topology stores it. `user` is set if it wants a password."""
-
-    name: str
-    address: str
-    weight: float = 1.0
-    zone: str | None = None
-    user: str | None = None
-
-
-@dataclass(frozen=True)
-class Login:
-    user: str
-    password: str = field(repr=False)
-
-
-@dataclass(frozen=True)
-class FarmSpec:
-    """A parsed farm string. Passwords are kept apart, by address, so that nothing stores them."""
-
-    clusters: tuple[tuple[Instance, ...], ...]
-    logins: dict[str, Login]
-
-    @property
-    def instances(self) -> list[Instance]:
-        return [instance for cluster in self.clusters for instance in cluster]
 
 
 class Endpoint(NamedTuple):

@@ -1,49 +1,27 @@
-"""`roshi export` and `roshi import`."""
+"""`roshi import`."""
 
 import io
 import os
 import signal
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, BinaryIO, cast
 
 from typer import Argument, Option
 
+from roshi.backup.load import Loader
 from roshi.cli.console import StoppedError, open_input, print_json, run, warn
-from roshi.cli.options import Group, Json, KeysPerSecond, Pool, WriteQuorum
+from roshi.cli.options import Group, Json, Pool, WriteQuorum
 from roshi.cli.progress import showing
 from roshi.errors import ConfigError, InputError, RoshiError
-from roshi.events import Event
-from roshi.farm import Farm, FarmSettings
-from roshi.files import ReadOptions, Row, export_footer, export_header, export_line, read_rows
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
+from roshi.files import ReadOptions, Row, read_rows
 from roshi.server.settings import Limits
-from roshi.walker import export as exporter
-from roshi.walker.load import Loader
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace
 
 MAX_BATCH_EVENTS = 2_000
 MAX_BATCH_BYTES = 4 * 2**20
-
-
-def export(pool: Pool, rate: KeysPerSecond = 0) -> None:
-    """Write the whole farm, tombstones included, to stdout as JSON Lines."""
-    out, count = sys.stdout.buffer, 0
-
-    def write(events: list[Event], deleted: bool) -> None:
-        nonlocal count
-        count += len(events)
-        out.write(b"".join([export_line(event, deleted) for event in events]))
-
-    async def work(progress: Progress) -> None:
-        async with Farm(pool, FarmSettings(), founding=False) as farm:
-            out.write(export_header())
-            await exporter.export(farm.routes, Pace(rate), progress, write)
-            out.write(export_footer(count))
-
-    with showing() as progress:
-        run(work(progress))
 
 
 def _read_options(
@@ -79,7 +57,7 @@ def import_(
     """Load events from a file. Running it again is harmless."""
 
     async def work(stream: BinaryIO, progress: Progress) -> Loader:
-        async with Farm(pool, FarmSettings(quorum)) as farm:
+        async with Coordinator(pool, FarmSettings(quorum)) as farm:
             if farm.pool.topology.instances.keys().isdisjoint(i.address for i in pool.spec.instances):
                 raise ConfigError(
                     "these addresses are not members of the farm that they lead to: name its members, "

@@ -6,7 +6,7 @@ from functools import partial
 from roshi.errors import InstanceError, QuorumError
 from roshi.events import Event
 from roshi.farm.failures import explain
-from roshi.farm.holders import Holders, on_current_view
+from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 
 
@@ -32,10 +32,10 @@ class Loader:
         for event in events:
             by_key.setdefault(event.key, []).append(event)
         for route, keys in view.split(by_key).items():
-            holders = Holders(route)
+            replicas = Replicas(route)
             part = [event for key in keys for event in by_key[key]]
-            await holders.offer(dict.fromkeys(holders.links, part), deleted)
-            if not route.writable_without(holders.failures):
-                raise explain(QuorumError, "no write quorum", keys[0], [*holders.failures.values()])
-            self.trimmed |= holders.trimmed > 0
-            self.missed.update(holders.failures)
+            await replicas.offer(dict.fromkeys(replicas.links, part), deleted)
+            if not route.writable_without(replicas.failures):
+                raise explain(QuorumError, "no write quorum", keys[0], [*replicas.failures.values()])
+            self.trimmed |= replicas.trimmed > 0
+            self.missed.update(replicas.failures)

@@ -10,12 +10,12 @@ from roshi.errors import FencedError, FullError, InstanceError
 from roshi.events import Event, State
 from roshi.farm.disputes import Slot
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
-from roshi.pool.link import Link
+from roshi.pool.connections.link import Link
 
 T = TypeVar("T")
 
 
-class Holders:
+class Replicas:
     """One route's instances, mirrors and new owners included. `links` shrinks as they fail."""
 
     def __init__(self, route: Route) -> None:
@@ -23,7 +23,7 @@ class Holders:
         self.failures: dict[str, InstanceError] = {}
         self.changed = self.trimmed = 0
         self.links = []
-        for node in route.holders:
+        for node in route.nodes:
             if node.requests.fault is None:
                 self.links.append(node.bulk)
             else:

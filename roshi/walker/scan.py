@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from roshi.cluster.keyspace import scan
 from roshi.errors import ConfigError, InstanceError, RoshiError, UnavailableError
 from roshi.farm.routes import MAX_ATTEMPTS, Routes
-from roshi.pool.node import Node
+from roshi.pool.connections.node import Node
 from roshi.rate import Rate
 
 T = TypeVar("T")
@@ -64,7 +64,7 @@ class Pace:
             await asyncio.gather(*running, return_exceptions=True)
 
 
-async def patiently(call: Callable[[], Awaitable[T]], patience_s: float) -> T:
+async def with_retries(call: Callable[[], Awaitable[T]], patience_s: float) -> T:
     """Try again while an instance fails, for up to so long from its first failure."""
     deadline = None
     while True:
@@ -77,7 +77,7 @@ async def patiently(call: Callable[[], Awaitable[T]], patience_s: float) -> T:
         await asyncio.sleep(_RETRY_DELAY_S)
 
 
-async def scan_patiently(node: Node, patience_s: float) -> AsyncIterator[list[bytes]]:
+async def scan_with_retries(node: Node, patience_s: float) -> AsyncIterator[list[bytes]]:
     """A SCAN cursor means nothing after a restart, so after a failure the scan starts over."""
     for attempt in range(1, MAX_ATTEMPTS + 1):
         try:
@@ -90,7 +90,7 @@ async def scan_patiently(node: Node, patience_s: float) -> AsyncIterator[list[by
             if not patience_s or attempt == MAX_ATTEMPTS:
                 raise
         for link in (node.requests, node.bulk):
-            await patiently(partial(link.command, "DBSIZE"), patience_s)
+            await with_retries(partial(link.command, "DBSIZE"), patience_s)
 
 
 class _Seen:
@@ -125,7 +125,7 @@ class _Seen:
         self._db.close()
 
 
-class Sweep:
+class KeyScan:
     """Scans all instances, in random order. Afterwards `failures` names those that it could not.
 
     `strays` counts the sets on each instance that it does not own. They are left as they are.
@@ -165,9 +165,9 @@ class Sweep:
 
     async def _scan(self, address: str) -> AsyncIterator[list[bytes]]:
         node = self._routes.pool.node(address)
-        async for found in scan_patiently(node, self._patience_s):
+        async for found in scan_with_retries(node, self._patience_s):
             view = self._routes.current()
-            owned = [key for key in found if node in view.route(key).holders]
+            owned = [key for key in found if node in view.route(key).nodes]
             if len(owned) < len(found) and not view.topology.change:  # in a reshard, copies come and go
                 self.strays[address] = self.strays.get(address, 0) + len(found) - len(owned)
             yield owned

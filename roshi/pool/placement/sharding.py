@@ -11,8 +11,8 @@ from fractions import Fraction
 from itertools import accumulate
 
 from roshi.errors import ConfigError
-from roshi.pool.hashing import point
-from roshi.pool.slices import MAX_SLICES, SPACE, Slice, SliceMap
+from roshi.pool.placement.hashing import point
+from roshi.pool.placement.slices import MAX_SLICES, SPACE, Slice, SliceMap
 
 RING_POINTS = 160
 PARTITIONS = 1024

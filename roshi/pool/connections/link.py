@@ -14,8 +14,8 @@ from typing import Any
 from hiredis import ReplyError
 
 from roshi.errors import FencedError, FullError, InstanceError, QueueFullError, StaleError, WrongTypeError
-from roshi.pool.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
-from roshi.pool.wire import Wire, pack
+from roshi.pool.connections.wire import Wire, pack
+from roshi.pool.fence.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
 from roshi.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20

@@ -15,9 +15,9 @@ from typing import Any, Self
 import xxhash
 
 from roshi.errors import ConfigError
-from roshi.pool.address import Instance
-from roshi.pool.layout import MODULO, ClusterLayout, Layout
-from roshi.pool.slices import SliceMap
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout
+from roshi.pool.placement.slices import SliceMap
 
 FORMAT = 1
 
@@ -71,20 +71,20 @@ class Topology:
         return (self.layout,) * (self.change.step in old) + (self.change.target,) * (self.change.step in new)
 
     @property
-    def written(self) -> tuple[Layout, ...]:
+    def write_layouts(self) -> tuple[Layout, ...]:
         """The layouts whose owners take writes."""
         return self._during(
             old=(Step.PREPARE, Step.COPY, Step.SWITCH), new=(Step.COPY, Step.SWITCH, Step.FINISH)
         )
 
     @property
-    def voting(self) -> tuple[Layout, ...]:
+    def read_layouts(self) -> tuple[Layout, ...]:
         """The layouts in each of which a quorum must hold. A cluster is read as the last one has it."""
         return self._during(old=(Step.PREPARE, Step.COPY, Step.SWITCH), new=(Step.SWITCH, Step.FINISH))
 
     @property
     def max_size(self) -> int:
-        return self.voting[0].max_size
+        return self.read_layouts[0].max_size
 
     @property
     def dead(self) -> tuple[str, ...]:

@@ -7,9 +7,10 @@ from functools import cached_property
 from pathlib import Path
 
 from roshi.errors import ConfigError
-from roshi.pool.address import FarmSpec, Instance, Login, parse_endpoint
-from roshi.pool.settings import ConnectionSettings
-from roshi.pool.wire import Wire
+from roshi.pool.connections.address import parse_endpoint
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.connections.wire import Wire
+from roshi.pool.placement.instances import FarmSpec, Instance, Login
 from roshi.text import printable
 
 CLIENT_NAME = "roshi"

@@ -6,9 +6,9 @@ import pytest
 
 from roshi import ConfigError
 from roshi.farm.settings import Quorum
-from roshi.pool.address import parse_farm
-from roshi.pool.layout import Layout
-from roshi.walker.plan import Wish, make_plan, zone_risk
+from roshi.pool.connections.address import parse_farm
+from roshi.pool.placement.layout import Layout
+from roshi.reshard.plan import Wish, make_plan, zone_risk
 from tests.harness.programs import run
 
 

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Self
 
 from roshi.errors import ConfigError
-from roshi.pool.address import FarmSpec, Instance
-from roshi.pool.sharding import generate
-from roshi.pool.slices import SPACE, SliceMap
+from roshi.pool.placement.instances import FarmSpec, Instance
+from roshi.pool.placement.sharding import generate
+from roshi.pool.placement.slices import SPACE, SliceMap
 
 MODULO = "modulo"
 

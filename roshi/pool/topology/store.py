@@ -4,13 +4,22 @@ import time
 from typing import NamedTuple
 
 from roshi.errors import InstanceError
-from roshi.pool.link import Link
-from roshi.pool.script import FREES_MEMORY, LEASE_KEYS, READS, TOPOLOGY_KEY, WALKED_KEY, WRITES, Script, lua
-from roshi.pool.topology import Topology
+from roshi.pool.connections.link import Link
+from roshi.pool.fence.script import (
+    FREES_MEMORY,
+    LEASE_KEYS,
+    READS,
+    TOPOLOGY_KEY,
+    WALKED_KEY,
+    WRITES,
+    Script,
+    lua,
+)
+from roshi.pool.topology.record import Topology
 
-_SURVEY = Script(READS, lua("roshi.pool", "survey"))
-_STORE = Script(FREES_MEMORY, lua("roshi.pool", "store"))
-_WALKED = Script(FREES_MEMORY, lua("roshi.pool", "walked"))
+_SURVEY = Script(READS, lua("roshi.pool.topology", "survey"))
+_STORE = Script(FREES_MEMORY, lua("roshi.pool.topology", "store"))
+_WALKED = Script(FREES_MEMORY, lua("roshi.pool.topology", "walked"))
 # Redis refuses a script that may write, before it runs, on an instance that is full or read-only.
 _MAY_WRITE = Script(WRITES, "return 1")
 

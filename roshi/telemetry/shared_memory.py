@@ -7,7 +7,7 @@ import zlib
 from collections.abc import MutableSequence
 from typing import Any, cast
 
-from roshi.farm.farm import Shared
+from roshi.farm.coordinator import SharedCells
 from roshi.metrics import row_length
 
 MAX_NOTE_BYTES = 2**20
@@ -19,7 +19,7 @@ def _numbers(count: int) -> MutableSequence[float]:
     return cast(MutableSequence[float], memoryview(mmap.mmap(-1, 8 * count)).cast("d"))
 
 
-class Board:
+class SharedMemory:
     """Each worker writes only its own slot: a row of metrics, and a note with its gauges."""
 
     def __init__(self, slots: int) -> None:
@@ -28,8 +28,8 @@ class Board:
         self._notes = [mmap.mmap(-1, _HEADER.size + MAX_NOTE_BYTES) for _ in range(slots)]
         self._rates = _numbers(1), _numbers(1)
 
-    def shared(self, slot: int) -> Shared:
-        return Shared(self._rows[slot], *self._rates)
+    def shared(self, slot: int) -> SharedCells:
+        return SharedCells(self._rows[slot], *self._rates)
 
     def totals(self) -> list[float]:
         return list(map(sum, zip(*self._rows, strict=True)))

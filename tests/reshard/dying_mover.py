@@ -8,7 +8,7 @@ import signal
 import sys
 
 from roshi.cli.main import main
-from roshi.walker.mover import Mover
+from roshi.reshard.mover import Mover
 
 step, instances, *arguments = sys.argv[1:]
 store = Mover._store

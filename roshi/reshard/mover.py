@@ -11,20 +11,20 @@ from functools import partial
 
 from roshi.cluster.writes import trim_job
 from roshi.errors import BusyError, ConfigError, FullError, InstanceError, UnavailableError
-from roshi.farm.holders import on_current_view
+from roshi.farm.replicas import on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.sync import synchronise
-from roshi.pool import records
-from roshi.pool.address import Instance
-from roshi.pool.layout import Layout
 from roshi.pool.lease import Lease
-from roshi.pool.routing import Cell, Grid, Router, owners
-from roshi.pool.topology import Change, Step, Topology
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import Layout
+from roshi.pool.topology import store
+from roshi.pool.topology.record import Change, Step, Topology
+from roshi.pool.topology.routing import Cell, Grid, Router, owners
+from roshi.reshard.plan import Plan
+from roshi.reshard.preflight import require_a_copy
 from roshi.text import quoted
-from roshi.walker.plan import Plan
-from roshi.walker.preflight import require_a_copy
 from roshi.walker.progress import Progress
-from roshi.walker.sweep import Pace, Sweep, patiently, scan_patiently
+from roshi.walker.scan import KeyScan, Pace, scan_with_retries, with_retries
 
 #: How long the mover waits for an instance that fails, before it stops and leaves the rest to a rerun.
 PATIENCE_S = 20.0
@@ -80,7 +80,7 @@ class Mover:
 
     @contextlib.asynccontextmanager
     async def _leased(self, topology: Topology) -> AsyncIterator[None]:
-        self._pool.guests.update(topology.instances)
+        self._pool.extra_addresses.update(topology.instances)
         async with Lease(self._pool, "reshard", list(topology.instances)) as self._lease:
             await self._pool.refresh()
             if self._pool.topology != self._at:
@@ -155,13 +155,13 @@ class Mover:
 
         async def mark(address: str) -> tuple[str, bytes | None]:
             link = self._pool.node(address).requests
-            if (found := await records.read(link, self._at)).topology is None:
+            if (found := await store.read(link, self._at)).topology is None:
                 await self._pool.offer(self._at, self._at.instances[address])
-                found = await records.read(link, self._at)
+                found = await store.read(link, self._at)
             return address, found.emptied
 
         keepers = plan.keepers - set(self._at.dead)
-        return dict([await patiently(partial(mark, address), PATIENCE_S) for address in keepers])
+        return dict([await with_retries(partial(mark, address), PATIENCE_S) for address in keepers])
 
     async def _require_keepers(self, plan: Plan) -> None:
         marks = await self._marks(plan)
@@ -191,7 +191,7 @@ class Mover:
         # Any two movers start with the same old member, which so decides between them.
         members = {instance.address for instance in self._at.layout.instances}
         for instance in sorted(instances, key=lambda i: (i.address not in members, i.address)):
-            if await patiently(partial(self._pool.offer, topology, instance), PATIENCE_S) != topology:
+            if await with_retries(partial(self._pool.offer, topology, instance), PATIENCE_S) != topology:
                 raise BusyError(f"another reshard has changed the topology on {instance.address}")
 
     async def _verify(self, plan: Plan) -> None:
@@ -228,12 +228,12 @@ class Mover:
             self._progress.advance(outcome.sets, len(keys))
 
         if share := sum(share for cell, share in Grid(self._at.layouts).cells() if moves(cell)):
-            sweep = Sweep(self._routes, PATIENCE_S)
-            self._progress.begin(label, round(await sweep.size() * share))
-            keys = sweep.keys(Router(self._at.layouts, moves).find)
-            await self._pace.run(keys, lambda batch: patiently(partial(copy, batch), PATIENCE_S))
-            if sweep.failures:
-                raise next(iter(sweep.failures.values()))
+            key_scan = KeyScan(self._routes, PATIENCE_S)
+            self._progress.begin(label, round(await key_scan.size() * share))
+            keys = key_scan.keys(Router(self._at.layouts, moves).find)
+            await self._pace.run(keys, lambda batch: with_retries(partial(copy, batch), PATIENCE_S))
+            if key_scan.failures:
+                raise next(iter(key_scan.failures.values()))
         return written
 
     async def _drop(self, label: str, plan: Plan, guard: _Guard | None = None) -> None:
@@ -256,10 +256,10 @@ class Mover:
         async def trim(keys: list[bytes]) -> None:
             if guard:
                 await guard()
-            await patiently(partial(on_current_view, self._routes, partial(trim_at, keys)), PATIENCE_S)
+            await with_retries(partial(on_current_view, self._routes, partial(trim_at, keys)), PATIENCE_S)
             self._progress.advance(len(keys), len(keys))
 
-        found = (list(filter(chosen, keys)) async for keys in scan_patiently(node, PATIENCE_S))
+        found = (list(filter(chosen, keys)) async for keys in scan_with_retries(node, PATIENCE_S))
         await replace(self._pace, batch_keys=_TRIM_BATCH_KEYS).run(found, trim)
 
 

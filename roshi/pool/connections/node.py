@@ -2,8 +2,8 @@
 
 import logging
 
-from roshi.pool.dial import Dialer
-from roshi.pool.link import Link
+from roshi.pool.connections.dial import Dialer
+from roshi.pool.connections.link import Link
 
 log = logging.getLogger("roshi.instances")
 

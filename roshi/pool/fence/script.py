@@ -31,7 +31,7 @@ class Script:
 
     @classmethod
     def fenced(cls, flags: str, *parts: str) -> Self:
-        return cls(flags, lua("roshi.pool", "fence"), *parts, lua("roshi.pool", "jobs"))
+        return cls(flags, lua("roshi.pool.fence", "fence"), *parts, lua("roshi.pool.fence", "jobs"))
 
 
 def lua(package: str, name: str) -> str:

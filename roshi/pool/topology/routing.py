@@ -6,10 +6,10 @@ from functools import lru_cache
 from math import lcm
 from typing import Generic, NamedTuple, TypeVar
 
-from roshi.pool.hashing import MODULO_HASHES, point
-from roshi.pool.layout import Layout
-from roshi.pool.slices import SPACE
-from roshi.pool.topology import Topology
+from roshi.pool.placement.hashing import MODULO_HASHES, point
+from roshi.pool.placement.layout import Layout
+from roshi.pool.placement.slices import SPACE
+from roshi.pool.topology.record import Topology
 
 MAX_CACHED_CELLS = 100_000
 T = TypeVar("T")
@@ -38,10 +38,10 @@ def owners(layout: Layout, cell: Cell) -> set[str]:
 def replicas(topology: Topology, cell: Cell) -> tuple[Replica, ...]:
     """Who takes a cell's writes and serves its reads, at the topology's step."""
     writers: dict[int, dict[str, None]] = {}
-    for layout in topology.written:
+    for layout in topology.write_layouts:
         for cluster in layout.clusters:
             writers.setdefault(cluster.id, {}).update(dict.fromkeys(cluster.owners(*cell)))
-    readers = {c.id: c.owners(*cell) for layout in topology.voting for c in layout.clusters}
+    readers = {c.id: c.owners(*cell) for layout in topology.read_layouts for c in layout.clusters}
 
     def alive(addresses: Iterable[str]) -> tuple[str, ...]:
         return tuple(address for address in addresses if address not in topology.dead)

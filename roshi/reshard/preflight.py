@@ -6,13 +6,13 @@ from functools import partial
 
 from roshi.cluster.keyspace import largest_set, scan
 from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
-from roshi.pool import records
-from roshi.pool.address import FarmSpec, Instance
-from roshi.pool.dial import CLIENT_NAME
+from roshi.pool.connections.dial import CLIENT_NAME
+from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.pool import Pool
-from roshi.pool.routing import Grid, Router, owners, replicas
-from roshi.pool.topology import Change, Topology
-from roshi.walker.plan import Plan
+from roshi.pool.topology import store
+from roshi.pool.topology.record import Change, Topology
+from roshi.pool.topology.routing import Grid, Router, owners, replicas
+from roshi.reshard.plan import Plan
 
 #: The last command of a connection from the original's server or walker.
 _ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
@@ -39,7 +39,7 @@ async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
     intended = current.next(plan.before, Change(plan.after, dead=plan.dead))
     require_a_copy(intended)
     known_passwords = pool.dialer.passwords()
-    pool.guests.update(intended.instances, plan.dead)
+    pool.extra_addresses.update(intended.instances, plan.dead)
     objections = []
     for address, instance in intended.instances.items():
         await _check_instance(pool, instance, plan)
@@ -68,8 +68,8 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
     current, address = pool.topology, instance.address
     link = pool.node(address).requests
     try:
-        found = await records.read(link, current)
-        refusal = await records.write_refusal(link)
+        found = await store.read(link, current)
+        refusal = await store.write_refusal(link)
     except InstanceError as error:
         advice = ": if it is gone for good, leave it out of --to and pass --dead" * (
             address in current.instances

@@ -18,6 +18,9 @@ MAX_EXACT_INTEGER = 2**53
 #: How many events a read gives if it is not told.
 DEFAULT_LIMIT = 10
 
+#: A key's floor is the score of this member among its tombstones. No write may name it.
+FLOOR = b"\x00roshi:floor:7c1e5b0a9d3f4e62b8a17f40c5d2936e"
+
 #: What a read takes: one key, or several.
 Keys = bytes | str | Iterable[bytes | str]
 
@@ -87,6 +90,15 @@ class Window(NamedTuple):
     @property
     def origin(self) -> Cursor | None:
         return self.after if self.oldest_first else self.before
+
+    def between(self, since: float | None, until: float | None) -> "Window":
+        """The part of it whose scores run from `since` (inclusive) to `until` (exclusive)."""
+        before, after, oldest_first = self
+        if since is not None and (after is None or after < Cursor(since)):
+            after = Cursor(since)
+        if until is not None and (before is None or before > Cursor(until)):
+            before = Cursor(until)
+        return Window(before, after, oldest_first)
 
     def holds(self, event: Event) -> bool:
         place = order(event)

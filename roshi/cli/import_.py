@@ -16,7 +16,7 @@ from roshi.cli.progress import showing
 from roshi.errors import ConfigError, InputError, RoshiError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
-from roshi.files import ReadOptions, Row, read_rows
+from roshi.files import Findings, ReadOptions, Row, read_rows
 from roshi.server.settings import Limits
 from roshi.walker.progress import Progress
 
@@ -56,6 +56,8 @@ def import_(
 ) -> None:
     """Load events from a file. Running it again is harmless."""
 
+    findings = Findings()
+
     async def work(stream: BinaryIO, progress: Progress) -> Loader:
         async with Coordinator(pool, FarmSettings(quorum)) as farm:
             if farm.pool.topology.instances.keys().isdisjoint(i.address for i in pool.spec.instances):
@@ -65,7 +67,7 @@ def import_(
                 )
             loader = Loader(farm.routes)
             try:
-                await _load(stream, options, loader, progress)
+                await _load(stream, read_rows(stream, options, findings), loader, progress)
             except RoshiError as error:
                 raise RoshiError(f"{error} ({loader.written} events were written)") from None
             return loader
@@ -78,6 +80,8 @@ def import_(
         print_json({"imported": loader.written, "trimmed": loader.trimmed, "missed": sorted(loader.missed)})
     else:
         print(f"imported {loader.written} events")
+    for warning in findings.warnings:
+        warn(warning)
     if loader.trimmed:
         cap = loader.routes.pool.topology.max_size
         warn(f"some keys have more events than the farm's max size of {cap}, and lost their oldest")
@@ -90,10 +94,10 @@ def import_(
         warn(f"a replica missed some events, which `roshi walk --once` will give it: {error}")
 
 
-async def _load(stream: BinaryIO, options: ReadOptions, loader: Loader, progress: Progress) -> None:
+async def _load(stream: BinaryIO, rows: Iterator[Row], loader: Loader, progress: Progress) -> None:
     size = os.fstat(stream.fileno()).st_size if stream.seekable() else None
     progress.begin("import", size)
-    batches, position = _batches(read_rows(stream, options)), 0
+    batches, position = _batches(rows), 0
     while batch := _interruptible_next(batches):
         for deleted in (True, False):
             await loader.write([row.event for row in batch if row.deleted == deleted], deleted)

@@ -6,8 +6,9 @@ content; where the content is ambiguous it stops and names the field of `ReadOpt
 """
 
 from roshi.files.export import export_footer, export_header, export_line
+from roshi.files.findings import Findings
 from roshi.files.options import ReadOptions
 from roshi.files.reader import read_rows
 from roshi.files.rows import Row
 
-__all__ = ["ReadOptions", "Row", "export_footer", "export_header", "export_line", "read_rows"]
+__all__ = ["Findings", "ReadOptions", "Row", "export_footer", "export_header", "export_line", "read_rows"]

@@ -15,7 +15,7 @@ class Columns(NamedTuple):
 
     key: int
     score: int
-    member: int
+    member: int | None = None
     op: int | None = None
     encoding: int | None = None
 
@@ -30,9 +30,10 @@ def missing_fields(names: Sequence[str], options: ReadOptions) -> list[str]:
     ]
 
 
-def find_columns(names: Sequence[str], options: ReadOptions) -> Columns:
+def find_columns(names: Sequence[str], options: ReadOptions, *, needs_member: bool = True) -> Columns:
+    """A `clear` names no member, so its object is read without `needs_member`."""
     wanted = options.columns()
-    if missing := missing_fields(names, options):
+    if missing := [field for field in missing_fields(names, options) if needs_member or field != "member"]:
         found = ", ".join(map(quoted, names[:MAX_LISTED_NAMES])) or "no names"
         raise InputError(
             f"no column {' or '.join(quoted(wanted[field]) for field in missing)} among {found}"

@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 from roshi.errors import InputError
 from roshi.files.decoding import read_text
+from roshi.files.findings import Findings
 from roshi.files.json_array import array_values
 from roshi.files.json_lines import line_values
 from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, at_line, split_lines
@@ -17,17 +18,18 @@ from roshi.files.tables import table_rows
 _WITHOUT_BLANKS = str.maketrans("", "", BLANKS)
 
 
-def read_rows(stream: BinaryIO, options: ReadOptions) -> Iterator[Row]:
+def read_rows(stream: BinaryIO, options: ReadOptions, findings: Findings | None = None) -> Iterator[Row]:
     """The file's rows, in order. A fault raises InputError once the rows before it have been yielded."""
+    findings = findings or Findings()
     pieces = read_text(stream, options.encoding)
     form = options.format
     if form is None:
         head, form = _sniff(pieces)
         pieces = chain([head], pieces)
     if form == "jsonl":
-        yield from object_rows(line_values(split_lines(pieces)), options)
+        yield from object_rows(line_values(split_lines(pieces)), options, findings)
     elif form == "json":
-        yield from object_rows(array_values(pieces), options)
+        yield from object_rows(array_values(pieces), options, findings)
     else:
         yield from table_rows(split_lines(pieces), options)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from roshi.errors import InputError
-from roshi.events import Event, to_bytes, to_score
+from roshi.events import FLOOR, Event, to_bytes, to_score
 from roshi.files.columns import Columns
 from roshi.files.dates import Dates
 from roshi.files.numbers import Numbers
@@ -15,11 +15,11 @@ from roshi.text import quoted
 #: Room for the largest float64 written out in full.
 MAX_SCORE_CHARS = 400
 
-_DELETES = {"": False, "insert": False, "delete": True}
+_DELETES = {"": False, "insert": False, "delete": True, "clear": True}
 
 
 class Row(NamedTuple):
-    """One write that a file asks for, and the line on which it starts."""
+    """One write that a file asks for, and the line on which it starts. A clear is a tombstone of FLOOR."""
 
     line: int
     event: Event
@@ -37,11 +37,19 @@ class RowBuilder:
         score = values[columns.score]
         if isinstance(score, str):
             score = self._parse_score(score.strip())
-        key, member = _name(values[columns.key], "key"), _name(values[columns.member], "member")
+        named, clear = None if columns.member is None else values[columns.member], is_clear(values, columns)
+        if clear and named not in (None, ""):
+            raise InputError(
+                f"op 'clear' erases a whole key, but this row names the member {_shown(named)}: "
+                "use 'delete' for one member"
+            )
+        key, member = _name(values[columns.key], "key"), b"" if clear else _name(named, "member")
         if columns.encoding is not None and _is_base64(values[columns.encoding]):
             key, member = _from_base64(key, "key"), _from_base64(member, "member")
         deleted = columns.op is not None and _is_delete(values[columns.op])
-        return Row(line, Event(key, to_score(score), member), deleted)
+        if member == FLOOR:
+            raise InputError(f"member {quoted(member)} is reserved: it holds the floor of a cleared key")
+        return Row(line, Event(key, to_score(score), FLOOR if clear else member), deleted)
 
     def _parse_score(self, text: str) -> int | float:
         if not text:
@@ -58,6 +66,10 @@ class RowBuilder:
         return value
 
 
+def is_clear(values: Sequence[object], columns: Columns) -> bool:
+    return columns.op is not None and _word(values[columns.op]) == "clear"
+
+
 def _name(value: object, field: str) -> bytes:
     if isinstance(value, str):
         return to_bytes(value, field)
@@ -71,7 +83,7 @@ def _is_delete(op: object) -> bool:
     deleted = _DELETES.get(_word(op))
     if deleted is None:
         raise InputError(
-            f"op {_shown(op)} is neither 'insert' nor 'delete': "
+            f"op {_shown(op)} is not 'insert', 'delete' or 'clear': "
             "correct it, or name another column with --op-column"
         )
     return deleted

@@ -10,7 +10,7 @@ from roshi.files.cells import cells_if_whole, split_cells
 from roshi.files.columns import Columns, find_columns, missing_fields
 from roshi.files.lines import Lines, at_line
 from roshi.files.options import ReadOptions
-from roshi.files.rows import Row, RowBuilder
+from roshi.files.rows import Row, RowBuilder, is_clear
 from roshi.text import quoted
 
 MAX_LINES_TO_HEADER = 100
@@ -80,6 +80,7 @@ def _check_cells(cells: list[str], width: int, columns: Columns, line: str) -> N
         raise InputError(
             f"the header has {width} columns, but {quoted(line.strip())} has {len(cells)}: {advice}"
         )
-    if not (cells[columns.key] and cells[columns.member]):
+    assert columns.member is not None
+    if not (cells[columns.key] and (cells[columns.member] or is_clear(cells, columns))):
         field = "member" if cells[columns.key] else "key"
         raise InputError(f"{field} is empty in {quoted(line.strip())}: only JSON can give an empty {field}")

@@ -1,13 +1,15 @@
 import io
 import json
+from base64 import b64encode
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi.errors import InputError
-from roshi.events import Event
-from roshi.files import ReadOptions, Row, export_footer, export_header, export_line, read_rows
+from roshi.events import FLOOR, Event
+from roshi.files import Findings, ReadOptions, Row, export_footer, export_header, export_line, read_rows
 
 LINE = export_line(Event(b"k", 1.0, b"m"), False)
 WHOLE = export_header() + LINE + export_footer(1)
@@ -68,7 +70,7 @@ def test_without_its_header_an_export_is_not_checked() -> None:
         (export_header() + LINE, "line 2: the export is cut short.*drop its first line"),
         (export_header() + LINE + WHOLE, "line 3: the export is cut short"),
         (export_header() + LINE + export_footer(2), "line 3: the footer counts '2' events but .* holds 1"),
-        (b'{"roshi_export": 2}\n' + LINE, "line 1: export version '2' is unknown"),
+        (b'{"roshi_export": 3}\n' + LINE, "line 1: export version '3' is unknown"),
         (b'{"roshi_export": true}\n' + LINE, "line 1: export version"),
     ],
 )
@@ -81,3 +83,49 @@ def test_no_cut_goes_unnoticed() -> None:
     for size in range(1, len(WHOLE) - 1):
         with pytest.raises(InputError):
             read(WHOLE[:size])
+
+
+def test_a_floor_is_a_clear_line_and_reads_back() -> None:
+    floors = [Event(b"k", 7.0, FLOOR), Event(b"\xff", 0.5, FLOOR)]
+    data = export_header(2) + b"".join(export_line(floor, True) for floor in floors) + export_footer(2)
+    assert data.splitlines()[:3] == [
+        b'{"roshi_export": 2}',
+        b'{"op": "clear", "key": "k", "score": 7}',
+        b'{"op": "clear", "key": "/w==", "score": 0.5, "encoding": "base64"}',
+    ]
+    assert read(data) == [Row(2, floors[0], True), Row(3, floors[1], True)]
+    assert read(b"key,score,member,op\nk,7,,Clear\n") == [Row(2, floors[0], True)]
+
+
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        ({"op": "delete", "member": FLOOR.decode()}, "is reserved"),
+        ({"member": b64encode(FLOOR).decode(), "encoding": "base64"}, "is reserved"),
+        ({"op": "clear", "member": "m"}, "erases a whole key, but this row names the member 'm'"),
+        ({"op": "delete"}, "no column 'member'"),
+    ],
+)
+def test_only_a_clear_sets_a_floor(record: dict[str, str], message: str) -> None:
+    with pytest.raises(InputError, match=f"line 1: .*{message}"):
+        read(json.dumps({"key": "aw==", "score": 1} | record).encode())
+
+
+@pytest.mark.parametrize(("header", "footer"), [(False, False), (True, False), (False, True), (True, True)])
+def test_a_partial_export_is_read_with_one_warning(header: bool, footer: bool) -> None:
+    data, findings = export_header(partial=header) + LINE + export_footer(1, partial=footer), Findings()
+    assert len(list(read_rows(io.BytesIO(data), ReadOptions(), findings))) == 1
+    assert ["export is partial" in warning for warning in findings.warnings] == [True] * (header or footer)
+
+
+def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> None:
+    data = (Path(__file__).parent / "samples" / "export-version-1.jsonl").read_bytes()
+    writes = [(row.event, row.deleted) for row in read(data)]
+    assert sorted(writes) == [
+        ((b"feed:ada", -(2.0**70), b""), False),
+        ((b"feed:ada", 1741046400, b"007"), False),
+        ((b"feed:ada", 1741046400.5, b"008"), True),
+        (("zoë".encode(), 1318516439.8571312, b'"\\\n\x1b'), False),
+        ((b"\xff", 3, b"\0\xfe"), True),
+    ]
+    assert export_header() + b"".join(export_line(*write) for write in writes) + export_footer(5) == data

@@ -7,8 +7,8 @@ from typer import Option
 
 from roshi.cli.options import Group, Pool, WriteQuorum, telemetry_group
 from roshi.farm.settings import READ_STRATEGIES, REPAIR_STRATEGIES, FarmSettings
-from roshi.server.access import Tokens
 from roshi.server.settings import MAX_DEFAULT_WORKERS, Limits, ServerSettings, default_workers
+from roshi.server.tokens import Tokens
 from roshi.telemetry.settings import TelemetrySettings
 
 NAMESPACE = "roshiserver"
@@ -84,9 +84,12 @@ def serve(
     farm: Annotated[FarmSettings, Group(_farm)],
     server: Annotated[ServerSettings, Group(_server)],
     telemetry: Annotated[TelemetrySettings, telemetry_group(NAMESPACE)],
+    no_init: Annotated[
+        bool, Option("--no-init", help="Never found a farm on empty instances: wait for `roshi init`.")
+    ] = False,
 ) -> None:
     """Serve a farm over HTTP."""
-    from roshi.server import supervisor
-    from roshi.server.worker import Service
+    from roshi.server.processes import supervisor
+    from roshi.server.processes.worker import Service
 
-    supervisor.serve(Service(pool, farm, server, telemetry))
+    supervisor.serve(Service(pool, farm, server, telemetry, bootstrap=not no_init))

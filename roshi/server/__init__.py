@@ -1,6 +1,5 @@
-"""HTTP: the original Roshi's protocol on `/`, the `/v1` API, health and metrics.
+"""The HTTP server: the original Roshi's protocol on `/`, the `/v1` API, health and metrics.
 
-A `connection` hands whole requests to the `front`, which serves the data routes (`original`, `v1`)
-and passes the rest to the FastAPI `app`.
-`supervisor` binds the port and keeps the `worker` processes running.
+`processes` holds the port and keeps the workers running. In each worker, `http` turns a connection's
+bytes into whole requests, and `api` answers them.
 """

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from roshi.errors import ConfigError
-from roshi.server.access import Tokens
+from roshi.server.tokens import Tokens
 
 MAX_DEFAULT_WORKERS = 8
 

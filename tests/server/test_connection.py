@@ -116,7 +116,7 @@ def test_requests_that_are_cut_short_give_their_places_back(server):
 
 
 def test_a_client_that_stalls_is_dropped(lab):
-    script = "import roshi.server.connection as c, roshi.cli.main as m; c.PATIENCE_S = 1; m.main()"
+    script = "import roshi.server.http.connection as c, roshi.cli.main as m; c.IDLE_TIMEOUT_S = 1; m.main()"
     port = free_port()
     arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1, "--max-requests", 1)
     server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()

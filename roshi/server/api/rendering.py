@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from roshi.events import Event
-from roshi.server.parsing import EVENTS_PER_TURN
+from roshi.server.api.parsing import EVENTS_PER_TURN
 
 #: Reads that may touch more rows than this take turns, a few at a time.
 LARGE_READ_ROWS = 10_000
@@ -14,7 +14,7 @@ MAX_LARGE_READS = 2
 Encoder = Callable[[list[Event]], bytes]
 
 
-class Turnstile:
+class LargeReads:
     """Those who wait here count as requests in flight, and so have that limit."""
 
     def __init__(self) -> None:

@@ -4,7 +4,7 @@ from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
 from time import time
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 JSON = b"content-type: application/json\r\n"
 _STATUS_LINES = {
@@ -43,3 +43,19 @@ class Request:
         self.body = bytearray()
         self.begun = False
         self.refusal: Response | None = None
+
+
+class Handler(Protocol):
+    """What a connection gives its requests to. It releases each one that it admits, refused or not."""
+
+    def admit(self, request: Request) -> None:
+        """The head has arrived. This and `take` may set the request's `refusal`."""
+
+    def take(self, request: Request, chunk: bytes) -> None:
+        """A piece of the body has arrived."""
+
+    async def answer(self, request: Request) -> Response:
+        """The request is whole, and was not refused."""
+
+    def release(self, request: Request) -> None:
+        """The request has been answered or abandoned."""

@@ -16,13 +16,14 @@ from starlette.types import Message
 from roshi.errors import OverloadedError, RoshiError
 from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
-from roshi.server.access import OPEN_PATHS, Right
-from roshi.server.messages import JSON, Request, Response
-from roshi.server.original import Original
-from roshi.server.problems import answer_to, problem
-from roshi.server.rendering import Turnstile
+from roshi.server.api.app import OPEN_PATHS
+from roshi.server.api.original import Original
+from roshi.server.api.rendering import LargeReads
+from roshi.server.api.v1 import V1
+from roshi.server.http.messages import JSON, Request, Response
+from roshi.server.http.problems import answer_to, problem
 from roshi.server.settings import Limits, ServerSettings
-from roshi.server.v1 import V1
+from roshi.server.tokens import Right
 
 log = logging.getLogger("roshi")
 
@@ -38,16 +39,16 @@ class _Route(NamedTuple):
     unavailable: int = 503
 
 
-class Front:
-    """Each request that is admitted, refused or not, must be released."""
+class Router:
+    """A worker's `Handler`."""
 
     def __init__(self, farm: Coordinator, settings: ServerSettings, app: FastAPI) -> None:
         self._limits, self._tokens, self._app = settings.limits, settings.tokens, app
         self._cells = farm.metrics.cells
         self._requests = 0
-        self._room_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
-        turnstile = Turnstile()
-        original, v1 = Original(farm, self._limits, turnstile), V1(farm, self._limits, turnstile)
+        self._free_body_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
+        large_reads = LargeReads()
+        original, v1 = Original(farm, self._limits, large_reads), V1(farm, self._limits, large_reads)
         self._routes = {
             b"/": {
                 b"GET": _Route(Right.READ, original.select, 500),
@@ -81,17 +82,17 @@ class Front:
 
     def take(self, request: Request, chunk: bytes) -> None:
         request.body += chunk
-        self._room_bytes -= len(chunk)
+        self._free_body_bytes -= len(chunk)
         if len(request.body) > self._limits.max_body_bytes:
             request.refusal = self._too_large()
-        elif self._room_bytes < 0:
+        elif self._free_body_bytes < 0:
             request.refusal = self._failure(
                 OverloadedError("the bodies of the requests in flight fill this worker's share")
             )
 
     def release(self, request: Request) -> None:
         self._requests -= request.begun
-        self._room_bytes += len(request.body)
+        self._free_body_bytes += len(request.body)
         request.body.clear()
 
     async def answer(self, request: Request) -> Response:

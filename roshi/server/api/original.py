@@ -12,8 +12,8 @@ from roshi.cursors import parse_original
 from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, Event, Window
 from roshi.farm.coordinator import Coordinator
-from roshi.server.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
-from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
+from roshi.server.api.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
+from roshi.server.api.rendering import LargeReads, json_arrays, json_object, read_flags
 from roshi.server.settings import Limits
 from roshi.text import GO_BOOLEANS
 
@@ -31,8 +31,8 @@ class _Options(NamedTuple):
 
 
 class Original:
-    def __init__(self, farm: Coordinator, limits: Limits, turnstile: Turnstile) -> None:
-        self._farm, self._turnstile = farm, turnstile
+    def __init__(self, farm: Coordinator, limits: Limits, large_reads: LargeReads) -> None:
+        self._farm, self._large_reads = farm, large_reads
         self._parser = Parser(limits, lenient=True)
 
     async def write(self, deleted: bool, body: bytes, query: bytes) -> bytes:
@@ -48,7 +48,7 @@ class Original:
         keys = self._parser.keys(parse_json(body), "the body", from_go_base64)
         count = self._parser.feed_rows if options.coalesce else self._parser.rows
         rows = count(len(keys), options.offset, options.limit)
-        fields = await self._turnstile.admit(rows, partial(self._read, keys, options))
+        fields = await self._large_reads.admit(rows, partial(self._read, keys, options))
         return b'{"records":%b,"duration":"%b"}\n' % (fields, _since(started_ns))
 
     async def _read(self, keys: list[bytes], options: _Options) -> bytes:

@@ -13,16 +13,15 @@ from typing import Any, cast
 import httptools
 from uvicorn.server import ServerState
 
-from roshi.server.front import Front
-from roshi.server.messages import Request, Response
-from roshi.server.problems import problem
+from roshi.server.http.messages import Handler, Request, Response
+from roshi.server.http.problems import problem
 
 MAX_URL_BYTES = 65_535  # httptools parses no more
 MAX_HEAD_BYTES = 128 * 2**10
 #: For a request to arrive, for an answer to be taken, and between requests. It is longer than load
 #: balancers keep an idle connection, so that they are the ones to close it.
-PATIENCE_S = 120.0
-_CHECKS_PER_PATIENCE = 4
+IDLE_TIMEOUT_S = 120.0
+_CHECKS_PER_TIMEOUT = 4
 #: A larger body is not copied just to join it to its head.
 _MAX_JOINED_BYTES = 2**16
 
@@ -30,8 +29,8 @@ _MAX_JOINED_BYTES = 2**16
 class Connection(asyncio.Protocol):
     """Requests are answered in order, by one task that lasts as long as the connection."""
 
-    def __init__(self, front: Front, server_state: ServerState, **_: Any) -> None:
-        self._front, self._server = front, server_state
+    def __init__(self, handler: Handler, server_state: ServerState, **_: Any) -> None:
+        self._handler, self._server = handler, server_state
         self._loop = asyncio.get_running_loop()
         self._parser = httptools.HttpRequestParser(self)
         self._url = b""
@@ -41,7 +40,7 @@ class Connection(asyncio.Protocol):
         self._queue: deque[Request] = deque()
         self._wake = self._loop.create_future()
         self._blocked = self._closing = self._lost = False
-        self._deadline = self._loop.time() + PATIENCE_S
+        self._deadline = self._loop.time() + IDLE_TIMEOUT_S
 
     # Called by the transport, and by uvicorn.
 
@@ -69,7 +68,7 @@ class Connection(asyncio.Protocol):
         if self._head_bytes > MAX_HEAD_BYTES:
             self._reject()
         if self._arriving not in (None, arriving) and not self._queue:
-            self._deadline = self._loop.time() + PATIENCE_S
+            self._deadline = self._loop.time() + IDLE_TIMEOUT_S
 
     def eof_received(self) -> bool:
         """A client that has only finished sending still gets its answers."""
@@ -90,12 +89,12 @@ class Connection(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._blocked = False
-        self._nudge()
+        self._wake_up()
 
     def shutdown(self) -> None:
         """Answer the requests that have begun, and then close."""
         self._closing = True
-        self._nudge()
+        self._wake_up()
 
     # Called by the parser.
 
@@ -118,7 +117,7 @@ class Connection(asyncio.Protocol):
         method, keep_alive = parser.get_method(), parser.should_keep_alive()
         self._arriving = request = Request(method, url.path or b"/", url.query or b"", headers, keep_alive)
         self._url, self._headers, self._head_bytes = b"", {}, 0
-        self._front.admit(request)
+        self._handler.admit(request)
         if b"expect" in headers and not request.refusal and not self._queue:
             self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if request.refusal:
@@ -128,7 +127,7 @@ class Connection(asyncio.Protocol):
     def on_body(self, chunk: bytes) -> None:
         self._head_bytes = 0
         if (request := self._arriving) and not request.refusal:
-            self._front.take(request, chunk)
+            self._handler.take(request, chunk)
             if request.refusal:
                 self._enqueue(request)
 
@@ -137,7 +136,7 @@ class Connection(asyncio.Protocol):
         if request and not request.refusal:
             self._enqueue(request)
         elif self._closing:
-            self._nudge()
+            self._wake_up()
 
     # Ours.
 
@@ -145,9 +144,9 @@ class Connection(asyncio.Protocol):
         self._queue.append(request)
         if len(self._queue) == 2:  # the client does not wait for answers, so it must wait for us
             self._transport.pause_reading()
-        self._nudge()
+        self._wake_up()
 
-    def _nudge(self) -> None:
+    def _wake_up(self) -> None:
         if not self._wake.done():
             self._wake.set_result(None)
 
@@ -155,7 +154,7 @@ class Connection(asyncio.Protocol):
         """The rest of the request that is arriving will not come."""
         request, self._arriving = self._arriving, None
         if request and not request.refusal:
-            self._front.release(request)
+            self._handler.release(request)
 
     def _reject(self) -> None:
         cause = "the request is not valid HTTP"
@@ -182,7 +181,7 @@ class Connection(asyncio.Protocol):
         return again
 
     async def _serve(self) -> None:
-        queue, front = self._queue, self._front
+        queue, handler = self._queue, self._handler
         try:
             while not self._lost and (queue or self._arriving or not self._closing):
                 if not queue:
@@ -190,13 +189,13 @@ class Connection(asyncio.Protocol):
                     await self._wake
                     continue
                 self._deadline = inf
-                last = self._send(queue[0], queue[0].refusal or await front.answer(queue[0]))
-                self._deadline = self._loop.time() + PATIENCE_S
+                last = self._send(queue[0], queue[0].refusal or await handler.answer(queue[0]))
+                self._deadline = self._loop.time() + IDLE_TIMEOUT_S
                 while self._blocked:  # an answer that is not taken keeps its request's place
                     self._wake = self._loop.create_future()
                     await self._wake
                 request = queue.popleft()
-                front.release(request)
+                handler.release(request)
                 if len(queue) == 1 and not self._transport.is_closing():
                     self._transport.resume_reading()
                 if last:
@@ -206,7 +205,7 @@ class Connection(asyncio.Protocol):
                         break
         finally:
             while queue:
-                front.release(queue.popleft())
+                handler.release(queue.popleft())
             self._transport.close()
 
     def _send(self, request: Request, response: Response) -> bool:
@@ -225,6 +224,6 @@ class Connection(asyncio.Protocol):
         return last
 
     def _watch(self) -> None:
-        self._timer = self._loop.call_later(PATIENCE_S / _CHECKS_PER_PATIENCE, self._watch)
+        self._timer = self._loop.call_later(IDLE_TIMEOUT_S / _CHECKS_PER_TIMEOUT, self._watch)
         if self._loop.time() > self._deadline:
             self._transport.abort()

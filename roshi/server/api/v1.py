@@ -12,7 +12,7 @@ from roshi.cursors import format_v1, parse_v1
 from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_bytes
 from roshi.farm.coordinator import Coordinator
-from roshi.server.parsing import (
+from roshi.server.api.parsing import (
     Decoder,
     Parser,
     count_in_query,
@@ -22,7 +22,7 @@ from roshi.server.parsing import (
     parse_query,
     refuse_unknown,
 )
-from roshi.server.rendering import Turnstile, json_arrays, json_object, read_flags
+from roshi.server.api.rendering import LargeReads, json_arrays, json_object, read_flags
 from roshi.server.settings import Limits
 from roshi.text import quoted
 
@@ -65,8 +65,8 @@ _ENCODINGS = {
 
 
 class V1:
-    def __init__(self, farm: Coordinator, limits: Limits, turnstile: Turnstile) -> None:
-        self._farm, self._turnstile = farm, turnstile
+    def __init__(self, farm: Coordinator, limits: Limits, large_reads: LargeReads) -> None:
+        self._farm, self._large_reads = farm, large_reads
         self._parser = Parser(limits, lenient=False)
 
     async def write(self, deleted: bool, body: bytes, query: bytes) -> bytes:
@@ -80,7 +80,7 @@ class V1:
         offset = parse_count(request.get("offset", 0), "offset")
         limit = parse_count(request.get("limit", DEFAULT_LIMIT), "limit")
         rows = self._parser.rows(len(keys), offset, limit)
-        return await self._turnstile.admit(rows, partial(self._select, keys, offset, limit, encoding))
+        return await self._large_reads.admit(rows, partial(self._select, keys, offset, limit, encoding))
 
     async def feed(self, body: bytes, query: bytes) -> bytes:
         return await self._start_feed(
@@ -115,7 +115,7 @@ class V1:
             raise InputError("before and after cannot be combined")
         window = Window(before, after, oldest_first=after is not None)
         rows = self._parser.feed_rows(len(keys), 0, limit)
-        return await self._turnstile.admit(rows, partial(self._feed, keys, window, limit, encoding))
+        return await self._large_reads.admit(rows, partial(self._feed, keys, window, limit, encoding))
 
     async def _feed(self, keys: list[bytes], window: Window, limit: int, encoding: _Encoding) -> bytes:
         # Going back, one event more shows whether this page is the last.

@@ -3,7 +3,6 @@
 from typing import Any
 
 from roshi.events import DEFAULT_LIMIT
-from roshi.server.access import OPEN_PATHS
 from roshi.server.settings import Limits, ServerSettings
 
 Schema = dict[str, Any]
@@ -159,7 +158,7 @@ def _original_path(limits: Limits) -> Schema:
     }
 
 
-def add_data_routes(document: Schema, settings: ServerSettings) -> None:
+def add_data_routes(document: Schema, settings: ServerSettings, open_paths: frozenset[str]) -> None:
     document["paths"] = (
         _v1_paths(settings.limits) | {"/": _original_path(settings.limits)} | document["paths"]
     )
@@ -170,6 +169,6 @@ def add_data_routes(document: Schema, settings: ServerSettings) -> None:
     )
     if settings.tokens.digests:
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-        for path in document["paths"].keys() - OPEN_PATHS:
+        for path in document["paths"].keys() - open_paths:
             for operation in document["paths"][path].values():
                 operation["security"] = [{"token": []}]

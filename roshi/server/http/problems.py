@@ -5,7 +5,7 @@ from http import HTTPStatus
 from pydantic_core import to_json
 
 from roshi.errors import InputError, OverloadedError, RoshiError, UnavailableError
-from roshi.server.messages import JSON, Response
+from roshi.server.http.messages import JSON, Response
 
 RETRY_AFTER_S = 1
 

@@ -1,11 +1,6 @@
-"""The FastAPI app behind the data routes: health, status, metrics and the OpenAPI document.
+"""The routes for operators: health, status and metrics."""
 
-Our errors pass through it, to be answered by the front like any other.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, Literal
 
 from fastapi import FastAPI, Request, Response
@@ -13,10 +8,14 @@ from fastapi import FastAPI, Request, Response
 from roshi.errors import UnavailableError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.status import Status, obstacle, report
-from roshi.server import openapi
-from roshi.server.access import Right
+from roshi.server.api import openapi
 from roshi.server.settings import ServerSettings
+from roshi.server.tokens import Right
 from roshi.telemetry.prometheus import CONTENT_TYPE
+from roshi.telemetry.reporter import Reporter
+
+#: Those that need no token.
+OPEN_PATHS = frozenset({"/healthz", "/readyz"})
 
 
 @dataclass
@@ -24,13 +23,7 @@ class Health:
     status: Literal["ok"]
 
 
-def create_app(farm: Coordinator, settings: ServerSettings, metrics: Callable[[], bytes]) -> FastAPI:
-    app = FastAPI(
-        title="roshi",
-        version=version("roshi-index"),
-        summary="An index of timestamped events on Redis.",
-        redoc_url=None,
-    )
+def add_routes(app: FastAPI, farm: Coordinator, settings: ServerSettings, reporter: Reporter) -> None:
     tags: list[Any] = ["operations"]
 
     @app.get("/healthz", tags=tags, summary="The process lives")
@@ -68,7 +61,4 @@ def create_app(farm: Coordinator, settings: ServerSettings, metrics: Callable[[]
         responses=text | openapi.errors(401),
     )
     async def prometheus() -> Response:
-        return Response(metrics(), media_type=CONTENT_TYPE)
-
-    openapi.add_data_routes(app.openapi(), settings)
-    return app
+        return Response(reporter.render(), media_type=CONTENT_TYPE)

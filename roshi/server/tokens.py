@@ -10,8 +10,6 @@ from typing import Self
 
 from roshi.errors import ConfigError
 
-#: What needs no token: probes, and the description of the API.
-OPEN_PATHS = frozenset({"/healthz", "/readyz", "/docs", "/openapi.json"})
 _TOKEN = re.compile(r"[!-~]+")
 
 

@@ -1,0 +1,28 @@
+"""The FastAPI app behind the data routes: the operators' routes, and the description of the API.
+
+Our errors pass through it, to be answered by the router like any other.
+"""
+
+from importlib.metadata import version
+
+from fastapi import FastAPI
+
+from roshi.farm.coordinator import Coordinator
+from roshi.server.api import openapi, operations
+from roshi.server.settings import ServerSettings
+from roshi.telemetry.reporter import Reporter
+
+#: What needs no token. Every other route of the app needs one that may read.
+OPEN_PATHS = operations.OPEN_PATHS | {"/docs", "/openapi.json"}
+
+
+def create_app(farm: Coordinator, settings: ServerSettings, reporter: Reporter) -> FastAPI:
+    app = FastAPI(
+        title="roshi",
+        version=version("roshi-index"),
+        summary="An index of timestamped events on Redis.",
+        redoc_url=None,
+    )
+    operations.add_routes(app, farm, settings, reporter)
+    openapi.add_data_routes(app.openapi(), settings, OPEN_PATHS)
+    return app

@@ -1,0 +1,72 @@
+"""uvicorn inside an event loop that is ours, with signals that are ours."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any
+
+import uvicorn
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from roshi.server.http.problems import problem
+from roshi.server.http.sockets import BACKLOG, listen, url_of
+from roshi.server.settings import ServerSettings
+from roshi.telemetry.prometheus import CONTENT_TYPE
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    app: ASGIApp, listener: socket.socket, settings: ServerSettings, protocol: Any = "httptools"
+) -> AsyncIterator[None]:
+    """Leaving the block stops accepting, and finishes the requests in flight."""
+    config = uvicorn.Config(
+        app,
+        interface="asgi3",
+        http=protocol,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        backlog=BACKLOG,
+        timeout_graceful_shutdown=settings.shutdown_s,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )
+    server = _Server(config)
+    task = asyncio.create_task(server.serve([listener]))
+    owner = asyncio.current_task()
+    task.add_done_callback(lambda _: server.should_exit or not owner or owner.cancel())
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await task
+
+
+@contextlib.asynccontextmanager
+async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> AsyncIterator[str]:
+    """All that the walker serves. Gives the URL."""
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == "/metrics":
+            response = Response(render(), media_type=CONTENT_TYPE)
+        else:
+            response = Response(
+                problem(404, "the walker serves only /metrics").body, 404, media_type="application/json"
+            )
+        await response(scope, receive, send)
+
+    (listener,) = listen(host, port)
+    async with serving(app, listener, ServerSettings()):
+        yield url_of(listener)

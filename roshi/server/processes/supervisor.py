@@ -1,0 +1,115 @@
+"""The parent process: it checks the settings, holds the port, and keeps the workers running.
+
+uvicorn's own supervisor spawns fresh interpreters on one shared socket. Forking lets the workers
+share their metrics and rate limits, and a socket each spreads long-lived connections evenly.
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import signal
+import ssl
+import time
+from collections.abc import Callable
+from ctypes import c_bool
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from multiprocessing.sharedctypes import RawValue
+
+from roshi.errors import ConfigError
+from roshi.farm.coordinator import CLOSE_DEADLINE_S, Coordinator
+from roshi.server.http.sockets import is_loopback, listen, url_of
+from roshi.server.processes.worker import STOP_SIGNALS, Inheritance, Service, work
+from roshi.telemetry import statsd
+from roshi.telemetry.shared_memory import SharedMemory
+
+log = logging.getLogger("roshi")
+
+#: A worker that keeps dying is restarted no more often than this.
+RESTART_INTERVAL_S = 1.0
+_POLL_S = 0.1
+_KILL_MARGIN_S = 2.0
+
+
+def serve(service: Service, on_listening: Callable[[str], None] = lambda url: None) -> None:
+    """Returns after SIGTERM or SIGINT, when the workers have ended."""
+    settings = service.server
+    listeners = listen(settings.host, settings.port, settings.workers)
+    _check(service)
+    farm_found = RawValue(c_bool, _finds_farm(service))
+    if not settings.tokens.digests and not is_loopback(listeners[0]):
+        log.warning("listening beyond loopback with no token: anyone who reaches the port can read and write")
+    stopping: list[int] = []
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda number, frame: stopping.append(number))
+    inheritance = Inheritance(SharedMemory(settings.workers), farm_found, listeners, os.getpid())
+    workers = [_start(service, inheritance, slot) for slot in range(settings.workers)]
+    try:
+        url = url_of(listeners[0], tls=settings.tls_cert is not None)
+        log.info("serving %s with %d worker%s", url, len(workers), "s" * (len(workers) > 1))
+        on_listening(url)
+        started = [0.0] * len(workers)
+        while not stopping:
+            wait([worker.sentinel for worker in workers if worker.is_alive()], _POLL_S)
+            for slot, worker in enumerate(workers):
+                if (
+                    not (worker.is_alive() or stopping)
+                    and time.monotonic() - started[slot] > RESTART_INTERVAL_S
+                ):
+                    log.warning("worker %s ended with code %s: starting another", worker.pid, worker.exitcode)
+                    workers[slot], started[slot] = _start(service, inheritance, slot), time.monotonic()
+    finally:
+        for listener in listeners:
+            listener.close()
+        _stop(workers, settings.shutdown_s + CLOSE_DEADLINE_S + _KILL_MARGIN_S)
+
+
+def _check(service: Service) -> None:
+    """Wrong settings end the command with one line, not with a crash in every worker."""
+    settings = service.server
+    if settings.tls_key and not settings.tls_cert:
+        raise ConfigError("--tls-key needs --tls-cert")
+    if settings.tls_cert:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, "")
+        except OSError as error:
+            raise ConfigError(f"cannot use --tls-cert and --tls-key: {error}") from None
+    if service.telemetry.statsd:
+        statsd.connect(service.telemetry.statsd).close()
+
+
+def _finds_farm(service: Service) -> bool:
+    """Whether the instances hold a topology. Raises if the settings do not fit it."""
+
+    async def open_farm() -> bool:
+        async with Coordinator(service.pool, service.farm, bootstrap=False, keep_looking=True) as farm:
+            return farm.pool.known is not None
+
+    logging.disable()  # the workers will say it all
+    try:
+        return asyncio.run(open_farm())
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _start(service: Service, inheritance: Inheritance, slot: int) -> BaseProcess:
+    worker = multiprocessing.get_context("fork").Process(target=work, args=(service, inheritance, slot))
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        worker.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    return worker
+
+
+def _stop(workers: list[BaseProcess], timeout_s: float) -> None:
+    deadline = time.monotonic() + timeout_s
+    for worker in workers:
+        worker.terminate()
+    for worker in workers:
+        worker.join(max(0, deadline - time.monotonic()))
+        if worker.is_alive():
+            log.error("worker %s did not end in time: killing it", worker.pid)
+            worker.kill()
+            worker.join()

@@ -1,0 +1,85 @@
+"""One worker process: a farm, and the HTTP app in front of it."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+from ctypes import c_bool
+from functools import partial
+from typing import NamedTuple
+
+import uvloop
+
+from roshi import garbage
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.settings import FarmSettings
+from roshi.pool.settings import PoolSettings
+from roshi.server.api.app import create_app
+from roshi.server.api.router import Router
+from roshi.server.http.connection import Connection
+from roshi.server.http.embedded import serving
+from roshi.server.settings import ServerSettings
+from roshi.telemetry.reporter import Reporter
+from roshi.telemetry.settings import TelemetrySettings
+from roshi.telemetry.shared_memory import SharedMemory
+
+_PARENT_CHECK_S = 1.0
+_FARM_CHECK_S = 0.005
+STOP_SIGNALS = [signal.SIGTERM, signal.SIGINT]
+if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup has it ignored
+    STOP_SIGNALS.append(signal.SIGHUP)
+
+
+class Service(NamedTuple):
+    """Everything that `roshi serve` was told."""
+
+    pool: PoolSettings
+    farm: FarmSettings
+    server: ServerSettings
+    telemetry: TelemetrySettings
+    bootstrap: bool = True
+
+
+class Inheritance(NamedTuple):
+    """What the supervisor makes before it forks, and so what outlives each worker.
+
+    `farm_found` is set once any process of this server has known a topology. After that, empty
+    instances are a farm that lost its data, and a new worker must not found another on them.
+    """
+
+    memory: SharedMemory
+    farm_found: c_bool
+    listeners: list[socket.socket]
+    parent: int
+
+
+def work(service: Service, inheritance: Inheritance, slot: int) -> None:
+    """Starts with the stop signals blocked, so that none is lost before we can handle it."""
+    for other in inheritance.listeners[:slot] + inheritance.listeners[slot + 1 :]:
+        other.close()
+    signal.set_wakeup_fd(-1)
+    uvloop.run(_work(service, inheritance, slot))
+
+
+async def _work(service: Service, inheritance: Inheritance, slot: int) -> None:
+    memory, farm_found, listeners, parent = inheritance
+    stop = asyncio.Event()
+    for number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    bootstrap = service.bootstrap and not farm_found.value
+    farm = Coordinator(
+        service.pool, service.farm, bootstrap=bootstrap, keep_looking=True, shared=memory.shared(slot)
+    )
+    async with Reporter(service.telemetry, memory, slot, farm.pool) as reporter, farm:
+        app = create_app(farm, service.server, reporter)
+        garbage.tune_collector()
+        async with serving(
+            app, listeners[slot], service.server, partial(Connection, Router(farm, service.server, app))
+        ):
+            while not stop.is_set() and os.getppid() == parent:
+                if farm.pool.known:
+                    farm_found.value = True
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S if farm.pool.known else _FARM_CHECK_S)

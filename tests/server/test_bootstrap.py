@@ -1,0 +1,32 @@
+"""When a server may found a farm."""
+
+import os
+import signal
+
+from tests.harness.traffic import fetch, send
+from tests.harness.waiting import until
+
+
+def test_with_no_init_a_server_waits_for_someone_else_to_found_the_farm(lab):
+    clusters = lab.clusters(1)
+    server = lab.server(clusters, "--no-init")
+    assert server.http.get("/readyz").status_code == 503
+    assert clusters[0][0].client.keys() == []
+    send(lab.server(clusters).http, [(b"k", 1, b"m")])
+    until(lambda: server.http.get("/readyz").is_success)
+    assert fetch(server.http, [b"k"]) == [(b"k", 1, b"m")]
+
+
+def test_a_replacement_worker_founds_no_second_farm(lab):
+    (instance,) = lab.clusters(1).instances
+    server = lab.server(instance.address)
+    send(server.http, [(b"k", 1, b"m")])
+    (worker,) = server.children()
+    os.kill(worker, signal.SIGSTOP)
+    instance.client.flushall()
+    os.kill(worker, signal.SIGKILL)
+    until(lambda: set(server.children()) - {worker})
+    server.wait_until_serving()
+    assert server.http.get("/readyz").status_code == 503
+    assert server.http.get("/v1/feed?key=k").status_code == 503
+    assert instance.client.keys() == []

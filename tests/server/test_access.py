@@ -126,7 +126,8 @@ def test_unix_sockets_and_databases(lab, tmp_path_factory):
 @pytest.mark.parametrize(("tokens", "warnings"), [((), 1), (("--write-tokens", "t"), 0)])
 def test_listening_beyond_loopback_without_a_token_warns_once(lab, tokens, warnings):
     """The server is only told that it is exposed: tests bind nothing but loopback."""
-    script = "import roshi.server.processes.supervisor as s, roshi.cli.main as m; s.is_loopback = lambda _: False; m.main()"
+    script = "import roshi.server.processes.supervisor as s, roshi.cli.main as m\n"
+    script += "s.is_loopback = lambda _: False; m.main()"
     port = free_port()
     arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 2, *tokens)
     server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()

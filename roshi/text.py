@@ -20,3 +20,8 @@ def quoted(value: bytes | str) -> str:
     """A short, printable form of a value, for a message."""
     ellipsis = "..." if len(value) > MAX_QUOTED_CHARS else ""
     return f"'{printable(value[:MAX_QUOTED_CHARS])}{ellipsis}'"
+
+
+def plural(count: float, noun: str, nouns: str | None = None) -> str:
+    """A count with its noun, as in "1 key" and "20,000 keys". Give `nouns` where an added "s" is wrong."""
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"

@@ -1,9 +1,6 @@
-"""What every command shares in talking to its user: exit codes, errors, logs, JSON and signals."""
+"""What every command shares in talking to its user: exit codes, errors, JSON and signals."""
 
-import asyncio
 import json
-import logging
-import signal
 import sys
 from collections.abc import Coroutine
 from contextlib import AbstractContextManager, nullcontext
@@ -12,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 from roshi import garbage
+from roshi.cli import logs
 from roshi.errors import RoshiError
 from roshi.text import printable
 
@@ -34,12 +32,12 @@ class StoppedError(RoshiError):
 
 
 def complain(message: str, code: Exit) -> Exit:
-    print(f"error: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    logs.say("error", printable(" ".join(message.splitlines())))
     return code
 
 
 def warn(message: str) -> None:
-    print(f"warning: {printable(message)}", file=sys.stderr)
+    logs.say("warning", printable(message))
 
 
 def print_json(value: Any) -> None:
@@ -60,23 +58,11 @@ def console(**options: Any) -> "Console":
     return Console(markup=False, highlight=False, emoji=False, **options)
 
 
-class _Stderr(logging.Handler):
-    """Looks up `sys.stderr` for each line, since a progress bar puts itself in its place."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        try:
-            sys.stderr.write(self.format(record) + "\n")
-        except OSError:
-            self.handleError(record)
-
-
-def start_logging() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s [%(process)d] %(message)s", handlers=[_Stderr()])
-    logging.getLogger("roshi").setLevel(logging.INFO)
-
-
 def run(work: Coroutine[Any, Any, T]) -> T:
     """Run on uvloop. SIGTERM and SIGINT cancel the work, so that it cleans up, and raise StoppedError."""
+    import asyncio
+    import signal
+
     import uvloop
 
     async def stoppable() -> T:

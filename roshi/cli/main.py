@@ -2,34 +2,73 @@
 
 import os
 import sys
-from collections.abc import Callable
-from typing import Annotated, NoReturn
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib import import_module
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
-from roshi.cli import dev, events, export, import_, placement, reshard, serve, status, walk
-from roshi.cli.console import Exit, complain, start_logging
-from roshi.cli.options import expand_groups
+from roshi.cli.console import Exit, complain
+from roshi.cli.groups import expand_groups
+from roshi.cli.logs import log_options, start_logging
 from roshi.errors import BusyError, ConfigError, RoshiError
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "dev": dev.dev,
-    "serve": serve.serve,
-    "insert": events.insert,
-    "delete": events.delete,
-    "select": events.select,
-    "feed": events.feed,
-    "status": status.status,
-    "walk": walk.walk,
-    "reshard": reshard.reshard,
-    "export": export.export,
-    "import": import_.import_,
+#: Each command's place under `roshi.cli`, and its line in `roshi --help`. Its module loads only when it runs.
+_COMMANDS = {
+    "dev": ("dev.dev", "Start a local farm and serve it."),
+    "serve": ("serve.serve", "Serve a farm over HTTP."),
+    "insert": ("events.insert", "Add members to a key."),
+    "delete": ("events.delete", "Remove members from a key."),
+    "select": ("events.select", "Show each key's newest events."),
+    "feed": ("events.feed", "Show one timeline over all the keys, newest first."),
+    "status": ("status.status", "Show each instance's health and share."),
+    "walk": ("walk.walk", "Compare every key across the clusters, and repair what differs."),
+    "reshard": ("reshard.reshard", "Change the farm's shape while it serves."),
+    "export": ("export.export", "Write the whole farm to stdout as JSON lines."),
+    "import": ("import_.import_", "Load events from a file."),
+    "placement": ("placement.app", "Compare the ways to place keys."),
 }
-for _name, _command in _COMMANDS.items():
-    app.command(_name, context_settings={"auto_envvar_prefix": "ROSHI"})(expand_groups(_command))
-app.add_typer(placement.app, name="placement")
+
+
+def _typer(**options: Any) -> typer.Typer:
+    return typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, **options)
+
+
+@cache
+def _load(name: str) -> Any:
+    module, attribute = _COMMANDS[name][0].rsplit(".", 1)
+    found, holder = getattr(import_module(f"roshi.cli.{module}"), attribute), _typer()
+    if isinstance(found, typer.Typer):
+        holder.add_typer(found, name=name)
+    else:
+        command = expand_groups(found, log_options)
+        holder.command(name, context_settings={"auto_envvar_prefix": "ROSHI"})(command)
+    return typer.main.get_group(holder).commands[name]
+
+
+class _Commands(Mapping[str, Any]):
+    def __getitem__(self, name: str) -> Any:
+        return _load(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_COMMANDS)
+
+    def __len__(self) -> int:
+        return len(_COMMANDS)
+
+
+class _LazyGroup(TyperGroup):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options | {"commands": _Commands()})
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+
+app = _typer(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 
 
 @app.callback(invoke_without_command=True)

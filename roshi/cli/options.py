@@ -1,16 +1,12 @@
-"""Options that several commands share.
+"""Options that the commands which talk to Redis share."""
 
-A group is a function whose parameters are options and whose result is one layer's settings. A
-command asks for it with `Annotated[Settings, Group(function)]`.
-"""
-
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
 
 from typer import Option
 
+from roshi.cli.groups import Group as Group
+from roshi.cli.groups import Json as Json
 from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
 from roshi.pool.connections.address import parse_farm
@@ -18,35 +14,6 @@ from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.settings import DEFAULT_MAX_SIZE, PoolSettings
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.text import quoted
-
-
-class Group(NamedTuple):
-    build: Callable[..., Any]
-
-
-def expand_groups(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as typer wants it: with each group's own options in that group's place."""
-    parameters: list[inspect.Parameter] = []
-    groups: dict[str, Callable[..., Any]] = {}
-    for parameter in inspect.signature(function).parameters.values():
-        marks = getattr(parameter.annotation, "__metadata__", ())
-        if marks and isinstance(marks[0], Group):
-            groups[parameter.name] = build = expand_groups(marks[0].build)
-            parameters += inspect.signature(build).parameters.values()
-        else:
-            parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
-
-    def expanded(**given: Any) -> Any:
-        built = {
-            name: build(**{option: given.pop(option) for option in inspect.signature(build).parameters})
-            for name, build in groups.items()
-        }
-        return function(**given, **built)
-
-    expanded.__doc__ = function.__doc__
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return expanded
 
 
 def host_and_port(text: str, what: str) -> tuple[str, int]:
@@ -79,7 +46,6 @@ def _connection(
 Redis = Annotated[str, Option(help='The farm, as in "a:6379,b:6379;c:6379": `;` between clusters.')]
 Connection = Annotated[ConnectionSettings, Group(_connection)]
 HASH_HELP = "For modulo: murmur3, fnv or fnva. [default: murmur3]"
-Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 KeysPerSecond = Annotated[float, Option(help="The most keys a second; 0 for no limit.")]
 
 

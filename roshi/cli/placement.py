@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from roshi.cli.console import console, print_json
-from roshi.cli.options import Json
+from roshi.cli.groups import Json
 from roshi.errors import ConfigError
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.placement.layout import MODULO, Layout

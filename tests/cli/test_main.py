@@ -4,7 +4,9 @@ import sys
 from importlib.metadata import version
 
 import pytest
+import typer.main
 
+from roshi.cli.main import app
 from tests.harness.programs import run
 
 
@@ -12,9 +14,19 @@ def test_version():
     assert run("--version").stdout == f"roshi {version('roshi-index')}\n"
 
 
-def test_help_does_not_load_the_server_or_the_client():
-    script = "import sys, roshi.cli.main; print({'fastapi', 'uvicorn', 'httpx'} & sys.modules.keys())"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+@pytest.mark.parametrize("flag", ["-h", "--help"])
+def test_help_loads_no_command(flag):
+    heavy = {"fastapi", "uvicorn", "httpx", "asyncio", "redis", "rich", "roshi.farm", "roshi.cli.serve"}
+    script = f"import sys, roshi.cli.main as m; m.app([{flag!r}], standalone_mode=False); print(*sys.modules)"
+    words = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert {"Commands:", "reshard"} <= words
+    assert not heavy & words
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_every_command_loads_and_takes_a_short_help_flag(name, capsys):
+    app([name, "-h"], prog_name="roshi", standalone_mode=False)
+    assert capsys.readouterr().out.startswith(f"Usage: roshi {name} ")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,82 @@
+"""All that goes to stderr as a line: plain text, or with `--log-format json` one object a line."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+class _JsonFormatter(logging.Formatter):
+    """A record logged with `extra={"fields": {...}}` has those fields beside its message."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "pid": record.process,
+            "message": record.getMessage(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line, default=str)
+
+
+class _Stderr(logging.Handler):
+    """Looks up `sys.stderr` for each line, since a progress bar puts itself in its place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            sys.stderr.write(self.format(record) + "\n")
+        except OSError:
+            self.handleError(record)
+
+
+_HANDLER = _Stderr()
+_FORMATTERS = {
+    LogFormat.TEXT: logging.Formatter("%(asctime)s %(levelname)s [%(process)d] %(message)s"),
+    LogFormat.JSON: _JsonFormatter(),
+}
+
+
+def start_logging() -> None:
+    _use(LogFormat.TEXT)
+    logging.basicConfig(handlers=[_HANDLER])
+    logging.getLogger("roshi").setLevel(logging.INFO)
+
+
+def structured() -> bool:
+    return _HANDLER.formatter is _FORMATTERS[LogFormat.JSON]
+
+
+def say(level: str, message: str) -> None:
+    """A line for the user. As text it has no time and no process id, and no level if that is "info"."""
+    if structured():
+        _HANDLER.handle(logging.makeLogRecord({"name": "roshi", "levelname": level, "msg": message}))
+    else:
+        print(message if level == "info" else f"{level}: {message}", file=sys.stderr)
+
+
+def _use(log_format: LogFormat) -> LogFormat:
+    _HANDLER.setFormatter(_FORMATTERS[log_format])
+    return log_format
+
+
+def log_options(
+    *,
+    log_format: Annotated[
+        LogFormat, Option(help="The form of the lines on stderr.", is_eager=True, callback=_use)
+    ] = LogFormat.TEXT,
+) -> None:
+    """The format is set before the other options are read, so that a mistake in them is reported in it."""
+    logging.captureWarnings(structured())

@@ -4,8 +4,13 @@ A name here is a statsd bucket; `roshi.telemetry` derives the Prometheus name an
 """
 
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import MutableSequence
+from operator import itemgetter
 from typing import NamedTuple
+
+from roshi.events import Event
+from roshi.sampling import Sampler
 
 #: Upper bounds of the duration buckets: from 100 ns to 90 s, each 19% above the last.
 BUCKETS_NS = [100 * 2 ** (step / 4) for step in range(120)]
@@ -65,6 +70,8 @@ SELECT_PROMOTIONS = _define(COUNTERS, "select.send_all_promotion", "Reads widene
 SELECT_RETRIEVED = _define(COUNTERS, "select.retrieved", "Events in the replies that answers were made from.")
 SELECT_RETURNED = _define(COUNTERS, "select.returned", "Events in answers.")
 SELECT_REPAIR_NEEDED = _define(COUNTERS, "select.repair_needed", "Members that replicas differed on.")
+SELECT_DEGRADED = _define(COUNTERS, "select.degraded", "Reads answered without a read quorum.")
+SELECT_UNAVAILABLE = _define(COUNTERS, "select.unavailable_keys", "Keys that no replica answered for.")
 SELECT_DURATION = _define(TIMERS, "select", "Time of a read.")
 SELECT_FIRST_RESPONSE = _define(TIMERS, "select.first_response", "Time until a read's first reply.")
 SELECT_BLOCKING = _define(TIMERS, "select.blocking", "Time until a read had the replies that it waits for.")
@@ -77,14 +84,24 @@ REPAIR_FAILURES = _define(COUNTERS, "repair.write_failure", "Members that repair
 WALK_KEYS = _define(COUNTERS, "walk.keys", "Keys walked.")
 HINTS_HEALED = _define(COUNTERS, "hint.healed", "Keys repaired because a write had missed a replica.")
 HINTS_DROPPED = _define(COUNTERS, "hint.dropped", "Missed writes that there was no room to remember.")
+TOMBSTONES_DROPPED = _define(
+    COUNTERS, "tombstone.dropped", "Tombstones that writes dropped at the hard bound."
+)
 REQUESTS_SHED = _define(COUNTERS, "request.shed", "Requests refused because a queue was full.")
 
 
 class Metrics:
-    """One process's row. Count with `cells[SELECT_CALLS] += 1`."""
+    """One process's row. Count with `cells[SELECT_CALLS] += 1`.
+
+    `answers` counts HTTP answers by route and status. `keys_read` and `events_written` see all requests,
+    so that `roshi.telemetry` can find the hot keys.
+    """
 
     def __init__(self, cells: MutableSequence[float] | None = None) -> None:
         self.cells = [0.0] * row_length() if cells is None else cells
+        self.answers: defaultdict[tuple[str, int], int] = defaultdict(int)
+        self.keys_read: Sampler[bytes] = Sampler(bytes)
+        self.events_written: Sampler[Event] = Sampler(itemgetter(0))
 
     def time(self, timer: int, duration_ns: float) -> None:
         cells = self.cells

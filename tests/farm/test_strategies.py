@@ -1,6 +1,8 @@
 """Each read strategy with a slow, a dead and a stale replica."""
 
 import asyncio
+import itertools
+from math import inf
 
 import pytest
 
@@ -113,3 +115,40 @@ async def test_a_stale_replica(clusters, strategy):
 )
 def test_quorums(text, clusters, writes, reads):
     assert (Quorum(text).writes(clusters), Quorum(text).reads(clusters)) == (writes, reads)
+
+
+def lose_state(monkeypatch, farm, instance, replies=inf):
+    """An instance's next replies come as those of one that has lost state do: with the tag 0."""
+    link = farm._coordinator.pool.node(instance.address).requests
+    submit, sent = link.submit, itertools.count()
+    monkeypatch.setattr(
+        link, "submit", lambda job, fence, sink, tag: submit(job, fence, sink, tag * (next(sent) >= replies))
+    )
+
+
+@pytest.mark.parametrize("strategy", READ_STRATEGIES)
+@pytest.mark.parametrize("rate", [0, 1e6])
+async def test_replicas_that_lost_state_make_no_quorum(clusters, strategy, rate, monkeypatch):
+    more = {"threshold_keys_per_s": rate, "threshold_latency_s": NEVER_S, "repair_strategy": "NoRepairs"}
+    async with connect(clusters, strategy, **more) as farm:
+        monkeypatch.setattr(farm._coordinator.routes, "changed_since", None)  # a survey would fail the read
+        clusters.instances[2].client.zadd("k+", {"m": 1})
+        for lost, instance in enumerate(clusters.instances, 1):
+            lose_state(monkeypatch, farm, instance)
+            needed = 2 if strategy.endswith(("ReadQuorum", "ReadAll")) else 1
+            if lost == 1:
+                clusters.instances[1].client.zadd("k+", {"m": 1})
+            elif lost == 2:
+                instance.client.delete("k+")
+            for _ in range(10):
+                assert await farm.select("k") == Selection({b"k": [EVENT]}, 3 - lost < needed, [])
+
+
+@pytest.mark.parametrize("strategy", READ_STRATEGIES)
+@pytest.mark.parametrize(("replies", "degraded"), [(1, False), (2, True)])
+async def test_a_read_that_met_lost_state_is_retried_once(lab, strategy, replies, degraded, monkeypatch):
+    clusters = lab.clusters(1)
+    async with connect(clusters, strategy) as farm:
+        await farm.insert([EVENT])
+        lose_state(monkeypatch, farm, clusters.instances[0], replies)
+        assert await farm.select("k") == Selection({b"k": [EVENT]}, degraded, [])

@@ -26,6 +26,9 @@ class Ask(Generic[Q]):
 
     `replies` is fixed once `done` resolves. Later replies that differ go to the strategy's
     `on_late`, when the last of them is in.
+
+    Each replica has a bit. One that has lost state replies with the bit 0, so its reply is kept and
+    compared, but brings no quorum nearer.
     """
 
     __slots__ = (
@@ -46,6 +49,11 @@ class Ask(Generic[Q]):
         """Whether the replies give all that the strategy promises."""
         return self.route.seen[self._good] if self._strategy.sees_all_writes else self._good != 0
 
+    @property
+    def only_lost_state(self) -> bool:
+        """Whether no replica failed, and some that replied do not count."""
+        return not self.errors and len(self.replies) > self._good.bit_count()
+
     def send(self, readers: list[tuple[Link, int]]) -> None:
         self._out += len(readers)
         job, fence, receive = self.query.job, self.route.fence, self._receive
@@ -53,6 +61,9 @@ class Ask(Generic[Q]):
             link.submit(job, fence, receive, bit)
         if not readers:
             self.done.set_result(None)
+
+    def widen(self) -> None:
+        """Ask replicas that were held back, if there are any."""
 
     def _receive(self, bit: int, reply: Any) -> None:
         self._out -= 1
@@ -65,6 +76,8 @@ class Ask(Generic[Q]):
             self._good = good = self._good | bit
             if self._enough[good]:
                 done.set_result(None)
+            elif not bit:
+                self.widen()
         elif self.replies and reply != self.replies[0]:
             self._late.append(reply)
         if not self._out:
@@ -79,10 +92,11 @@ class Ask(Generic[Q]):
         self.errors.append(error)
         if isinstance(error, StaleError) and not self.done.done():
             self.done.set_result(None)
+        self.widen()
 
 
 class _Widening(Ask[Q]):
-    """Starts with one cluster. After a failure it tries the next one, or all the others at once."""
+    """Starts with one cluster. If that fails or has lost state, it tries the next, or all the others."""
 
     __slots__ = ("_all_at_once", "_spare")
 
@@ -100,10 +114,6 @@ class _Widening(Ask[Q]):
     def _take(self, count: int) -> None:
         chosen, self._spare = self._spare[:count], self._spare[count:]
         self.send(chosen)
-
-    def _fail(self, error: InstanceError) -> None:
-        super()._fail(error)
-        self.widen()
 
 
 class Strategy:

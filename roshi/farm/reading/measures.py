@@ -1,0 +1,29 @@
+"""The metrics of one read."""
+
+from time import perf_counter_ns
+
+from roshi import metrics as names
+from roshi.metrics import Metrics
+
+
+class Measures:
+    """Filled in while a read runs. `width` is how many clusters it was first sent to."""
+
+    __slots__ = ("answered_ns", "first_reply_ns", "retrieved", "started_ns", "width")
+
+    def __init__(self) -> None:
+        self.started_ns = self.answered_ns = perf_counter_ns()
+        self.first_reply_ns = self.retrieved = self.width = 0
+
+    def record(self, metrics: Metrics, keys: int, returned: int) -> None:
+        now_ns, started_ns, answered_ns = perf_counter_ns(), self.started_ns, self.answered_ns
+        cells, time = metrics.cells, metrics.time
+        cells[names.SELECT_CALLS] += 1
+        cells[names.SELECT_KEYS] += keys
+        cells[names.SELECT_SEND_TO] += self.width
+        cells[names.SELECT_RETRIEVED] += self.retrieved
+        cells[names.SELECT_RETURNED] += returned
+        time(names.SELECT_DURATION, now_ns - started_ns)
+        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns)
+        time(names.SELECT_BLOCKING, answered_ns - started_ns)
+        time(names.SELECT_OVERHEAD, now_ns - answered_ns)

@@ -1,0 +1,90 @@
+"""Getting replies: one read's queries go to their replicas, and are retried where that can help."""
+
+import asyncio
+from collections.abc import Callable
+from time import perf_counter_ns
+from typing import Any
+
+from roshi.cluster.reads import MAX_KEYS_PER_JOB
+from roshi.errors import FencedError, InstanceError, UnavailableError
+from roshi.farm.failures import any_of, explain, halves
+from roshi.farm.reading.measures import Measures
+from roshi.farm.reading.strategies import Ask, Q, Strategy
+from roshi.farm.repair import Repairs
+from roshi.farm.routes import MAX_ATTEMPTS, Routes, View
+
+
+class Read:
+    """One read, over however many round trips it takes.
+
+    It is `degraded` once it has used replies that were too few for its strategy. A key that no
+    replica answered for is `unavailable`, with the errors that say why.
+    """
+
+    __slots__ = ("_strategy", "degraded", "keys", "measures", "repairs", "routes", "unavailable")
+
+    def __init__(self, routes: Routes, strategy: Strategy, repairs: Repairs, keys: list[bytes]) -> None:
+        self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
+        self.measures = Measures()
+        self.degraded = False
+        self.unavailable: dict[bytes, list[InstanceError]] = {}
+
+    async def ask(
+        self, keys: list[bytes], query: Callable[[list[bytes]], Q], attempt: int = 1
+    ) -> list[Ask[Q]]:
+        """One round trip, with a query for each route's keys. Every ask that is returned has a reply."""
+        view, strategy, measures = self.routes.current(), self._strategy, self.measures
+        asks = [
+            strategy.ask(route, query(part[at : at + MAX_KEYS_PER_JOB]))
+            for route, part in view.split(keys).items()
+            for at in range(0, len(part), MAX_KEYS_PER_JOB)
+        ]
+        complete = True
+        for ask in asks:
+            await ask.done
+            complete = complete and ask.complete
+        if not measures.first_reply_ns:
+            measures.first_reply_ns, measures.width = asks[0].first_ns, strategy.width(asks[0].route)
+        measures.answered_ns = perf_counter_ns()
+        return asks if complete else await self._retry(view, asks, query, attempt)
+
+    async def _retry(
+        self, view: View, asks: list[Ask[Q]], query: Callable[[list[bytes]], Q], attempt: int
+    ) -> list[Ask[Q]]:
+        usable, short = [], []
+        for ask in asks:
+            if ask.complete:
+                usable.append(ask)
+            elif parts := halves(ask.query.keys, ask.errors):
+                for found in await asyncio.gather(*(self.ask(part, query, attempt) for part in parts)):
+                    usable += found
+            else:
+                short.append(ask)
+        needs_survey = not all(ask.only_lost_state for ask in short)
+        moved = needs_survey and await self.routes.changed_since(view)
+        again: list[bytes] = []
+        for ask in short:
+            if _worth_retrying(ask, moved, attempt):
+                again += ask.query.keys
+            elif ask.replies:
+                self.degraded = True
+                usable.append(ask)
+            else:
+                self.unavailable.update(dict.fromkeys(ask.query.keys, ask.errors))
+        return usable + await self.ask(again, query, attempt + 1) if again else usable
+
+    def unavailable_keys(self) -> list[bytes]:
+        """In the order that they were asked for. Raises if that is all of the read's keys."""
+        if not self.unavailable:
+            return []
+        if len(self.unavailable) == len(self.keys):
+            key = self.keys[0]
+            raise explain(UnavailableError, "no replica answered", key, self.unavailable[key])
+        return [key for key in self.keys if key in self.unavailable]
+
+
+def _worth_retrying(ask: Ask[Any], moved: bool, attempt: int) -> bool:
+    """Another mirror may answer, or a replica may just have been refilled: that is worth one retry."""
+    if attempt == 1 and (ask.route.mirrored or ask.only_lost_state):
+        return True
+    return attempt < MAX_ATTEMPTS and (moved or any_of(FencedError, ask.errors))

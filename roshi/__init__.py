@@ -3,24 +3,24 @@
 Talk to a server with `Client` or `AsyncClient`, or to Redis directly with `Farm`.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
-from roshi.errors import (
-    AccessError,
-    ConfigError,
-    InputError,
-    OverloadedError,
-    QuorumError,
-    RoshiError,
-    UnavailableError,
-)
-from roshi.events import Cursor, Event
-from roshi.results import Page, Selection, Timeline
+from roshi.lazy import on_first_use
 
 if TYPE_CHECKING:
     from roshi.client import AsyncClient, Client
+    from roshi.errors import (
+        AccessError,
+        ConfigError,
+        InputError,
+        OverloadedError,
+        QuorumError,
+        RoshiError,
+        UnavailableError,
+    )
+    from roshi.events import Cursor, Event
     from roshi.farm import Farm
+    from roshi.results import Page, Selection, Timeline
 
 __all__ = [
     "AccessError",
@@ -40,11 +40,14 @@ __all__ = [
     "UnavailableError",
 ]
 
-# Loaded on first use, so that the client does not pay for the farm, nor the farm for the client.
-_LAZY = {"AsyncClient": "roshi.client", "Client": "roshi.client", "Farm": "roshi.farm"}
-
-
-def __getattr__(name: str) -> object:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'roshi' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+if not TYPE_CHECKING:  # the client does not pay for the farm, nor pytest's plugin for either
+    __getattr__, __dir__ = on_first_use(
+        __name__,
+        {
+            "client": ["AsyncClient", "Client"],
+            "errors": [name for name in __all__ if name.endswith("Error")],
+            "events": ["Cursor", "Event"],
+            "farm": ["Farm"],
+            "results": ["Page", "Selection", "Timeline"],
+        },
+    )

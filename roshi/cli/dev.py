@@ -11,19 +11,21 @@ from typing import Annotated
 from typer import Option
 
 from roshi.cli.console import warn
-from roshi.cli.local import LocalRedis, bundled_server, is_free
 from roshi.cli.serve import NAMESPACE, Port, Workers
 from roshi.errors import ConfigError
 from roshi.farm.settings import FarmSettings
+from roshi.platforms import require_unix
 from roshi.pool.connections.address import MAX_CLUSTERS, parse_endpoint, parse_farm
 from roshi.pool.settings import PoolSettings
 from roshi.server.settings import ServerSettings, default_workers
 from roshi.telemetry.settings import TelemetrySettings
+from roshi.testing.processes import LocalRedis, find_server, is_free
 
 _FARM_FILE = "farm.txt"
 _FIRST_REDIS_PORT = 7001
 _BANNER = """
 roshi is serving {url} (the API is at {url}/docs)
+The live page is at {url}/ui
 The farm is --redis '{farm}'
 {storage}
 
@@ -41,13 +43,14 @@ def dev(
     instances: Annotated[int, Option(min=1, max=16, help="Instances in each cluster.")] = 2,
     data_dir: Annotated[Path | None, Option(help="Keep the data in this folder, across restarts.")] = None,
     redis_server: Annotated[
-        str | None, Option(help="A redis-server or valkey-server to run. [default: the bundled Valkey]")
+        str | None, Option(help="A redis-server or valkey-server to run. [default: bundled, or on the PATH]")
     ] = None,
     workers: Workers = None,
 ) -> None:
     """Start a local farm and serve it."""
-    from roshi.server import supervisor
-    from roshi.server.worker import STOP_SIGNALS, Service
+    require_unix("roshi dev")
+    from roshi.server.processes import supervisor
+    from roshi.server.processes.worker import STOP_SIGNALS, Service
 
     if port and not is_free(port):
         raise ConfigError(f"the port {port} is in use: choose another with --port")
@@ -56,15 +59,13 @@ def dev(
     with contextlib.ExitStack() as cleanup:
         folder = data_dir or Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="roshi-")))
         farm = _farm_string(folder, port, clusters, instances)
-        spec, servers = parse_farm(farm), []
-        for instance in spec.instances:
-            number = parse_endpoint(instance.address).port
-            options = ("--appendonly", "yes" if data_dir else "no")
-            servers.append(
-                LocalRedis(redis_server or bundled_server(), number, folder / str(number), *options)
-            )
-            cleanup.callback(servers[-1].stop)
-            servers[-1].start()
+        spec, binary = parse_farm(farm), redis_server or find_server()
+        # Every instance keeps an append-only file, as in production. One that ends with us needs no fsync.
+        options = ("--appendonly", "yes", "--appendfsync", "everysec" if data_dir else "no")
+        servers = [
+            cleanup.enter_context(LocalRedis(binary, number, folder / str(number), *options))
+            for number in (parse_endpoint(instance.address).port for instance in spec.instances)
+        ]
         for server in servers:
             server.wait_until_ready()
         (folder / _FARM_FILE).write_text(farm + "\n")

@@ -29,6 +29,7 @@ def test_it_keeps_its_data_and_leaves_no_process(lab, stop):
     first = dev(lab, port := free_port())
     send(first.http, [(b"k", 1, b"m")])
     until(lambda: f"curl {first.url}/v1/insert" in first.log)
+    assert f"{first.url}/ui" in first.log
     children = first.children()
     assert len(children) == 2 * 2 + 1
     first.signal_all(signal.SIGINT) if stop == "Ctrl-C" else first.process.terminate()
@@ -36,6 +37,14 @@ def test_it_keeps_its_data_and_leaves_no_process(lab, stop):
     assert not any(map(alive, children))
     assert "WARNING" not in first.log
     assert fetch(dev(lab, port).http, [b"k"]) == [(b"k", 1, b"m")]
+
+
+def test_a_farm_without_a_data_folder_draws_no_warning(lab):
+    port = free_port()
+    shape = ("--clusters", 1, "--instances", 1, "--workers", 1, "--redis-server", default_binary())
+    served = lab.http_program("dev", "--port", port, *shape, port=port).wait_until_serving("/readyz")
+    assert served.http.get("/v1/status").json()["clusters"][0]["instances"][0]["warnings"] == []
+    assert served.stop() == 0
 
 
 def test_a_missing_server_binary_gets_one_line():

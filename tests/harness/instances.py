@@ -8,7 +8,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from roshi.cli.local import LocalRedis, bundled_server
+from roshi.testing.processes import LocalRedis, bundled_server
 
 
 def default_binary():

@@ -7,7 +7,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from roshi.cli.local import is_free
+from roshi.testing.processes import is_free
 
 BLOCK = 400
 

@@ -1,0 +1,15 @@
+"""What cannot run everywhere. The clients do; servers and jobs need fork, Unix signals and uvloop."""
+
+import sys
+
+from roshi.errors import ConfigError
+
+_WITHOUT_UVLOOP = ("win32", "cygwin")
+
+
+def require_unix(what: str) -> None:
+    if sys.platform in _WITHOUT_UVLOOP:
+        raise ConfigError(
+            f"{what} runs on Linux and macOS, not on Windows: use WSL or Docker. "
+            "The Python clients, and commands that take --url, do work here"
+        )

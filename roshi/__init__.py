@@ -20,17 +20,19 @@ if TYPE_CHECKING:
     )
     from roshi.events import Cursor, Event
     from roshi.farm import Farm
-    from roshi.results import Page, Selection, Timeline
+    from roshi.results import Counts, Lookup, Page, Selection, Timeline
 
 __all__ = [
     "AccessError",
     "AsyncClient",
     "Client",
     "ConfigError",
+    "Counts",
     "Cursor",
     "Event",
     "Farm",
     "InputError",
+    "Lookup",
     "OverloadedError",
     "Page",
     "QuorumError",
@@ -48,6 +50,6 @@ if not TYPE_CHECKING:  # the client does not pay for the farm, nor pytest's plug
             "errors": [name for name in __all__ if name.endswith("Error")],
             "events": ["Cursor", "Event"],
             "farm": ["Farm"],
-            "results": ["Page", "Selection", "Timeline"],
+            "results": ["Counts", "Lookup", "Page", "Selection", "Timeline"],
         },
     )

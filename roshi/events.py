@@ -7,30 +7,41 @@ however often. `cluster/write.lua` applies the same rule inside Redis.
 """
 
 from collections.abc import Callable, Iterable
+from datetime import datetime
 from functools import partial
 from math import isfinite, isnan
 from operator import itemgetter
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 from roshi.errors import InputError
+
+# A default, which lets a plain `Event` mean `Event[bytes]`, needs Python 3.13 but for type checkers.
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    S = TypeVar("S", bytes, str, default=bytes)
+    When = TypeVar("When", float, datetime, default=float)
+else:
+    from typing import TypeVar
+
+    S, When = TypeVar("S", bytes, str), TypeVar("When", float, datetime)
 
 MAX_EXACT_INTEGER = 2**53
 #: How many events a read gives if it is not told.
 DEFAULT_LIMIT = 10
+#: The units in which a score can count the time since 1970.
+UNITS_PER_SECOND = {"s": 1, "ms": 1_000, "us": 1_000_000}
 
 #: A key's floor is the score of this member among its tombstones. No write may name it.
 FLOOR = b"\x00roshi:floor:7c1e5b0a9d3f4e62b8a17f40c5d2936e"
 
-#: What a read takes: one key, or several.
-Keys = bytes | str | Iterable[bytes | str]
 
+class Event(NamedTuple, Generic[S]):
+    """`member` of the set `key`, at `score`: usually a timestamp. Only a text client gives `Event[str]`."""
 
-class Event(NamedTuple):
-    """`member` of the set `key`, at `score`: usually a timestamp."""
-
-    key: bytes
+    key: S
     score: float
-    member: bytes
+    member: S
 
 
 #: `new_event((key, score, member))` is twice as fast as `Event(...)`, which is written in Python.
@@ -53,31 +64,36 @@ def merge(states: Iterable[State | None]) -> State | None:
 order: Callable[[Event], tuple[float, bytes, bytes]] = itemgetter(1, 2, 0)
 
 
-class Cursor(NamedTuple):
+class Cursor(NamedTuple, Generic[When]):
     """A gap in the total order: events with `order(event) < cursor` are older, the rest newer.
 
     No event lies on a cursor, so paging from one in either direction neither skips nor repeats.
-    Without a key, the cursor lies just below (score, member) in every key.
+    Without a key, the cursor lies just below (score, member) in every key. A client or a `Farm` also
+    takes one whose score is a datetime, and turns that into a number of its own unit.
     """
 
-    score: float
+    score: When
     member: bytes = b""
     key: bytes = b""
 
     @property
     def well_formed(self) -> bool:
+        """Whether it is a number and bytes, as the layers below the clients need it."""
         score, member, key = self
-        return type(score) in (int, float) and not isnan(score) and type(member) is type(key) is bytes
+        number = isinstance(score, int | float) and not isinstance(score, bool) and not isnan(score)
+        return number and type(member) is type(key) is bytes
 
-    @classmethod
-    def below(cls, event: Event) -> Self:
+    @staticmethod
+    def below(event: Event[Any]) -> "Cursor":
         """The gap on the older side of an event."""
-        return cls(event.score, event.member, event.key)
+        key, score, member = event
+        return Cursor(score, to_bytes(member, "member"), to_bytes(key, "key"))
 
-    @classmethod
-    def above(cls, event: Event) -> Self:
+    @staticmethod
+    def above(event: Event[Any]) -> "Cursor":
         """The gap on the newer side of an event."""
-        return cls(event.score, event.member, event.key + b"\0")
+        key, score, member = event
+        return Cursor(score, to_bytes(member, "member"), to_bytes(key, "key") + b"\0")
 
 
 class Window(NamedTuple):
@@ -155,24 +171,3 @@ def to_score(value: object, rounding: bool = False) -> float:
 def plain_score(score: float) -> int | float:
     """A score as it is written out: whole ones without a fraction."""
     return int(score) if score.is_integer() and abs(score) <= MAX_EXACT_INTEGER else score
-
-
-def to_events(events: Iterable[tuple[bytes | str, float, bytes | str]]) -> list[Event]:
-    """Check a whole batch, so that a bad event stops it before any of it is written."""
-    checked = []
-    for index, event in enumerate(events):
-        try:
-            key, score, member = event
-            checked.append(Event(to_bytes(key, "key"), to_score(score), to_bytes(member, "member")))
-        except InputError as error:
-            raise InputError(f"event {index}: {error}") from None
-        except (TypeError, ValueError):
-            raise InputError(f"event {index}: must be (key, score, member)") from None
-    return checked
-
-
-def to_keys(keys: Keys) -> list[bytes]:
-    """The distinct keys of a read, in the order given."""
-    if isinstance(keys, bytes | str):
-        keys = [keys]
-    return list({key if type(key) is bytes else to_bytes(key, "key"): None for key in keys})

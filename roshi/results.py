@@ -1,60 +1,116 @@
-"""What reads return."""
+"""What reads return.
 
-from collections.abc import Iterator, Mapping
+Each has `unavailable`, the keys that no replica answered for, and `degraded`, which means that too
+few replicas answered to be sure of every acknowledged write.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar, overload
 
+from roshi.arguments import Name, to_name
 from roshi.errors import UnavailableError
-from roshi.events import Event, to_bytes
+from roshi.events import Event, S
 from roshi.text import quoted
 
+K = TypeVar("K", bytes, str)
+V = TypeVar("V")
 
-def unanswered(keys: list[bytes]) -> UnavailableError:
+
+def unanswered(keys: Sequence[bytes | str]) -> UnavailableError:
     others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
     return UnavailableError(f"no replica answered for key {quoted(keys[0])}{others}")
 
 
-class Records(Mapping[bytes, list[Event]]):
-    """Each key's events, newest first, under the key as text or as bytes.
+class Records(Mapping[K, V]):
+    """What was found for each key. A key can be looked up in any form in which it can be given.
 
     Looking up an unavailable key raises UnavailableError, also through `get`.
     """
 
-    def __init__(self, pages: dict[bytes, list[Event]], unavailable: list[bytes]) -> None:
-        self._pages, self._unavailable = pages, frozenset(unavailable)
+    def __init__(self, found: dict[bytes, V], unavailable: list[bytes], *, text: bool = False) -> None:
+        self._found, self._unavailable, self._text = found, frozenset(unavailable), text
 
-    def __getitem__(self, key: bytes | str) -> list[Event]:
-        if (name := to_bytes(key, "key")) in self._unavailable:
+    def __getitem__(self, key: Name) -> V:
+        if (name := to_name(key, "key")) in self._unavailable:
             raise unanswered([name])
-        return self._pages[name]
+        return self._found[name]
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, bytes | str) and to_bytes(key, "key") in self._pages
+        return isinstance(key, Name) and not isinstance(key, bool) and to_name(key, "key") in self._found
 
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self._pages)
+    def __iter__(self) -> Iterator[K]:
+        return map(bytes.decode, self._found) if self._text else iter(self._found)  # type: ignore[arg-type]
 
     def __len__(self) -> int:
-        return len(self._pages)
+        return len(self._found)
 
     def __repr__(self) -> str:
-        return f"Records({self._pages!r})"
+        return f"Records({dict(self)!r})"
+
+
+class Scores(Sequence[float | None]):
+    """Each pair's score, in the order asked: None if the member is absent or deleted.
+
+    Reading the entry of an unavailable key raises UnavailableError, also in a loop or a comparison.
+    """
+
+    def __init__(self, scores: list[float | None], keys: list[bytes], unavailable: list[bytes]) -> None:
+        self._entries, self._unavailable = list(zip(keys, scores, strict=True)), frozenset(unavailable)
+
+    @overload
+    def __getitem__(self, index: int) -> float | None: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[float | None]: ...
+    def __getitem__(self, index: int | slice) -> float | list[float | None] | None:
+        if isinstance(index, slice):
+            return [self[at] for at in range(len(self))[index]]
+        key, score = self._entries[index]
+        if key in self._unavailable:
+            raise unanswered([key])
+        return score
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __eq__(self, other: object) -> bool:
+        return list(self) == list(other) if isinstance(other, list | Scores) else NotImplemented
+
+    def __repr__(self) -> str:
+        shown = ("unavailable" if key in self._unavailable else repr(score) for key, score in self._entries)
+        return f"Scores([{', '.join(shown)}])"
 
 
 @dataclass(frozen=True)
-class Selection:
-    """`unavailable` lists the keys that no replica answered for.
+class Selection(Generic[S]):
+    """`records[key]` is that key's events, newest first."""
 
-    `degraded` means that too few replicas answered to be sure of every acknowledged write.
-    """
-
-    records: Records
+    records: Records[S, list[Event[S]]]
     degraded: bool
-    unavailable: list[bytes]
+    unavailable: list[S]
+
+
+@dataclass(frozen=True)
+class Counts(Generic[S]):
+    """`counts[key]` is the number of that key's events."""
+
+    counts: Records[S, int]
+    degraded: bool
+    unavailable: list[S]
+
+
+@dataclass(frozen=True)
+class Lookup(Generic[S]):
+    """`scores[n]` is the score of the nth pair's member, or None."""
+
+    scores: Scores
+    degraded: bool
+    unavailable: list[S]
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """What `Farm.feed` gives: events, newest first. The other fields are as in `Selection`."""
+    """What `Farm.feed` gives: events, newest first."""
 
     events: list[Event]
     degraded: bool
@@ -62,18 +118,18 @@ class Timeline:
 
 
 @dataclass(frozen=True)
-class Page:
-    """A stretch of a feed, newest first. `degraded` and `unavailable` are as in `Selection`.
+class Page(Generic[S]):
+    """A stretch of a feed, newest first.
 
     Pass `older` as `before` to go back; it is None at the end. Pass `newer` as `after` to go forward.
     Both move past the events that an unavailable key has in this stretch.
     """
 
-    events: list[Event]
+    events: list[Event[S]]
     older: str | None
     newer: str
     degraded: bool
-    unavailable: list[bytes]
+    unavailable: list[S]
 
     def require_whole(self, *, allow_degraded: bool = False) -> None:
         """Raise UnavailableError if paging on from here could skip an event."""

@@ -4,7 +4,8 @@ import math
 import pytest
 
 from roshi import InputError
-from roshi.events import Cursor, Event, State, Window, merge, to_events
+from roshi.arguments import to_events
+from roshi.events import Cursor, Event, State, Window, merge
 from roshi.text import printable
 
 
@@ -28,7 +29,7 @@ def test_cursors_lie_between_events():
         (("k", math.nan, "m"), "score must be finite"),
         (("k", "1", "m"), "score must be a number"),
         (("k", 2**53 + 1, "m"), "score 9007199254740993 has no exact float64"),
-        ((1, 1, "m"), "key must be text or bytes"),
+        ((1.0, 1, "m"), "key must be text or bytes"),
         (("k", 1, "\ud800"), "member is not valid Unicode"),
         (("k", 1), "must be .key, score, member"),
     ],

@@ -1,35 +1,44 @@
 """The two clients. They differ only in how they wait."""
 
-import asyncio
-import time
+import ssl
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterable, Iterator
-from math import inf
 from os import PathLike
-from typing import Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypedDict, Unpack, cast, overload
 
-import httpx
-
-from roshi.client import calls
-from roshi.client.batches import BatchLimits, Events
-from roshi.client.calls import Pager, Place
+from roshi.arguments import Events, Floors, Keys, Pairs, Score, Unit, check_unit
+from roshi.client.batches import BatchLimits
+from roshi.client.calls import Calls, Pager, Place, Report
 from roshi.client.endpoints import parse_endpoints, tls_context
-from roshi.client.servers import Attempt, Call, Outcome, Servers, T
+from roshi.client.servers import Call, Servers, T
+from roshi.client.sync_transport import SyncTransport
 from roshi.errors import ConfigError
-from roshi.events import DEFAULT_LIMIT, Event, Keys
-from roshi.results import Page, Selection
+from roshi.events import DEFAULT_LIMIT, Event, S
+from roshi.results import Counts, Lookup, Page, Selection
 
-MAX_CONNECTIONS = 100
 DEFAULT_PAGE_SIZE = 500
+#: A longer timeout is cut to this, about 24 days, which every platform's sockets and locks can take.
+MAX_TIMEOUT_S = 2_000_000
 
-Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
+Urls = str | Iterable[str]
 
 
-class _Base(Generic[Http]):
-    _http_class: type[Http]
+class _Options(TypedDict, total=False):
+    """For type checkers, to which each client declares that `text` decides the type of its results."""
 
+    token: str | None
+    timeout_s: float
+    retries: int
+    ca_file: str | PathLike[str] | None
+    max_events: int
+    max_body_bytes: int
+    unit: Unit
+
+
+class _Base(ABC, Generic[S]):
     def __init__(
         self,
-        url: str | Iterable[str],
+        url: Urls,
         *,
         token: str | None = None,
         timeout_s: float = 10.0,
@@ -37,32 +46,30 @@ class _Base(Generic[Http]):
         ca_file: str | PathLike[str] | None = None,
         max_events: int = 5_000,
         max_body_bytes: int = 2**20,
+        text: bool = False,
+        unit: Unit = "s",
     ) -> None:
         """`url` is one server, or several that serve the same farm.
 
         A request that fails tries each of them, and goes round again up to `retries` times. An attempt
         ends after `timeout_s` of silence. Writes are split to fit `max_events` and `max_body_bytes`.
+        With `text`, keys and members come back as str. A datetime becomes a score in `unit`.
         """
-        if not (isinstance(timeout_s, int | float) and 0 < timeout_s < inf):
+        if not (isinstance(timeout_s, int | float) and 0 < timeout_s < float("inf")):
             raise ConfigError("the timeout must be a number of seconds above 0")
-        self._limits = BatchLimits(
+        limits = BatchLimits(
             _at_least(1, max_events, "max_events"), _at_least(1, max_body_bytes, "max_body_bytes")
         )
         endpoints = parse_endpoints(url, token)
-        self._servers = Servers(endpoints, _at_least(0, retries, "retries"))
-        self._http: Http = self._http_class(
-            timeout=timeout_s,
-            verify=tls_context(endpoints, ca_file),
-            limits=httpx.Limits(max_connections=MAX_CONNECTIONS),
-            trust_env=False,  # a proxy meant for the internet should see neither the events nor the token
-        )
+        servers = Servers(endpoints, _at_least(0, retries, "retries"))
+        self._calls: Calls[S] = Calls(servers, limits, check_unit(unit), text)
+        self._make_transport(min(timeout_s, MAX_TIMEOUT_S), tls_context(endpoints, ca_file))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({[endpoint.url for endpoint in self._servers.endpoints]})"
+        return f"{type(self).__name__}({[endpoint.url for endpoint in self._calls.servers.endpoints]})"
 
-    def _request(self, attempt: Attempt) -> httpx.Request:
-        headers = attempt.endpoint.headers
-        return self._http.build_request("POST", attempt.url, content=attempt.body, headers=headers)
+    @abstractmethod
+    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None: ...
 
 
 def _at_least(least: int, value: int, name: str) -> int:
@@ -71,10 +78,25 @@ def _at_least(least: int, value: int, name: str) -> int:
     return value
 
 
-class Client(_Base[httpx.Client]):
-    """Talks to roshi servers. Threads may share one. Use it as `with Client(url) as client`."""
+class Client(_Base[S]):
+    """Talks to roshi servers. Threads may share one, and so may forked processes."""
 
-    _http_class = httpx.Client
+    if TYPE_CHECKING:
+
+        @overload
+        def __init__(
+            self: "Client[bytes]", url: Urls, *, text: Literal[False] = False, **options: Unpack[_Options]
+        ) -> None: ...
+        @overload
+        def __init__(
+            self: "Client[str]", url: Urls, *, text: Literal[True], **options: Unpack[_Options]
+        ) -> None: ...
+        @overload
+        def __init__(self: "Client[Any]", url: Urls, *, text: bool, **options: Unpack[_Options]) -> None: ...
+        def __init__(self, url: Urls, **options: Any) -> None: ...
+
+    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
+        self._transport = SyncTransport(timeout_s, tls)
 
     def __enter__(self) -> Self:
         return self
@@ -83,25 +105,45 @@ class Client(_Base[httpx.Client]):
         self.close()
 
     def close(self) -> None:
-        self._http.close()
+        """Close its connections. A later call opens new ones."""
+        self._transport.close()
 
     def insert(self, events: Events) -> int:
         """Write (key, score, member)s, and return how many were given. A write that loses succeeds too."""
-        return self._run(calls.write(self._servers, self._limits, events, deleted=False))
+        return self._run(self._calls.insert(events))
 
     def delete(self, events: Events) -> int:
         """As `insert`. A delete beats any insert of the member with the same or a lower score."""
-        return self._run(calls.write(self._servers, self._limits, events, deleted=True))
+        return self._run(self._calls.delete(events))
 
-    def select(self, keys: Keys, *, offset: int = 0, limit: int = DEFAULT_LIMIT) -> Selection:
-        """Each key's newest events."""
-        return self._run(calls.select(self._servers, keys, offset, limit))
+    def clear(self, floors: Floors) -> int:
+        """For each (key, score), erase all at or below the score, for good. Returns how many were given."""
+        return self._run(self._calls.clear(floors))
+
+    def select(
+        self,
+        keys: Keys,
+        *,
+        offset: int = 0,
+        limit: int = DEFAULT_LIMIT,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Selection[S]:
+        """Each key's newest events, with scores from `since` (inclusive) to `until` (exclusive)."""
+        return self._run(self._calls.select(keys, offset, limit, since, until))
 
     def feed(
-        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: Place = None, after: Place = None
-    ) -> Page:
+        self,
+        keys: Keys,
+        *,
+        limit: int = DEFAULT_LIMIT,
+        before: Place = None,
+        after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Page[S]:
         """A page of the keys' one timeline: the newest, or the one next to an earlier page's cursor."""
-        return self._run(calls.feed(self._servers, keys, limit, before, after))
+        return self._run(self._calls.feed(keys, limit, before, after, since, until))
 
     def iter_feed(
         self,
@@ -110,37 +152,74 @@ class Client(_Base[httpx.Client]):
         page_size: int = DEFAULT_PAGE_SIZE,
         before: Place = None,
         after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
         allow_degraded: bool = True,
-    ) -> Iterator[Event]:
+    ) -> Iterator[Event[S]]:
         """The whole timeline, newest first; with `after`, what is newer than that, oldest first.
 
         Raises UnavailableError rather than leave a key out.
         """
-        pager = Pager(keys, page_size, before, after, allow_degraded)
+        pager = Pager(self._calls, keys, page_size, (before, after), (since, until), allow_degraded)
         while not pager.done:
-            yield from self._run(pager.turn(self._servers))
+            yield from self._run(pager.turn())
+
+    def count(
+        self,
+        keys: Keys,
+        *,
+        limit: int | None = None,
+        after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Counts[S]:
+        """How many events a feed of each key would give. Counting stops at `limit`."""
+        return self._run(self._calls.count(keys, limit, after, since, until))
+
+    def lookup(self, pairs: Pairs) -> Lookup[S]:
+        """The score of each (key, member), or None where the member is absent or deleted."""
+        return self._run(self._calls.lookup(pairs))
+
+    def report(self, name: Report) -> dict[str, Any]:
+        """The JSON of an operators' route: `report("status")` is `GET /v1/status`."""
+        return self._run(self._calls.report(name))
 
     def _run(self, call: Call[T]) -> T:
         try:
             attempt = next(call)
             while True:
-                attempt = call.send(self._make(attempt))
+                attempt = call.send(self._transport.make(attempt))
         except StopIteration as end:
             return cast(T, end.value)
 
-    def _make(self, attempt: Attempt) -> Outcome:
-        if attempt.pause_s:
-            time.sleep(attempt.pause_s)
-        try:
-            return self._http.send(self._request(attempt))
-        except httpx.RequestError as error:
-            return error
 
+class AsyncClient(_Base[S]):
+    """`Client` for asyncio. Tasks may share one, and so may event loops."""
 
-class AsyncClient(_Base[httpx.AsyncClient]):
-    """`Client` for asyncio. Use it as `async with AsyncClient(url) as client`."""
+    if TYPE_CHECKING:
 
-    _http_class = httpx.AsyncClient
+        @overload
+        def __init__(
+            self: "AsyncClient[bytes]",
+            url: Urls,
+            *,
+            text: Literal[False] = False,
+            **options: Unpack[_Options],
+        ) -> None: ...
+        @overload
+        def __init__(
+            self: "AsyncClient[str]", url: Urls, *, text: Literal[True], **options: Unpack[_Options]
+        ) -> None: ...
+        @overload
+        def __init__(
+            self: "AsyncClient[Any]", url: Urls, *, text: bool, **options: Unpack[_Options]
+        ) -> None: ...
+        def __init__(self, url: Urls, **options: Any) -> None: ...
+
+    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
+        from roshi.client.async_transport import AsyncTransport  # aiohttp is slow to import
+
+        self._transport = AsyncTransport(timeout_s, tls)
 
     async def __aenter__(self) -> Self:
         return self
@@ -149,25 +228,45 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         await self.aclose()
 
     async def aclose(self) -> None:
-        await self._http.aclose()
+        """Close this event loop's connections. A later call opens new ones."""
+        await self._transport.close()
 
     async def insert(self, events: Events) -> int:
         """As `Client.insert`."""
-        return await self._run(calls.write(self._servers, self._limits, events, deleted=False))
+        return await self._run(self._calls.insert(events))
 
     async def delete(self, events: Events) -> int:
         """As `Client.delete`."""
-        return await self._run(calls.write(self._servers, self._limits, events, deleted=True))
+        return await self._run(self._calls.delete(events))
 
-    async def select(self, keys: Keys, *, offset: int = 0, limit: int = DEFAULT_LIMIT) -> Selection:
+    async def clear(self, floors: Floors) -> int:
+        """As `Client.clear`."""
+        return await self._run(self._calls.clear(floors))
+
+    async def select(
+        self,
+        keys: Keys,
+        *,
+        offset: int = 0,
+        limit: int = DEFAULT_LIMIT,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Selection[S]:
         """As `Client.select`."""
-        return await self._run(calls.select(self._servers, keys, offset, limit))
+        return await self._run(self._calls.select(keys, offset, limit, since, until))
 
     async def feed(
-        self, keys: Keys, *, limit: int = DEFAULT_LIMIT, before: Place = None, after: Place = None
-    ) -> Page:
+        self,
+        keys: Keys,
+        *,
+        limit: int = DEFAULT_LIMIT,
+        before: Place = None,
+        after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Page[S]:
         """As `Client.feed`."""
-        return await self._run(calls.feed(self._servers, keys, limit, before, after))
+        return await self._run(self._calls.feed(keys, limit, before, after, since, until))
 
     async def iter_feed(
         self,
@@ -176,26 +275,40 @@ class AsyncClient(_Base[httpx.AsyncClient]):
         page_size: int = DEFAULT_PAGE_SIZE,
         before: Place = None,
         after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
         allow_degraded: bool = True,
-    ) -> AsyncIterator[Event]:
+    ) -> AsyncIterator[Event[S]]:
         """As `Client.iter_feed`, for `async for`."""
-        pager = Pager(keys, page_size, before, after, allow_degraded)
+        pager = Pager(self._calls, keys, page_size, (before, after), (since, until), allow_degraded)
         while not pager.done:
-            for event in await self._run(pager.turn(self._servers)):
+            for event in await self._run(pager.turn()):
                 yield event
+
+    async def count(
+        self,
+        keys: Keys,
+        *,
+        limit: int | None = None,
+        after: Place = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Counts[S]:
+        """As `Client.count`."""
+        return await self._run(self._calls.count(keys, limit, after, since, until))
+
+    async def lookup(self, pairs: Pairs) -> Lookup[S]:
+        """As `Client.lookup`."""
+        return await self._run(self._calls.lookup(pairs))
+
+    async def report(self, name: Report) -> dict[str, Any]:
+        """As `Client.report`."""
+        return await self._run(self._calls.report(name))
 
     async def _run(self, call: Call[T]) -> T:
         try:
             attempt = next(call)
             while True:
-                attempt = call.send(await self._make(attempt))
+                attempt = call.send(await self._transport.make(attempt))
         except StopIteration as end:
             return cast(T, end.value)
-
-    async def _make(self, attempt: Attempt) -> Outcome:
-        if attempt.pause_s:
-            await asyncio.sleep(attempt.pause_s)
-        try:
-            return await self._http.send(self._request(attempt))
-        except httpx.RequestError as error:
-            return error

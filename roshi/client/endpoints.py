@@ -1,32 +1,37 @@
 """From URLs and a token to places that can be asked, and can be named without giving a secret away."""
 
+import re
 import ssl
 from base64 import b64encode
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from os import PathLike
-
-import httpx
+from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from roshi.errors import ConfigError
 
 MAX_URLS = 64
-_MAX_PORT = 65_535
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_HOST = re.compile(r"[\w.:%-]+", re.ASCII)
 
 
 @dataclass(frozen=True)
 class Endpoint:
-    """`url` has no user or password, since httpx logs it: those travel in `headers`."""
+    """`url` has no user or password, since errors and logs show it: those travel in `headers`."""
 
     url: str
+    tls: bool
+    host: str
+    port: int
+    prefix: str
     headers: dict[str, str] = field(repr=False)
 
 
 def parse_endpoints(urls: str | Iterable[str], token: str | None) -> list[Endpoint]:
-    texts = [urls] if isinstance(urls, str) else list(urls)
+    texts = list(urls) if isinstance(urls, Iterable) and not isinstance(urls, str) else [str(urls)]
     if not 1 <= len(texts) <= MAX_URLS:
         raise ConfigError(f"give 1 to {MAX_URLS} server URLs")
-    # httpx would refuse such a header too, in an error that quotes it.
+    # A transport would refuse such a header too, in an error that quotes it.
     if token is not None and not (isinstance(token, str) and token and all("!" <= c <= "~" for c in token)):
         raise ConfigError("the token must be printable ASCII text, with no space or line break")
     return [
@@ -36,33 +41,42 @@ def parse_endpoints(urls: str | Iterable[str], token: str | None) -> list[Endpoi
 
 
 def _endpoint(text: str, name: str, token: str | None) -> Endpoint:
-    if (url := _parse(text)) is None:
+    if (parsed := _parse(text)) is None:
         # Not quoted: in a malformed URL there is no telling which part is the password.
         raise ConfigError(f"{name} must look like http://host:port or https://host:port/prefix")
+    url, host, port = parsed
     headers = {"content-type": "application/json"}
-    if url.userinfo and token:
-        raise ConfigError(f"{name} has a user or password, which cannot be sent together with a token")
-    if url.userinfo:
-        headers["authorization"] = "Basic " + b64encode(f"{url.username}:{url.password}".encode()).decode()
+    if url.username or url.password:
+        if token:
+            raise ConfigError(f"{name} has a user or password, which cannot be sent together with a token")
+        login = f"{unquote(url.username or '')}:{unquote(url.password or '')}"
+        headers["authorization"] = "Basic " + b64encode(login.encode()).decode()
     elif token:
         headers["authorization"] = f"Bearer {token}"
-    return Endpoint(str(url.copy_with(userinfo=b"")).rstrip("/"), headers)
+    prefix = quote(url.path.rstrip("/"), safe="/%:!$&'()*+,;=")
+    place = (f"[{host}]" if ":" in host else host) + ("" if url.port is None else f":{port}")
+    return Endpoint(f"{url.scheme}://{place}{prefix}", url.scheme == "https", host, port, prefix, headers)
 
 
-def _parse(text: str) -> httpx.URL | None:
-    try:
-        url = httpx.URL(text)
-        url.host.encode("idna")  # as the resolver will, which refuses an empty or overlong label
-    except (httpx.InvalidURL, TypeError, ValueError):
+def _parse(text: object) -> tuple[SplitResult, str, int] | None:
+    """The URL, its host in ASCII, and its port."""
+    if not (isinstance(text, str) and text.isprintable()) or {"?", "#"} & set(text):
         return None
-    addressed = url.scheme in ("http", "https") and url.host and 0 <= (url.port or 0) <= _MAX_PORT
+    try:
+        url = urlsplit(text)
+        # Encoded as the resolver will, which refuses an empty or overlong label.
+        host = (url.hostname or "").encode("idna").decode()
+        default_port = _DEFAULT_PORTS[url.scheme]
+        port = default_port if url.port is None else url.port
+    except (ValueError, KeyError):
+        return None
     # An @ in the path is the end of a password with a slash in it.
-    return url if addressed and "@" not in url.path and not {"?", "#"} & set(str(url)) else None
+    return (url, host, port) if _HOST.fullmatch(host) and "@" not in url.path else None
 
 
-def tls_context(endpoints: list[Endpoint], ca_file: str | PathLike[str] | None) -> ssl.SSLContext:
-    if ca_file is None and not any(endpoint.url.startswith("https:") for endpoint in endpoints):
-        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # never used, so the system's CAs need no loading
+def tls_context(endpoints: list[Endpoint], ca_file: str | PathLike[str] | None) -> ssl.SSLContext | None:
+    if ca_file is None and not any(endpoint.tls for endpoint in endpoints):
+        return None  # so the system's CAs need no loading
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:

@@ -1,13 +1,14 @@
-"""HTTP statuses and httpx's errors, as our own errors."""
+"""HTTP statuses and the transports' errors, as our own errors."""
 
+import json
 import os
 import ssl
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from http.client import BadStatusLine, LineTooLong, UnknownProtocol
 
-import httpx
-
+from roshi.client.messages import Response
 from roshi.errors import (
     AccessError,
     ConfigError,
@@ -35,9 +36,9 @@ _BY_STATUS: dict[int, type[RoshiError]] = {
 _BY_KIND: dict[str, type[RoshiError]] = {error.kind: error for error in (QuorumError, OverloadedError)}
 
 
-def of_response(url: str, response: httpx.Response) -> RoshiError:
+def of_response(url: str, response: Response) -> RoshiError:
     """For any answer but the one asked for. A stranger's body is not quoted: it may echo our headers."""
-    status = response.status_code
+    status = response.status
     kind = _BY_STATUS.get(status, ConfigError)
     if (message := _message(response)) is None:
         content_type = quoted(response.headers.get("content-type", "no content type"))
@@ -45,35 +46,46 @@ def of_response(url: str, response: httpx.Response) -> RoshiError:
             f"{url}: the answer (HTTP {status}, {content_type}) is not roshi's: "
             "check the URL, and any proxy on the way"
         )
-    kind = _BY_KIND.get(str(response.json().get("kind")), kind)
+    kind = _BY_KIND.get(str(json.loads(response.body).get("kind")), kind)
     return kind(message if kind is InputError else f"{url}: {message}")
 
 
-def _message(response: httpx.Response) -> str | None:
+def _message(response: Response) -> str | None:
     with suppress(*MALFORMED):
-        body = response.json()
-        if body["code"] == response.status_code and "description" in body:
+        body = json.loads(response.body)
+        if body["code"] == response.status and "description" in body:
             return printable(body["error"])
     return None
 
 
-def of_transport(url: str, error: httpx.RequestError) -> RoshiError:
-    if isinstance(error, httpx.PoolTimeout):
-        return OverloadedError(f"{url}: all of this client's connections are in use")
-    if isinstance(error, httpx.TimeoutException):
-        return UnavailableError(f"{url}: timed out")
+def no_connection(url: str) -> RoshiError:
+    return OverloadedError(f"{url}: all of this client's connections are in use")
+
+
+def not_http(url: str) -> RoshiError:
+    return UnavailableError(f"{url}: the answer is not HTTP: check the URL's scheme and port")
+
+
+def of_transport(url: str, error: BaseException) -> RoshiError:
+    """Only the system's own words are quoted: a library's may hold a stranger's answer."""
     cause: BaseException | None = error
-    detail = str(error) or "the connection was lost"
+    detail = "the connection was lost"
     for _ in range(MAX_CAUSES_FOLLOWED):
-        if isinstance(cause, ssl.SSLCertVerificationError):
+        if isinstance(cause, TimeoutError):
+            return UnavailableError(f"{url}: timed out")
+        if isinstance(cause, ssl.SSLCertVerificationError) and hasattr(cause, "verify_message"):
             return ConfigError(f"{url}: its certificate is not trusted: {cause.verify_message}")
+        if type(cause) in (BadStatusLine, LineTooLong, UnknownProtocol):
+            return not_http(url)
         if isinstance(cause, ConnectionError) and cause.errno:
             detail = os.strerror(cause.errno)
-        cause = cause and (cause.__cause__ or cause.__context__)
+        elif isinstance(cause, OSError) and cause.errno and cause.strerror:
+            detail = cause.strerror
+        cause = cause and cause.__cause__
     return UnavailableError(f"{url}: {printable(detail)}")
 
 
-def retry_after_s(response: httpx.Response) -> float:
+def retry_after_s(response: Response) -> float:
     """The header holds seconds or a date. Without a usable one, this is 0."""
     text = response.headers.get("retry-after", "")
     with suppress(*MALFORMED):

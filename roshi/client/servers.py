@@ -4,16 +4,19 @@ A request goes round the servers with no pause, starting at the one that answere
 only between rounds. Asking again is always safe, because writes are idempotent.
 """
 
+import json
+import logging
 import random
 from collections.abc import Callable, Generator
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
-
-import httpx
+from http import HTTPStatus
+from typing import Any, TypeVar
 
 from roshi.client import failures
 from roshi.client.endpoints import Endpoint
+from roshi.client.messages import Attempt, Outcome, Response
 from roshi.errors import AccessError, InputError, RoshiError, UnavailableError
+
+log = logging.getLogger("roshi.client")
 
 FIRST_PAUSE_S = 0.2
 MAX_PAUSE_S = 5.0
@@ -22,17 +25,6 @@ MAX_RETRY_AFTER_S = 30.0
 
 T = TypeVar("T")
 
-
-class Attempt(NamedTuple):
-    """Wait for `pause_s`, and then POST the body."""
-
-    pause_s: float
-    endpoint: Endpoint
-    url: str
-    body: bytes
-
-
-Outcome = httpx.Response | httpx.RequestError
 #: Yields attempts, is sent the outcome of each, and returns the result.
 Call = Generator[Attempt, Outcome, T]
 
@@ -42,8 +34,9 @@ class Servers:
         self.endpoints, self._retries = endpoints, retries
         self._first = 0
 
-    def ask(self, route: str, body: bytes, read: Callable[[Any], T]) -> Call[T]:
+    def ask(self, route: str, body: bytes | None, read: Callable[[Any], T]) -> Call[T]:
         """`read` turns the JSON of a good answer into the result."""
+        target = f"/v1/{route}" if body is None else f"/v1/{route}?encoding=base64"
         count = len(self.endpoints)
         hopeful = [(self._first + step) % count for step in range(count)]
         errors: dict[int, RoshiError] = {}
@@ -52,15 +45,20 @@ class Servers:
             asked_s = 0.0
             for index in hopeful:
                 endpoint = self.endpoints[index]
-                url = f"{endpoint.url}/v1/{route}?encoding=base64"
-                outcome = yield Attempt(pause_s, endpoint, url, body)
+                outcome = yield Attempt(pause_s, endpoint, target, body)
                 pause_s = 0.0
-                if isinstance(outcome, httpx.RequestError):
-                    errors[index] = failures.of_transport(endpoint.url, outcome)
+                if not isinstance(outcome, Response):
+                    log.debug("/v1/%s: %s", route, outcome)
+                    errors[index] = outcome
                     continue
-                if outcome.status_code == httpx.codes.OK:
-                    with suppress(*failures.MALFORMED):
-                        result = read(outcome.json())
+                log.debug("%s/v1/%s: HTTP %d", endpoint.url, route, outcome.status)
+                if outcome.status == HTTPStatus.OK:
+                    try:
+                        result = read(json.loads(outcome.body))
+                    except failures.MALFORMED as unreadable:
+                        if isinstance(unreadable, InputError):
+                            raise
+                    else:
                         self._first = index
                         return result
                 errors[index] = error = failures.of_response(endpoint.url, outcome)

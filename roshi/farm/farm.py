@@ -1,10 +1,14 @@
 """The farm's public face."""
 
-from collections.abc import Iterable
+import asyncio
+import os
+from functools import partial
 from typing import Self
 
-from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Event, Keys, Window, to_events, to_keys
+from roshi import arguments
+from roshi.arguments import AnyCursor, Events, Keys, Score, Unit, check_counts, to_keys
+from roshi.errors import ConfigError, UnavailableError
+from roshi.events import DEFAULT_LIMIT, Window
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings, Quorum
 from roshi.pool.connections.address import parse_farm
@@ -14,10 +18,21 @@ from roshi.results import Records, Selection, Timeline
 
 
 class Farm:
-    """Sharded, replicated sets of events on Redis. Use it as `async with Farm.connect(...) as farm`."""
+    """Sharded, replicated sets of events on Redis. Use it as `async with Farm.connect(...) as farm`.
 
-    def __init__(self, pool_settings: PoolSettings, settings: FarmSettings) -> None:
-        self._coordinator = Coordinator(pool_settings, settings)
+    It serves the process and the event loop that opened it. Once closed, or after a fork, it can be
+    opened again.
+    """
+
+    _loop: asyncio.AbstractEventLoop
+
+    def __init__(
+        self, pool_settings: PoolSettings, settings: FarmSettings, *, unit: Unit = "s", init: bool = True
+    ) -> None:
+        self._new_coordinator = partial(Coordinator, pool_settings, settings, bootstrap=init)
+        self._coordinator, self._used = self._new_coordinator(), False
+        self._unit = arguments.check_unit(unit)
+        self._pid: int | None = None
 
     @classmethod
     def connect(
@@ -38,8 +53,13 @@ class Farm:
         ca_file: str | None = None,
         cert_file: str | None = None,
         key_file: str | None = None,
+        unit: Unit = "s",
+        init: bool = True,
     ) -> Self:
-        """The farm at `redis`, such as "a:6379,b:6379;c:6379". The options are those of `roshi serve`."""
+        """The farm at `redis`, such as "a:6379,b:6379;c:6379". The options are those of `roshi serve`.
+
+        A datetime becomes a score in `unit`. Without `init`, it never founds a farm on empty instances.
+        """
         connection = ConnectionSettings(timeout_s, None, password_file, ca_file, cert_file, key_file)
         settings = FarmSettings(
             Quorum(str(write_quorum)),
@@ -49,26 +69,35 @@ class Farm:
             repair_strategy,
             repair_rate,
         )
-        return cls(PoolSettings(parse_farm(redis), sharding, hash, max_size, connection), settings)
+        pool_settings = PoolSettings(parse_farm(redis), sharding, hash, max_size, connection)
+        return cls(pool_settings, settings, unit=unit, init=init)
 
     async def __aenter__(self) -> Self:
+        if self._pid == os.getpid() and not self._loop.is_closed():
+            raise ConfigError("the farm is open already")
+        if self._used:
+            self._coordinator = self._new_coordinator()
+        self._used = True
         await self._coordinator.__aenter__()
+        self._pid, self._loop = os.getpid(), asyncio.get_running_loop()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._coordinator.__aexit__()
+        opener, self._pid = self._pid, None
+        if opener == os.getpid():
+            await self._coordinator.__aexit__()
 
     async def drain(self) -> None:
         """Wait for the writes still owed to slower clusters, and for the repairs that can be done now."""
-        await self._coordinator.drain()
+        await self._open().drain()
 
-    async def insert(self, events: Iterable[tuple[bytes | str, float, bytes | str]]) -> int:
+    async def insert(self, events: Events) -> int:
         """Returns how many events were given, once a quorum has them. A write that loses succeeds too."""
-        return await self._write(to_events(events), deleted=False)
+        return await self._write(events, deleted=False)
 
-    async def delete(self, events: Iterable[tuple[bytes | str, float, bytes | str]]) -> int:
+    async def delete(self, events: Events) -> int:
         """As `insert`. A delete beats any insert of the member with the same or a lower score."""
-        return await self._write(to_events(events), deleted=True)
+        return await self._write(events, deleted=True)
 
     async def select(
         self,
@@ -76,14 +105,15 @@ class Farm:
         *,
         offset: int = 0,
         limit: int = DEFAULT_LIMIT,
-        before: Cursor | None = None,
-        stop: Cursor | None = None,
+        before: AnyCursor | None = None,
+        stop: AnyCursor | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
     ) -> Selection:
-        """Each key's newest events, from `before` back to `stop`."""
-        self._check(window := Window(before, stop), offset, limit)
-        pages, degraded, unavailable = await self._coordinator.reader.select(
-            to_keys(keys), window, offset, limit
-        )
+        """Each key's newest events, from `before` back to `stop`, and from `since` up to but not `until`."""
+        check_counts(offset=offset, limit=limit)
+        window = self._window(before, arguments.to_cursor(stop, "stop", self._unit), since, until)
+        pages, degraded, unavailable = await self._open().reader.select(to_keys(keys), window, offset, limit)
         return Selection(Records(pages, unavailable), degraded, unavailable)
 
     async def feed(
@@ -92,23 +122,38 @@ class Farm:
         *,
         offset: int = 0,
         limit: int = DEFAULT_LIMIT,
-        before: Cursor | None = None,
-        after: Cursor | None = None,
+        before: AnyCursor | None = None,
+        after: AnyCursor | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
     ) -> Timeline:
         """One timeline of all the keys: the events just newer than `after`, or else the newest."""
-        self._check(window := Window(before, after, oldest_first=after is not None), offset, limit)
-        return Timeline(*await self._coordinator.reader.feed(to_keys(keys), window, offset, limit))
+        check_counts(offset=offset, limit=limit)
+        window = self._window(before, after, since, until)._replace(oldest_first=after is not None)
+        return Timeline(*await self._open().reader.feed(to_keys(keys), window, offset, limit))
 
-    async def _write(self, events: list[Event], deleted: bool) -> int:
-        self._coordinator.routes.current()  # raises unless the farm is open
-        await self._coordinator.writer.write(events, deleted)
-        return len(events)
+    async def _write(self, events: Events, deleted: bool) -> int:
+        checked = arguments.to_events(events, self._unit)
+        await self._open().writer.write(checked, deleted)
+        return len(checked)
 
-    def _check(self, window: Window, offset: int, limit: int) -> None:
-        self._coordinator.routes.current()
-        if not (isinstance(offset, int) and isinstance(limit, int) and offset >= 0 and limit >= 0):
-            raise InputError("offset and limit must be integers, 0 or more")
-        if not all(
-            c is None or (isinstance(c, Cursor) and c.well_formed) for c in (window.before, window.after)
-        ):
-            raise InputError("a cursor must be a Cursor, of a number and bytes")
+    def _window(
+        self, before: AnyCursor | None, after: AnyCursor | None, since: Score | None, until: Score | None
+    ) -> Window:
+        unit = self._unit
+        window = Window(
+            arguments.to_cursor(before, "before", unit), arguments.to_cursor(after, "after", unit)
+        )
+        return window.between(
+            arguments.to_bound(since, "since", unit), arguments.to_bound(until, "until", unit)
+        )
+
+    def _open(self) -> Coordinator:
+        """Its connections carry many calls at once, so a second process or loop would mix up the replies."""
+        if self._pid is None:
+            raise UnavailableError("the farm is not open: use it in `async with`")
+        if self._pid != os.getpid():
+            raise ConfigError("the farm was opened before this process was forked: open it after the fork")
+        if self._loop is not asyncio.get_running_loop():
+            raise ConfigError("the farm was opened in another event loop: open one in each loop")
+        return self._coordinator

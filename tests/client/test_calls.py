@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi import AsyncClient, Client, Cursor, Event, InputError
-from roshi.client.batches import BatchLimits, bodies
+from roshi.client.batches import BatchLimits, bodies, event_rows
 from tests.harness.model import Model
 from tests.harness.programs import run
 
@@ -28,13 +28,21 @@ _runs = itertools.count()
 
 
 def test_importing_the_client_loads_no_server():
-    code = "import sys; from roshi import Client; print(*sys.modules)"
+    code = "import sys; from roshi import Client; Client('http://127.0.0.1'); print(*sys.modules)"
     loaded = set(run("-c", code, program=sys.executable).stdout.split())
     assert "roshi.client" in loaded
-    assert not loaded & {"fastapi", "starlette", "roshi.farm", "roshi.server", "roshi.pool"}
+    assert not loaded & {
+        "fastapi",
+        "starlette",
+        "roshi.farm",
+        "roshi.server",
+        "roshi.pool",
+        "asyncio",
+        "aiohttp",
+    }
 
 
-@pytest.mark.parametrize("name", ["insert", "delete", "select", "feed", "iter_feed"])
+@pytest.mark.parametrize("name", [name for name in vars(Client) if name[0] != "_" and name != "close"])
 def test_both_clients_take_the_same_arguments(name):
     plain, awaited = (inspect.signature(getattr(kind, name)).parameters for kind in (Client, AsyncClient))
     assert plain == awaited
@@ -92,7 +100,7 @@ def test_a_datetime_is_its_seconds_since_1970(client):
         (("k", datetime(2025, 1, 1), "m"), "time zone"),
         (("k", 2**53 + 1, "m"), "rounded"),
         (("k", float("nan"), "m"), "finite"),
-        (("k", 1, 7), "member must be text or bytes"),
+        (("k", 1, 7.0), "member must be text or bytes"),
         (("k", 1), r"\(key, score, member\)"),
     ],
 )
@@ -119,7 +127,9 @@ def test_a_cursor_can_be_made_from_a_time(client):
 
 @given(st.lists(st.binary(max_size=40), max_size=20), st.integers(1, 5), st.integers(1, 300))
 def test_batches_keep_within_both_limits(members, max_events, max_bytes):
-    batches = list(bodies([Event(b"k", 0.1, m) for m in members], BatchLimits(max_events, max_bytes)))
+    batches = list(
+        bodies(event_rows([Event(b"k", 0.1, m) for m in members]), BatchLimits(max_events, max_bytes))
+    )
     assert sum(count for count, _ in batches) == len(members)
     for count, body in batches:
         assert len(json.loads(body)) == count <= max_events

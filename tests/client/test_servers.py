@@ -1,22 +1,23 @@
 """Retries and settings, with made-up answers: nothing here opens a connection or waits."""
 
+import json
 from operator import itemgetter
 
-import httpx
 import pytest
 
 from roshi import AccessError, Client, ConfigError, InputError, OverloadedError, QuorumError, UnavailableError
 from roshi.client.endpoints import parse_endpoints
+from roshi.client.messages import Response
 from roshi.client.servers import FIRST_PAUSE_S, MAX_PAUSE_S, Servers
 
 A, B = "http://127.0.0.1:1", "http://127.0.0.1:2"
-GOOD = httpx.Response(200, json={"inserted": 1})
-REFUSED = httpx.ConnectError("refused")
+GOOD = Response(200, {}, b'{"inserted": 1}')
+REFUSED = UnavailableError(f"{A}: refused")
 
 
 def refusal(status, message, retry_after="", **more):
     body = {"error": message, "code": status, "description": "", **more}
-    return httpx.Response(status, json=body, headers={"retry-after": retry_after})
+    return Response(status, {"retry-after": retry_after}, json.dumps(body).encode())
 
 
 def servers(*urls, retries=2):
@@ -83,21 +84,34 @@ def test_the_error_has_every_cause_and_the_most_telling_kind():
         (502, UnavailableError),
     ],
 )
-@pytest.mark.parametrize("body", [{"html": "<p>Bearer s3cret"}, {"json": {"error": "s3cret"}}, {"json": []}])
+@pytest.mark.parametrize("body", [b"<p>Bearer s3cret", b'{"error": "s3cret"}', b"[]"])
 def test_a_strangers_answer_is_named_and_not_quoted(status, kind, body):
-    _, error = play(servers(A, retries=0), httpx.Response(status, **body))
+    _, error = play(servers(A, retries=0), Response(status, {}, body))
     assert type(error) is kind
     assert f"HTTP {status}" in str(error) and "not roshi's" in str(error) and "s3cret" not in str(error)
 
 
 def test_a_wrong_url_is_asked_only_once():
-    attempts, _ = play(servers(A, B), httpx.Response(404), REFUSED, GOOD)
+    attempts, _ = play(servers(A, B), Response(404, {}, b""), REFUSED, GOOD)
     assert [attempt.endpoint.url for attempt in attempts] == [A, B, B]
 
 
 def test_a_urls_user_and_password_become_basic_authentication():
     (endpoint,) = parse_endpoints("http://me:p%40ss@127.0.0.1:1/roshi/", None)
     assert (endpoint.url, endpoint.headers["authorization"]) == (A + "/roshi", "Basic bWU6cEBzcw==")
+
+
+@pytest.mark.parametrize(
+    ("url", "parts"),
+    [
+        ("HTTP://LocalHost", ("http://localhost", False, "localhost", 80, "")),
+        ("https://[::1]/a b/%2F/", ("https://[::1]/a%20b/%2F", True, "::1", 443, "/a%20b/%2F")),
+        ("http://bücher.test:8", ("http://xn--bcher-kva.test:8", False, "xn--bcher-kva.test", 8, "")),
+    ],
+)
+def test_a_url_is_taken_apart(url, parts):
+    (endpoint,) = parse_endpoints(url, None)
+    assert (endpoint.url, endpoint.tls, endpoint.host, endpoint.port, endpoint.prefix) == parts
 
 
 @pytest.mark.parametrize(
@@ -115,6 +129,9 @@ def test_a_urls_user_and_password_become_basic_authentication():
         {"token": "s3cret\n"},
         {"token": ""},
         {"timeout_s": 0},
+        {"url": "http://127.0.0.1\n:1"},
+        {"url": None},
+        {"unit": "ns"},
         {"retries": -1},
         {"max_events": 0},
         {"ca_file": __file__},

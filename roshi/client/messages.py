@@ -1,0 +1,50 @@
+"""What passes between the calls and a transport, and the limits that both transports keep."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from roshi.client.endpoints import Endpoint
+from roshi.errors import RoshiError
+
+#: The most calls in flight, for each process or event loop. Others wait for their turn.
+MAX_CONNECTIONS = 100
+#: A connection that was idle for longer is not used again: a firewall may have dropped it in silence.
+MAX_IDLE_S = 5.0
+#: A larger body is sent in pieces, so that the timeout is one of silence and not of the whole upload.
+PIECE_BYTES = 2**16
+
+
+class Attempt(NamedTuple):
+    """Wait for `pause_s`, and then POST the body to `target` under the endpoint; without one, GET."""
+
+    pause_s: float
+    endpoint: Endpoint
+    target: str
+    body: bytes | None
+
+    @property
+    def method(self) -> str:
+        return "GET" if self.body is None else "POST"
+
+    @property
+    def headers(self) -> dict[str, str]:
+        if self.body is None:
+            return self.endpoint.headers
+        return {**self.endpoint.headers, "content-length": str(len(self.body))}
+
+
+class Headers(Protocol):
+    def get(self, name: str, default: str, /) -> str: ...
+
+
+class Response(NamedTuple):
+    status: int
+    headers: Headers
+    body: bytes
+
+
+Outcome = Response | RoshiError
+
+
+def pieces(body: bytes) -> Iterator[bytes]:
+    return (body[at : at + PIECE_BYTES] for at in range(0, len(body), PIECE_BYTES))

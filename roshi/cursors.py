@@ -10,8 +10,10 @@ from roshi.errors import InputError
 from roshi.events import Cursor
 
 _ORIGINAL = re.compile(r"(\d{1,20})A([\w=-]*)", re.ASCII)
-_V1 = re.compile(r"1\.([\w-]+)", re.ASCII)
+V1_PATTERN = r"1\.([A-Za-z0-9_-]+)"
+_V1 = re.compile(V1_PATTERN)
 _V1_HEAD = struct.Struct(">dI")  # the score and the member's length; the member and the key follow
+_MAX_OTHER_CHARS = 32  # the score, the separators and the padding
 _URL_SAFE = str.maketrans("-_", "+/")
 
 
@@ -38,7 +40,7 @@ def format_v1(cursor: Cursor) -> str:
     return "1." + base64.urlsafe_b64encode(packed).decode().rstrip("=")
 
 
-def parse_v1(text: object, field: str) -> Cursor:
+def parse_v1(text: object, field: str = "this") -> Cursor:
     match = _V1.fullmatch(text) if isinstance(text, str) else None
     packed = match and _decode(match[1] + "=" * (-len(match[1]) % 4))
     if packed and len(packed) >= _V1_HEAD.size:
@@ -46,3 +48,8 @@ def parse_v1(text: object, field: str) -> Cursor:
         if length <= len(rest) and not isnan(score):
             return Cursor(score, rest[:length], rest[length:])
     raise InputError(f"{field} is not a cursor: pass the `older` or `newer` of an earlier page")
+
+
+def max_length(member_bytes: int, key_bytes: int) -> int:
+    """No cursor of either form is longer in a URL, for members and keys up to these sizes."""
+    return (member_bytes + key_bytes) * 4 // 3 + _MAX_OTHER_CHARS

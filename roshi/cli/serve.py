@@ -50,9 +50,19 @@ def _limits(
     max_requests: Annotated[
         int, Option(help="The most requests in flight in a worker.")
     ] = Limits.max_requests,
+    max_answer_bytes: Annotated[
+        int, Option(help="The most bytes of members in the answer to a read.")
+    ] = Limits.max_answer_bytes,
 ) -> Limits:
     return Limits(
-        max_body_bytes, max_events, max_keys, max_key_bytes, max_member_bytes, max_rows, max_requests
+        max_body_bytes,
+        max_events,
+        max_keys,
+        max_key_bytes,
+        max_member_bytes,
+        max_rows,
+        max_requests,
+        max_answer_bytes,
     )
 
 
@@ -71,11 +81,24 @@ def _server(
     shutdown_timeout: Annotated[
         int, Option(min=1, help="Seconds for requests in flight after SIGTERM.")
     ] = ServerSettings.shutdown_s,
+    idle_timeout: Annotated[
+        int, Option(min=1, help="Seconds for which a connection may wait between requests.")
+    ] = ServerSettings.idle_timeout_s,
+    access_log: Annotated[bool, Option("--access-log", help="Log one line for each request.")] = False,
     limits: Annotated[Limits, Group(_limits)],
 ) -> ServerSettings:
     tokens = Tokens.load(read_tokens, write_tokens, token_file)
     return ServerSettings(
-        host, port, workers or default_workers(), limits, tokens, tls_cert, tls_key, shutdown_timeout
+        host,
+        port,
+        workers or default_workers(),
+        limits,
+        tokens,
+        tls_cert,
+        tls_key,
+        shutdown_timeout,
+        idle_timeout,
+        access_log,
     )
 
 

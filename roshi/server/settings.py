@@ -4,10 +4,15 @@ import os
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
-from roshi.errors import ConfigError
+from roshi import cursors
+from roshi.errors import ConfigError, InputError
 from roshi.server.tokens import Tokens
 
 MAX_DEFAULT_WORKERS = 8
+#: What a URL may hold besides its two cursors.
+URL_BYTES_BESIDE_CURSORS = 2**16
+#: How many times `max_answer_bytes` an answer may be, with its keys, scores, escapes and base64.
+JSON_BYTES_PER_ANSWER_BYTE = 3
 
 
 def default_workers() -> int:
@@ -17,7 +22,10 @@ def default_workers() -> int:
 
 @dataclass(frozen=True)
 class Limits:
-    """Each is also a flag of `roshi serve`. `max_requests` counts those in flight in one worker."""
+    """Each is also a flag of `roshi serve`.
+
+    `max_requests` counts those in flight in one worker, and `max_answer_bytes` the members of one read.
+    """
 
     max_body_bytes: int = 16 * 2**20
     max_events: int = 100_000
@@ -26,11 +34,27 @@ class Limits:
     max_member_bytes: int = 64 * 2**10
     max_rows: int = 1_000_000
     max_requests: int = 1_024
+    max_answer_bytes: int = 64 * 2**20
 
     def __post_init__(self) -> None:
         for limit in fields(self):
             if getattr(self, limit.name) < 1:
                 raise ConfigError(f"{_flag(limit.name)} must be 1 or more")
+
+    @property
+    def max_url_bytes(self) -> int:
+        """Any member's cursor fits, also if the member was written before a limit was lowered."""
+        member_bytes = max(self.max_member_bytes, Limits.max_member_bytes)
+        key_bytes = max(self.max_key_bytes, Limits.max_key_bytes)
+        return URL_BYTES_BESIDE_CURSORS + 2 * cursors.max_length(member_bytes, key_bytes)
+
+    @property
+    def max_json_bytes(self) -> int:
+        """Members are not all of an answer: a long key is repeated in each of its events."""
+        return JSON_BYTES_PER_ANSWER_BYTE * max(self.max_answer_bytes, Limits.max_answer_bytes)
+
+    def exceeded(self, name: str, things: str) -> InputError:
+        return InputError(f"{things} are more than {self.describe(name)}")
 
     def describe(self, name: str) -> str:
         return f"the limit of {getattr(self, name)} ({_flag(name)})"
@@ -42,7 +66,11 @@ def _flag(name: str) -> str:
 
 @dataclass(frozen=True)
 class ServerSettings:
-    """An empty host means every interface. `shutdown_s` is the time given to requests in flight."""
+    """An empty host means every interface. `shutdown_s` is the time given to requests in flight.
+
+    `idle_timeout_s` outlasts the 600 s for which some load balancers keep an idle connection, so that
+    they are the ones to close it, and never send a request into one that we are closing.
+    """
 
     host: str = "127.0.0.1"
     port: int = 6302
@@ -52,3 +80,5 @@ class ServerSettings:
     tls_cert: Path | None = None
     tls_key: Path | None = None
     shutdown_s: int = 10
+    idle_timeout_s: int = 650
+    access_log: bool = False

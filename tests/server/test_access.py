@@ -1,6 +1,7 @@
 """Tokens, TLS and Redis passwords."""
 
 import json
+import re
 import shutil
 import ssl
 from types import SimpleNamespace
@@ -135,3 +136,24 @@ def test_listening_beyond_loopback_without_a_token_warns_once(lab, tokens, warni
     addresses = ("127.0.0.2", "::1", "0.0.0.0", "::")
     sockets = [SimpleNamespace(getsockname=lambda address=address: (address, 1)) for address in addresses]
     assert list(map(is_loopback, sockets)) == [True, True, False, False]
+
+
+def test_the_access_log_holds_no_member_and_no_token(lab):
+    server = lab.server(lab.clusters(1), "--access-log", "--log-format", "json", "--write-tokens", "s3cret")
+    server.http.get("/v1/feed?key=a")
+    server.http.headers["authorization"] = "Bearer s3cret"
+    send(server.http, [(b"k", 1, b"s3cret")])
+    cursor = server.http.get("/v1/feed?key=k").json()["newer"]
+    page = server.http.get(f"/v1/feed?key=k&after={cursor}")
+    server.http.get("/nowhere")
+    lines = [line for line in map(json.loads, server.log.splitlines()) if line["logger"] == "roshi.access"]
+    assert [(line["method"], line["path"], line["status"]) for line in lines[-5:]] == [
+        ("GET", "/v1/feed", 401),
+        ("POST", "/v1/insert", 200),
+        ("GET", "/v1/feed", 200),
+        ("GET", "/v1/feed", 200),
+        ("GET", "/nowhere", 404),
+    ]
+    assert re.fullmatch(rf"127.0.0.1 GET /v1/feed 200 {len(page.content)} B [\d.]+ ms", lines[-2]["message"])
+    assert "s3cret" not in server.log
+    assert cursor not in server.log

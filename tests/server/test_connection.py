@@ -1,13 +1,15 @@
 """HTTP itself, spoken over a bare socket."""
 
+import gzip
 import json
 import re
 import socket
+from urllib.parse import urlencode
 
 import httpx
 import pytest
 
-from tests.harness.ports import free_port
+from tests.harness.original import b64, cursor, decoded
 from tests.harness.traffic import send
 from tests.harness.waiting import until
 
@@ -85,15 +87,83 @@ def test_a_refused_body_is_read_to_its_end_so_that_the_answer_arrives(server, he
     assert statuses(exchange(server, insert(200_000, headers))) == [413]
 
 
-def test_head_has_no_body(server):
-    assert exchange(server, b"HEAD /healthz HTTP/1.1\r\n\r\n").endswith(b"content-length: 15\r\n\r\n")
+def test_a_100_waits_for_the_answers_before_it(server):
+    head, body = insert(2, b"Expect: 100-continue\r\n").split(b"\r\n\r\n")
+    with connect(server) as client:
+        client.sendall(insert() * 2 + head + b"\r\n\r\n")
+        answers = b""
+        while not answers.endswith(b"Continue\r\n\r\n"):
+            answers += client.recv(1000)
+        client.sendall(body)
+        assert statuses(answers + client.recv(1000)) == [200, 200, 100, 200]
+
+
+def test_http_1_0_is_sent_no_100(server):
+    request = insert(1, b"Expect: 100-continue\r\n", b"1.0")
+    with connect(server) as client:
+        client.sendall(request[:-1])
+        assert server.http.get("/healthz").is_success  # so the worker has seen the head
+        client.sendall(request[-1:])
+        assert statuses(client.makefile("rb").read()) == [200]
+
+
+@pytest.mark.parametrize("target", [b"/healthz", b"/v1/feed?key=none", b"/docs", b"http://a/healthz#b"])
+def test_head_is_get_without_the_body(server, target):
+    whole, head = (
+        exchange(server, b"%b %b HTTP/1.1\r\n\r\n" % (method, target)) for method in (b"GET", b"HEAD")
+    )
+    body = whole.partition(b"\r\n\r\n")[2]
+    assert statuses(head) == [200]
+    assert head.endswith(b"content-length: %d\r\n\r\n" % len(body))
+
+
+def test_head_on_the_originals_path(server):
+    answer = exchange(server, b"HEAD / HTTP/1.1\r\nContent-Length: 2\r\n\r\n[]")
+    assert (statuses(answer), answer[-4:]) == ([200], b"\r\n\r\n")
+    assert server.http.put("/").headers["allow"] == "GET, POST, DELETE, HEAD"
+
+
+def test_a_gzip_body_is_unpacked_and_its_unpacked_bytes_are_limited(server):
+    def post(packed, coding="gzip"):
+        return server.http.post("/v1/insert", content=packed, headers={"content-encoding": coding})
+
+    body = insert(3).partition(b"\r\n\r\n")[2]
+    packed = gzip.compress(body.ljust(2**20))
+    assert post(packed).json() == post(body, "identity").json() == {"inserted": 3}
+    assert post(gzip.compress(body[:9]) + gzip.compress(body[9:]), "GZIP").json() == {"inserted": 3}
+    for _ in range(70):  # more than the worker has room for, unless each gives its bytes back
+        assert post(gzip.compress(body.ljust(2**20 + 1), 1)).status_code == 413
+    for broken in (body, packed[:-1], packed + b"more", packed[:-8] + bytes(8)):
+        assert post(broken).json()["error"].startswith("the body is not valid gzip")
+    refused = post(packed, "br")
+    assert (refused.status_code, refused.headers["accept-encoding"]) == (415, "gzip")
+    assert "'br'" in refused.json()["error"]
+
+
+def test_the_cursor_of_the_longest_member_can_be_used(server):
+    key, members = b"k" * 4096, [b"~" * (2**16 - 1) + end for end in (b"c", b"b", b"a")]
+    send(server.http, [(key, 1, member) for member in members])
+
+    def get(target, body=""):
+        """httpx takes no URL this long."""
+        request = f"GET {target} HTTP/1.1\r\nContent-Length: {len(body)}\r\n\r\n{body}"
+        return json.loads(exchange(server, request.encode()).partition(b"\r\n\r\n")[2])
+
+    feed = f"/v1/feed?key={key.decode()}&limit=1"
+    second = get(f"{feed}&before={get(feed)['older']}")
+    assert second["events"][0]["member"].encode() == members[1]
+    assert get(f"{feed}&after={second['newer']}")["events"][0]["member"].encode() == members[0]
+    query = urlencode({"start": cursor(1, members[0]), "stop": cursor(1, members[2])})
+    assert decoded(get(f"/?{query}", json.dumps([b64(key)]))["records"][key.decode()]) == [
+        (key, 1, members[1])
+    ]
 
 
 @pytest.mark.parametrize(
     ("request_", "cause"),
     [
         (b"GET / HTTP/1.1\r\nx: ".ljust(2**17 + 10, b"y"), b"the headers are longer"),
-        (b"GET /v1/feed?key=".ljust(2**16 + 10, b"y") + b" HTTP/1.1\r\n\r\n", b"the URL is longer"),
+        (b"GET /v1/feed?key=".ljust(2**18, b"y") + b" HTTP/1.1\r\n\r\n", b"the URL is longer"),
         (b"hello\r\n\r\n", b"not valid HTTP"),
         (b"CONNECT a:1 HTTP/1.1\r\n\r\n", b"not valid HTTP"),
         (b"POST / HTTP/1.1\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n[]", b"not valid HTTP"),
@@ -116,13 +186,12 @@ def test_requests_that_are_cut_short_give_their_places_back(server):
 
 
 def test_a_client_that_stalls_is_dropped(lab):
-    script = "import roshi.server.http.connection as c, roshi.cli.main as m; c.IDLE_TIMEOUT_S = 1; m.main()"
-    port = free_port()
-    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1, "--max-requests", 1)
-    server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
-    with connect(server) as client:
-        client.sendall(insert()[:-1])
-        assert client.recv(100) == b""
+    server = lab.server(lab.clusters(1), "--max-requests", 1, "--idle-timeout", 1)
+    with connect(server) as stalled, connect(server) as idle:
+        stalled.sendall(insert()[:-1])
+        idle.sendall(insert())
+        assert stalled.recv(100) == b""
+        assert statuses(idle.makefile("rb").read()) == [200]
     server.http = httpx.Client(base_url=server.url, trust_env=False)
     send(server.http, [(b"k", 1, b"m")])
 

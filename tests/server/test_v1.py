@@ -81,6 +81,24 @@ def test_a_feed_is_polled_from_where_it_stopped(server):
         ("select", {"keys": ["a"], "offset": 10**40}, "--max-rows"),
         ("select", {"keys": ["a"], "limit": True}, "limit must be an integer"),
         ("insert", [event("a", 1, "m") | {"op": "delete"}], "event 0: unknown field 'op'"),
+        ("insert", [{"key": "a", "score": 1, "membr": "m"}], "event 0: member is missing"),
+        ("insert", [event("a", "1", "m")], "event 0: score must be a number"),
+        ("insert", [event("a", True, "m")], "event 0: score must be a number"),
+        ("insert", [event("a", 1, None)], "event 0: member must be a string"),
+        ("insert", [event("a", 1, "é" * 32769)], "event 0: member is longer than the limit of 65536"),
+        ("insert", [["a", 1, "m"]], "event 0: must be an object with key, score and member"),
+        ("insert", event("a", 1, "m"), "the body must be a JSON array of events"),
+        ("select", ["a"], "the body must be a JSON object with keys, since, until, offset, limit"),
+        ("select", {}, "keys must be a JSON array of keys"),
+        ("select", {"kyes": ["a"]}, "unknown field 'kyes'"),
+        ("select", {"keys": ["a"] * 10_001}, "10001 keys are more than the limit of 10000 (--max-keys)"),
+        ("select", {"keys": ["a"] * 100_000}, "10000 (--max-keys)"),
+        ("select", {"keys": ["a", "k" * 4097]}, "key 1: key is longer than the limit of 4096"),
+        ("select", {"keys": ["a"], "limit": 1.5}, "limit must be an integer, 0 or more"),
+        ("select", {"keys": ["a"], "since": "today"}, "since must be a number"),
+        ("feed", {"keys": ["a"], "until": 2**60 + 1}, "until 1152921504606846977 has no exact float64"),
+        ("feed", {"keys": ["a"], "limit": 0}, "limit must be 1 or more"),
+        ("feed", {"keys": ["a"], "after": 5}, "after is not a cursor"),
     ],
 )
 def test_bad_requests(server, operation, body, cause):
@@ -89,13 +107,67 @@ def test_bad_requests(server, operation, body, cause):
     assert cause in response.json()["error"]
 
 
+@pytest.mark.parametrize(
+    ("query", "cause"),
+    [
+        ("limit=1", "key is missing"),
+        ("keys=a", "unknown query parameter 'keys'"),
+        ("key=a&limit=1&limit=2", "limit is given more than once"),
+        ("key=a&limit=ten", "limit must be an integer"),
+        ("key=a&key=%ff", "key 1: key is not valid Unicode"),
+        ("key=a&encoding=hex", "encoding must be text or base64"),
+        ("key=a&encoding=base64", "key 0: key must be a string in padded, standard base64"),
+        ("key=a&since=nan", "since must be a number"),
+        ("key=a&until=1e999", "until must be finite"),
+        ("key=a&before=", "before is not a cursor"),
+    ],
+)
+def test_bad_queries(server, query, cause):
+    response = server.http.get(f"/v1/feed?{query}")
+    assert response.status_code == 400
+    assert cause in response.json()["error"]
+
+
+def test_scores_come_back_as_they_went(server):
+    scores = [1e300, 2.0**70, 2**53, 1700000000.5, 1e-7, 0, -3, -(2.0**60)]
+    post(server, "insert", [event("scores", score or -0.0, str(score)) for score in scores])
+    found = post(server, "select", {"keys": ["scores"], "limit": 10.0}).json()["records"]["scores"]
+    assert [repr(row["score"]) for row in found] == list(map(repr, scores))
+
+
+def test_since_and_until_bound_a_select_and_end_the_paging_of_a_feed(server):
+    events = [event("range", score, member) for score in range(9, -1, -1) for member in ("b", "")]
+    post(server, "insert", events)
+    bounds, inside = {"since": 3, "until": 6.0}, events[8:14]
+    assert post(server, "select", {"keys": ["range"], **bounds}).json()["records"]["range"] == inside
+    paged = post(server, "select", {"keys": ["range"], "offset": 5, **bounds})
+    assert paged.json()["records"]["range"] == inside[5:]
+    assert (
+        post(server, "select", {"keys": ["range"], "since": 6, "until": 3}).json()["records"]["range"] == []
+    )
+
+    def feed(**query):
+        query = {"limit": 3, **bounds, **query}
+        page = server.http.get("/v1/feed", params={"key": "range", **query}).json()
+        assert page == post(server, "feed", {"keys": ["range"], **query}).json()
+        return page
+
+    first = feed()
+    second = feed(before=first["older"])
+    assert (first["events"], second["events"], second["older"]) == (inside[:3], inside[3:], None)
+    assert feed(after=second["newer"]) == first
+    assert feed(after=first["newer"])["events"] == []
+    nothing = feed(since=2.5, until=2.75)
+    assert (nothing["events"], nothing["older"]) == ([], None)
+    assert feed(after=nothing["newer"]) == second
+
+
 def test_the_openapi_document_is_true(lab):
     server = lab.server(lab.clusters(1))
     paths = server.http.get("/openapi.json").json()["paths"]
-    assert (
-        " ".join(sorted(paths))
-        == "/ /healthz /metrics /readyz /v1/delete /v1/feed /v1/insert /v1/select /v1/status"
-    )
+    data = [path for path, methods in paths.items() if "post" in methods]
+    assert sorted(data) == ["/", "/v1/delete", "/v1/feed", "/v1/insert", "/v1/select"]
+    assert {"/healthz", "/metrics", "/readyz", "/v1/status"} <= paths.keys()
     assert "swagger" in server.http.get("/docs").text
     # A schema cannot say which strings are cursors or base64, so some input that fits it is rightly refused.
     checks = ("--checks", "all", "--exclude-checks", "positive_data_acceptance")
@@ -110,5 +182,5 @@ def test_the_openapi_document_is_true(lab):
         "examples,coverage,fuzzing",
     )
     done = run("run", f"{server.url}/openapi.json", *checks, *options, program="schemathesis", cwd=lab.folder)
-    assert "Tested: 12" in done.stdout
+    assert f"Tested: {sum(map(len, paths.values()))}\n" in done.stdout
     assert "Traceback" not in server.log

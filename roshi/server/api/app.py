@@ -8,12 +8,12 @@ from importlib.metadata import version
 from fastapi import FastAPI
 
 from roshi.farm.coordinator import Coordinator
-from roshi.server.api import openapi, operations
+from roshi.server.api import docs, openapi, operations
 from roshi.server.settings import ServerSettings
 from roshi.telemetry.reporter import Reporter
 
 #: What needs no token. Every other route of the app needs one that may read.
-OPEN_PATHS = operations.OPEN_PATHS | {"/docs", "/openapi.json"}
+OPEN_PATHS = operations.OPEN_PATHS | docs.PATHS
 
 
 def create_app(farm: Coordinator, settings: ServerSettings, reporter: Reporter) -> FastAPI:
@@ -21,8 +21,10 @@ def create_app(farm: Coordinator, settings: ServerSettings, reporter: Reporter) 
         title="roshi",
         version=version("roshi-index"),
         summary="An index of timestamped events on Redis.",
+        docs_url=None,
         redoc_url=None,
     )
+    docs.add_routes(app)
     operations.add_routes(app, farm, settings, reporter)
     openapi.add_data_routes(app.openapi(), settings, OPEN_PATHS)
     return app

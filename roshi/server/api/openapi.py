@@ -2,8 +2,15 @@
 
 from typing import Any
 
-from roshi.events import DEFAULT_LIMIT
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema
+
+from roshi.server.api import shapes
+from roshi.server.api.routes import Operation
+from roshi.server.api.v1 import ENCODINGS, OPERATIONS
+from roshi.server.api.validation import array, bind
 from roshi.server.settings import Limits, ServerSettings
+from roshi.server.tokens import Right
 
 Schema = dict[str, Any]
 
@@ -12,20 +19,36 @@ _MEANINGS = {
     401: "The server has tokens, and this request has no valid one.",
     403: "The token may only read.",
     413: "The body is past its limit. Nothing was written.",
+    415: "The body has a Content-Encoding other than gzip.",
     500: "No write quorum, or no replica of any key.",
     503: "The farm cannot answer, or is overloaded. Trying again is safe.",
 }
 _STRING: Schema = {"type": "string"}
 _BASE64: Schema = {"type": "string", "contentEncoding": "base64"}
 _COUNT: Schema = {"type": "integer", "minimum": 0}
-_CURSOR: Schema = {"type": "string", "pattern": r"^1\.[A-Za-z0-9_-]+$"}
-_OPTIONAL_CURSOR = _CURSOR | {"type": ["string", "null"]}
-_EVENT = {"key": "timeline:ana", "score": 1700000000, "member": "post:1"}
 _ORIGINAL_EVENT = {"key": "dGltZWxpbmU6YW5h", "score": 1700000000, "member": "cG9zdDox"}
-_FLAGS = {
-    "degraded": {"const": True, "description": "Too few replicas answered to be sure of every write."},
-    "unavailable": {"type": "array", "items": _STRING, "description": "Keys that no replica answered for."},
-}
+
+
+class _Untitled(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def _schema(shape: Any) -> Schema:
+    """A type's JSON Schema, with each definition written out where it is used."""
+    schema = TypeAdapter(shape).json_schema(schema_generator=_Untitled)
+    definitions = schema.pop("$defs", {})
+
+    def expand(node: Any) -> Any:
+        if type(node) is list:
+            return list(map(expand, node))
+        if type(node) is not dict:
+            return node
+        if "$ref" in node:
+            return expand(definitions[node["$ref"].rpartition("/")[2]])
+        return {name: expand(value) for name, value in node.items()}
+
+    return dict(expand(schema))
 
 
 def _object(required: dict[str, Schema], optional: dict[str, Any] | None = None) -> Schema:
@@ -59,64 +82,31 @@ def _operation(
     tag: str, summary: str, parameters: list[Schema], body: Schema | None, answer: Schema, *more_errors: int
 ) -> Schema:
     responses = {"200": {"description": "Done.", "content": answer}} | errors(
-        400, 401, 413, 503, *more_errors
+        400, 401, 413, 415, 503, *more_errors
     )
     operation = {"tags": [tag], "summary": summary, "parameters": parameters, "responses": responses}
     return operation | ({"requestBody": {"required": True, "content": body}} if body else {})
 
 
-def _v1_paths(limits: Limits) -> Schema:
-    encoding = _query("encoding", {"enum": ["text", "base64"], "default": "text"}, "Of keys and members.")
-    event = _object({"key": _STRING, "score": {"type": "number"}, "member": _STRING})
-    keys = _array(_STRING, limits.max_keys)
-    count = _COUNT | {"maximum": limits.max_rows}
-    page_size = count | {"minimum": 1, "default": DEFAULT_LIMIT}
-    page = _json(
-        _object({"events": _array(event), "older": _OPTIONAL_CURSOR, "newer": _CURSOR}, _FLAGS),
-        {"events": [_EVENT], "older": None, "newer": "1.QdlU_EAAAAAAAAAGcG9zdDoxdGltZWxpbmU6YW5hAA"},
-    )
-
-    def write(summary: str, done: str) -> Schema:
-        body = _json(_array(event, limits.max_events), [_EVENT])
-        return {
-            "post": _operation(
-                "v1", summary, [encoding], body, _json(_object({done: _COUNT}), {done: 1}), 403
-            )
-        }
-
-    select = _json(
-        _object(
-            {"keys": keys}, {"offset": count | {"default": 0}, "limit": count | {"default": DEFAULT_LIMIT}}
-        ),
-        {"keys": [_EVENT["key"]], "limit": 10},
-    )
-    records = _json(
-        _object({"records": {"type": "object", "additionalProperties": _array(event)}}, _FLAGS),
-        {"records": {_EVENT["key"]: [_EVENT]}},
-    )
-    feed = _json(
-        _object({"keys": keys}, {"limit": page_size, "before": _OPTIONAL_CURSOR, "after": _OPTIONAL_CURSOR}),
-        {"keys": [_EVENT["key"], "timeline:bo"], "limit": 20},
-    )
-    feed_query = [
-        _query(
-            "key", keys | {"minItems": 1}, "Repeat it for each key.", required=True, example=[_EVENT["key"]]
-        ),
-        _query("limit", page_size, "The most events to return."),
-        _query("before", _CURSOR, "An `older` cursor: the events just older than it."),
-        _query("after", _CURSOR, "A `newer` cursor: the events just newer than it. Not with `before`."),
-        encoding,
-    ]
-    timeline = "One timeline over many keys, newest first"
-    return {
-        "/v1/insert": write("Insert events", "inserted"),
-        "/v1/delete": write("Delete events", "deleted"),
-        "/v1/select": {"post": _operation("v1", "Each key's newest events", [encoding], select, records)},
-        "/v1/feed": {
-            "get": _operation("v1", timeline, feed_query, None, page),
-            "post": _operation("v1", timeline, [encoding], feed, page),
-        },
-    }
+def _v1_path(operation: Operation, limits: Limits) -> Schema:
+    encoding = _query("encoding", {"enum": [*ENCODINGS], "default": "text"}, "Of keys and members.")
+    shape = bind(operation.request, limits)
+    request = _schema(array(shape, limits.max_events) if operation.noun else shape)
+    answer = {"application/json": {"schema": _schema(operation.answer)}}
+    refusals = [403] if operation.right is Right.WRITE else []
+    body = _json(request, operation.example)
+    path = {"post": _operation("v1", operation.summary, [encoding], body, answer, *refusals)}
+    if operation.by_query:
+        fields, example = dict(request["properties"]), operation.example["keys"]
+        keys = fields.pop("keys") | {"minItems": 1}
+        query = [_query("key", keys, "Repeat it for each key.", required=True, example=example)]
+        # A query has no null, which is the last choice of an optional field.
+        query += [
+            _query(name, field.get("anyOf", [field])[0], field["description"])
+            for name, field in fields.items()
+        ]
+        path["get"] = _operation("v1", operation.summary, [*query, encoding], None, answer, *refusals)
+    return path
 
 
 def _original_path(limits: Limits) -> Schema:
@@ -145,8 +135,8 @@ def _original_path(limits: Limits) -> Schema:
     ]
     records = {"oneOf": [{"type": "object", "additionalProperties": events}, events]}
     answer = _json(
-        _object({"records": records, "duration": _STRING}, _FLAGS),
-        {"records": {_EVENT["key"]: [_ORIGINAL_EVENT]}, "duration": "412.5µs"},
+        _object({"records": records, "duration": _STRING}, _schema(shapes.Flags)["properties"]),
+        {"records": {"timeline:ana": [_ORIGINAL_EVENT]}, "duration": "412.5µs"},
     )
     keys = _json(_array(value, limits.max_keys) | nullable, [_ORIGINAL_EVENT["key"]])
     return {
@@ -159,14 +149,11 @@ def _original_path(limits: Limits) -> Schema:
 
 
 def add_data_routes(document: Schema, settings: ServerSettings, open_paths: frozenset[str]) -> None:
-    document["paths"] = (
-        _v1_paths(settings.limits) | {"/": _original_path(settings.limits)} | document["paths"]
-    )
+    paths = {f"/v1/{name}": _v1_path(operation, settings.limits) for name, operation in OPERATIONS.items()}
+    document["paths"] = paths | {"/": _original_path(settings.limits)} | document["paths"]
+    document["servers"] = [{"url": "."}]  # relative, so that it holds behind a path prefix
     components = document["components"]
-    components["schemas"]["Error"] = _object(
-        {"error": _STRING, "code": _COUNT, "description": _STRING},
-        {"kind": {"enum": ["quorum", "overloaded", "unavailable"]}},
-    )
+    components["schemas"]["Error"] = _schema(shapes.Error)
     if settings.tokens.digests:
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         for path in document["paths"].keys() - open_paths:

@@ -1,26 +1,31 @@
 """The original Roshi's protocol, on `/`."""
 
-from binascii import b2a_base64
+import re
+from collections.abc import Callable
 from decimal import Decimal
 from functools import lru_cache, partial
 from time import perf_counter_ns
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pydantic_core import to_json
+from msgspec import Raw
 
 from roshi.cursors import parse_original
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, Event, Window
+from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window
 from roshi.farm.coordinator import Coordinator
-from roshi.server.api.parsing import Parser, count_in_query, from_go_base64, parse_json, parse_query
-from roshi.server.api.rendering import LargeReads, json_arrays, json_object, read_flags
+from roshi.server.api.original_bodies import OriginalBodies
+from roshi.server.api.queries import parse_query
+from roshi.server.api.reading import ReadLimiter
+from roshi.server.api.rendering import array_parts, base64_events, collect, read_flags, records_parts
+from roshi.server.api.routes import Route
+from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
+from roshi.server.tokens import Right
 from roshi.text import GO_BOOLEANS
 
 #: Clients repeat a few short queries, and parsing one costs as much as the rest of the request.
 _MAX_CACHED_QUERY_BYTES = 64
-_WHOLE = b'{"key":"%b","score":%d,"member":"%b"}'
-_OTHER = _WHOLE.replace(b"%d", b"%a")
+_COUNT = re.compile(r"\+?\d{1,18}", re.ASCII)
 
 
 class _Options(NamedTuple):
@@ -31,39 +36,53 @@ class _Options(NamedTuple):
 
 
 class Original:
-    def __init__(self, farm: Coordinator, limits: Limits, large_reads: LargeReads) -> None:
-        self._farm, self._large_reads = farm, large_reads
-        self._parser = Parser(limits, lenient=True)
+    def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter) -> None:
+        self._farm, self._limits, self._limiter = farm, limits, limiter
+        self._bodies = OriginalBodies(limits)
 
-    async def write(self, deleted: bool, body: bytes, query: bytes) -> bytes:
+    def routes(self) -> dict[bytes, dict[bytes, Route]]:
+        """The original answers 500 when the farm cannot."""
+        return {
+            b"/": {
+                b"GET": Route(Right.READ, self.select, 500),
+                b"POST": Route(Right.WRITE, partial(self.write, False), 500),
+                b"DELETE": Route(Right.WRITE, partial(self.write, True), 500),
+            }
+        }
+
+    async def write(self, deleted: bool, body: bytes, query: bytes) -> Body:
         started_ns = perf_counter_ns()
-        events = await self._parser.events(body, from_go_base64)
+        events = await self._bodies.events(body)
         await self._farm.writer.write(events, deleted)
         verb = b"deleted" if deleted else b"inserted"
-        return b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))
+        return [b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))]
 
-    async def select(self, body: bytes, query: bytes) -> bytes:
+    async def select(self, body: bytes, query: bytes) -> Body:
         started_ns = perf_counter_ns()
         options = (_cached_options if len(query) <= _MAX_CACHED_QUERY_BYTES else _options)(query)
-        keys = self._parser.keys(parse_json(body), "the body", from_go_base64)
-        count = self._parser.feed_rows if options.coalesce else self._parser.rows
+        if len(keys := await self._bodies.keys(body)) > 1:
+            keys = list(dict.fromkeys(keys))
+        count = self._limiter.feed_rows if options.coalesce else self._limiter.select_rows
         rows = count(len(keys), options.offset, options.limit)
-        fields = await self._large_reads.admit(rows, partial(self._read, keys, options))
-        return b'{"records":%b,"duration":"%b"}\n' % (fields, _since(started_ns))
+        answer = await self._limiter.run(rows, self._read(keys, options))
+        answer[-1] += b',"duration":"%b"}\n' % _since(started_ns)
+        return answer
 
-    async def _read(self, keys: list[bytes], options: _Options) -> bytes:
+    async def _read(self, keys: list[bytes], options: _Options) -> Body:
         offset, limit, coalesce, window = options
+        reader = self._farm.reader
         if coalesce:
-            events, degraded, unavailable = await self._farm.reader.feed(keys, window, offset, limit)
-            (records,) = await json_arrays([events], _encode)
-            names = _names(keys) if unavailable else {}
+            events, degraded, unavailable = await reader.feed(keys, window, offset, limit)
+            name = _namer(keys if unavailable else [])
+            parts = array_parts(events, _encode)
         else:
-            pages, degraded, unavailable = await self._farm.reader.select(keys, window, offset, limit)
-            names = _names(keys)
-            records = json_object(
-                [names[key] for key in pages], await json_arrays([*pages.values()], _encode)
-            )
-        return records + read_flags(degraded, [names[key] for key in unavailable])
+            pages, degraded, unavailable = await reader.select(keys, window, offset, limit)
+            name = _namer(keys)
+            parts = records_parts(pages, name, _encode)
+        answer = await collect(b'{"records":', parts, self._limits)
+        if degraded or unavailable:
+            answer[-1] += read_flags(degraded, unavailable, name)
+        return answer
 
 
 def _options(query: bytes) -> _Options:
@@ -79,49 +98,42 @@ def _options(query: bytes) -> _Options:
         score, member = parse_original(given["stop"], "stop")
         after = Cursor(score, member + b"\0")  # above that member in every key
     offset, limit = given.get("offset", "0"), given.get("limit", str(DEFAULT_LIMIT))
-    return _Options(
-        count_in_query(offset, "offset"), count_in_query(limit, "limit"), coalesce, Window(before, after)
-    )
+    return _Options(_count(offset, "offset"), _count(limit, "limit"), coalesce, Window(before, after))
+
+
+def _count(text: str, field: str) -> int:
+    if not _COUNT.fullmatch(text):
+        raise InputError(f"{field} must be an integer, 0 or more")
+    return int(text)
 
 
 _cached_options = lru_cache(1024)(_options)
 
 
-def _names(keys: list[bytes]) -> dict[bytes, bytes]:
-    """Each key's JSON name. Bytes that are not UTF-8 are spelled `\\xff`, and no two names are equal."""
+def _namer(keys: list[bytes]) -> Callable[[bytes], str]:
+    """Gives each key its name. Bytes that are not UTF-8 are spelled `\\xff`, and no two names are equal."""
     try:
-        return {key: to_json(key.decode()) for key in keys}
+        b" ".join(keys).decode()
     except UnicodeDecodeError:
         taken, names = set(keys), {}
+    else:
+        return bytes.decode
     for number, key in enumerate(keys):
         name = key.decode(errors="backslashreplace").encode()
         while name != key and name in taken:
             name += b"#%d" % number
         taken.add(name)
-        names[key] = to_json(name.decode())
-    return names
+        names[key] = name.decode()
+    return names.__getitem__
 
 
 def _encode(events: list[Event]) -> bytes:
-    """Scores are written as Go writes them: whole ones without a fraction."""
-    rows: list[Any] = events
-    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
-        rows = [(key, _Huge(score), member) for key, score, member in events]
-    texts = [
-        (_WHOLE if score.is_integer() else _OTHER) % (b2a_base64(key), score, b2a_base64(member))
-        for key, score, member in rows
-    ]
-    return b",".join(texts).replace(b"\n", b"")  # quicker than telling b2a_base64 to leave it out
+    return base64_events(events, _as_go_spells)
 
 
-class _Huge(float):
+def _as_go_spells(score: float) -> int | Raw:
     """Below 1e21, Go writes the shortest digits that identify a float, and then zeros."""
-
-    def is_integer(self) -> bool:
-        return abs(self) < 1e21 and super().is_integer()
-
-    def __int__(self) -> int:
-        return int(Decimal(float.__repr__(self)))
+    return int(Decimal(repr(score))) if abs(score) < 1e21 else Raw(repr(score))
 
 
 def _since(started_ns: int) -> bytes:

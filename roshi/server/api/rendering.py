@@ -1,52 +1,115 @@
-"""Writing answers, so that a large one neither stalls a worker nor fills its memory."""
+"""Writing answers as JSON, so that a large one neither stalls a worker nor fills its memory.
+
+An answer is written as a series of short parts, which `collect` joins into a few pieces. msgspec writes
+them: 100 events take it 40 to 50 µs, base64 included, where pydantic or formatting takes 90 to 125.
+"""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
-from roshi.events import Event
-from roshi.server.api.parsing import EVENTS_PER_TURN
+import msgspec
 
-#: Reads that may touch more rows than this take turns, a few at a time.
-LARGE_READ_ROWS = 10_000
-MAX_LARGE_READS = 2
+from roshi.errors import InputError
+from roshi.events import MAX_EXACT_INTEGER, Event
+from roshi.server.http.messages import Body
+from roshi.server.settings import Limits
+from roshi.text import quoted
 
-#: Writes events as JSON objects with commas between them.
+EVENTS_PER_PART = 100
+#: Other requests have their turn after each piece.
+PIECE_BYTES = 2**18
+
+#: Bytes come out as base64.
+to_json = msgspec.json.Encoder().encode
+
+#: Writes some events, which are sorted by score, as a JSON array.
 Encoder = Callable[[list[Event]], bytes]
 
 
-class LargeReads:
-    """Those who wait here count as requests in flight, and so have that limit."""
-
-    def __init__(self) -> None:
-        self._places = asyncio.Semaphore(MAX_LARGE_READS)
-
-    def admit(self, rows: int, read: Callable[[], Awaitable[bytes]]) -> Awaitable[bytes]:
-        return read() if rows <= LARGE_READ_ROWS else self._in_turn(read)
-
-    async def _in_turn(self, read: Callable[[], Awaitable[bytes]]) -> bytes:
-        async with self._places:
-            return await read()
+class _Row(msgspec.Struct, gc=False):
+    key: bytes | str
+    score: Any
+    member: bytes | str
 
 
-async def json_arrays(pages: list[list[Event]], encode: Encoder) -> list[bytes]:
-    arrays, done = [], 0
-    for page in pages:
-        parts = []
-        for at in range(0, len(page), EVENTS_PER_TURN):
-            if done >= EVENTS_PER_TURN:
-                done = 0
-                await asyncio.sleep(0)
-            parts.append(encode(part := page[at : at + EVENTS_PER_TURN]))
-            done += len(part)
-        arrays.append(b"[%b]" % b",".join(parts))
-    return arrays
+def base64_events(events: list[Event], spell_huge: Callable[[float], Any] = float) -> bytes:
+    """Whole scores have no fraction. `spell_huge` gives the form of those beyond the exact integers."""
+    rows = [_Row(key, int(score) if score.is_integer() else score, member) for key, score, member in events]
+    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
+        _respell(rows, spell_huge)
+    return to_json(rows)
 
 
-def json_object(names: list[bytes], values: list[bytes]) -> bytes:
-    return b"{%b}" % b",".join(map(b":".join, zip(names, values, strict=True)))
+def text_events(events: list[Event]) -> bytes:
+    try:
+        rows = [
+            _Row(key.decode(), int(score) if score.is_integer() else score, member.decode())
+            for key, score, member in events
+        ]
+    except UnicodeDecodeError as error:
+        value = quoted(error.object)
+        raise InputError(f"the stored value {value} is not UTF-8: ask with ?encoding=base64") from None
+    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
+        _respell(rows, float)
+    return to_json(rows)
 
 
-def read_flags(degraded: bool, unavailable: list[bytes]) -> bytes:
-    """The fields that a read has only when they apply. `unavailable` holds JSON strings."""
+def _respell(rows: list[_Row], spell: Callable[[float], Any]) -> None:
+    for row in rows:
+        if abs(row.score) > MAX_EXACT_INTEGER:
+            row.score = spell(float(row.score))
+
+
+def array_parts(events: list[Event], encode: Encoder) -> Iterable[bytes]:
+    """It may empty the list, so that the events are freed as their JSON grows."""
+    if len(events) > EVENTS_PER_PART:
+        return _long_array_parts(events, encode)
+    return (encode(events) if events else b"[]",)
+
+
+def _long_array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
+    events.reverse()
+    separator = b"["
+    while events:
+        yield separator
+        yield encode(events[: -EVENTS_PER_PART - 1 : -1])[1:-1]
+        del events[-EVENTS_PER_PART:]
+        separator = b","
+    yield b"]"
+
+
+def records_parts(
+    pages: dict[bytes, list[Event]], name: Callable[[bytes], Any], encode: Encoder
+) -> Iterator[bytes]:
+    """An object with each key's events, under the name that `name` gives the key. It empties `pages`."""
+    separator = b"{"
+    for key in list(pages):
+        yield b"%b%b:" % (separator, to_json(name(key)))
+        yield from array_parts(pages.pop(key), encode)
+        separator = b","
+    yield b"}" if separator == b"," else b"{}"
+
+
+def read_flags(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> bytes:
+    """The fields that a read has only when they apply."""
     flags = b',"degraded":true' if degraded else b""
-    return flags + b',"unavailable":[%b]' % b",".join(unavailable) if unavailable else flags
+    return flags + b',"unavailable":%b' % to_json(list(map(name, unavailable))) if unavailable else flags
+
+
+async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Body:
+    """The caller adds the answer's closing to the last piece."""
+    pieces, piece, size, total = [], [opening], 0, 0
+    for part in parts:
+        piece.append(part)
+        if (size := size + len(part)) > PIECE_BYTES:
+            if (total := total + size) > limits.max_json_bytes:
+                raise InputError(
+                    f"the answer is more than {limits.max_json_bytes} bytes of JSON, which is the most that "
+                    f"{limits.describe('max_answer_bytes')} allows: ask for a smaller page"
+                )
+            pieces.append(b"".join(piece))
+            piece, size = [], 0
+            await asyncio.sleep(0)
+    pieces.append(b"".join(piece))
+    return pieces

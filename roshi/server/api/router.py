@@ -4,10 +4,8 @@ The data routes are served here, in front of FastAPI, whose per-request machiner
 all the rest of a small request. The other routes are passed on to it.
 """
 
+import asyncio
 import logging
-from collections.abc import Awaitable, Callable
-from functools import partial
-from typing import NamedTuple
 
 from fastapi import FastAPI
 from fastapi.routing import APIRoute
@@ -18,12 +16,16 @@ from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
 from roshi.server.api.app import OPEN_PATHS
 from roshi.server.api.original import Original
-from roshi.server.api.rendering import LargeReads
+from roshi.server.api.reading import ReadLimiter
+from roshi.server.api.routes import Route
 from roshi.server.api.v1 import V1
+from roshi.server.http import access_log
+from roshi.server.http.compression import IS_GZIP, gunzip
 from roshi.server.http.messages import JSON, Request, Response
 from roshi.server.http.problems import answer_to, problem
 from roshi.server.settings import Limits, ServerSettings
 from roshi.server.tokens import Right
+from roshi.text import quoted
 
 log = logging.getLogger("roshi")
 
@@ -31,38 +33,25 @@ log = logging.getLogger("roshi")
 MAX_FULL_BODIES = 4
 
 
-class _Route(NamedTuple):
-    """`handle` takes the body and the query. Without one, the route is FastAPI's."""
-
-    right: Right
-    handle: Callable[[bytes, bytes], Awaitable[bytes]] | None = None
-    unavailable: int = 503
-
-
 class Router:
     """A worker's `Handler`."""
 
     def __init__(self, farm: Coordinator, settings: ServerSettings, app: FastAPI) -> None:
         self._limits, self._tokens, self._app = settings.limits, settings.tokens, app
-        self._cells = farm.metrics.cells
+        self._cells, self._answers = farm.metrics.cells, farm.metrics.answers
+        self._logs_access = settings.access_log
         self._requests = 0
         self._free_body_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
-        large_reads = LargeReads()
-        original, v1 = Original(farm, self._limits, large_reads), V1(farm, self._limits, large_reads)
-        self._routes = {
-            b"/": {
-                b"GET": _Route(Right.READ, original.select, 500),
-                b"POST": _Route(Right.WRITE, partial(original.write, False), 500),
-                b"DELETE": _Route(Right.WRITE, partial(original.write, True), 500),
-            },
-            b"/v1/insert": {b"POST": _Route(Right.WRITE, partial(v1.write, False))},
-            b"/v1/delete": {b"POST": _Route(Right.WRITE, partial(v1.write, True))},
-            b"/v1/select": {b"POST": _Route(Right.READ, v1.select)},
-            b"/v1/feed": {b"GET": _Route(Right.READ, v1.feed_by_query), b"POST": _Route(Right.READ, v1.feed)},
-        }
+        limiter = ReadLimiter(self._limits)
+        self._routes = (
+            Original(farm, self._limits, limiter).routes() | V1(farm, self._limits, limiter).routes()
+        )
         for path in OPEN_PATHS | {route.path for route in app.routes if isinstance(route, APIRoute)}:
-            route = _Route(Right.NONE if path in OPEN_PATHS else Right.READ)
-            self._routes[path.encode()] = {b"GET": route, b"HEAD": route}
+            self._routes[path.encode()] = {b"GET": Route(Right.NONE if path in OPEN_PATHS else Right.READ)}
+        for methods in self._routes.values():
+            if b"GET" in methods:
+                methods[b"HEAD"] = methods[b"GET"]
+        self._names = {path: path.decode() for path in self._routes}
 
     def admit(self, request: Request) -> None:
         """Judge a request by its head, before any of its body is kept."""
@@ -77,6 +66,9 @@ class Router:
                 request.refusal = problem(401, message, b"www-authenticate: Bearer\r\n")
             else:
                 request.refusal = problem(403, "this token may only read")
+        elif b"content-encoding" in request.headers and _coding(request) not in IS_GZIP:
+            message = f"Content-Encoding {quoted(_coding(request))} is not supported: send gzip, or none"
+            request.refusal = problem(415, message, b"accept-encoding: gzip\r\n")
         elif int(request.headers.get(b"content-length", 0)) > self._limits.max_body_bytes:
             request.refusal = self._too_large()
 
@@ -89,6 +81,11 @@ class Router:
             request.refusal = self._failure(
                 OverloadedError("the bodies of the requests in flight fill this worker's share")
             )
+
+    def report(self, request: Request, response: Response) -> None:
+        self._answers[self._names.get(request.path, "other"), response.status] += 1
+        if self._logs_access:
+            access_log.write(request, response)
 
     def release(self, request: Request) -> None:
         self._requests -= request.begun
@@ -107,12 +104,27 @@ class Router:
                 )
             self._requests += 1
             request.begun = True
+            if b"content-encoding" in request.headers and (refusal := await self._unpack(request)):
+                return refusal
             return Response(200, JSON, await handle(bytes(request.body), request.query))
         except RoshiError as error:
             return self._failure(error, unavailable)
         except Exception:
             log.exception("a request failed")
             return problem(500, "internal error: see the server's log")
+
+    async def _unpack(self, request: Request) -> Response | None:
+        """The unpacked bytes take the body's place, under the same limits."""
+        if IS_GZIP[_coding(request)]:
+            packed = bytes(request.body)
+            self._free_body_bytes += len(packed)
+            request.body.clear()
+            for chunk in gunzip(packed):
+                self.take(request, chunk)
+                if request.refusal:
+                    break
+                await asyncio.sleep(0)
+        return request.refusal
 
     def _too_large(self) -> Response:
         return problem(413, f"the body is longer than {self._limits.describe('max_body_bytes')}")
@@ -140,4 +152,8 @@ class Router:
         headers = b"".join(
             b"%b: %b\r\n" % pair for pair in sent[0]["headers"] if pair[0] != b"content-length"
         )
-        return Response(sent[0]["status"], headers, b"".join(message["body"] for message in sent[1:]))
+        return Response(sent[0]["status"], headers, [message["body"] for message in sent[1:]])
+
+
+def _coding(request: Request) -> bytes:
+    return request.headers[b"content-encoding"].strip().lower()

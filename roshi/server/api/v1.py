@@ -1,163 +1,197 @@
-"""The `/v1` API: plain JSON, and feeds with cursors."""
+"""The `/v1` API: plain JSON, and feeds with cursors.
 
-from binascii import b2a_base64
-from collections.abc import Callable
-from functools import partial
+To add an operation, declare its request and answer in `shapes`, give it a row in `OPERATIONS`, and
+write the method of `V1` that has its name.
+"""
+
+from collections.abc import Awaitable, Callable
+from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
 
-from pydantic_core import to_json
-
-from roshi.cursors import format_v1, parse_v1
+from roshi.cursors import format_v1
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_bytes
+from roshi.events import DEFAULT_LIMIT, Cursor, Window
 from roshi.farm.coordinator import Coordinator
-from roshi.server.api.parsing import (
-    Decoder,
-    Parser,
-    count_in_query,
-    from_base64,
-    parse_count,
-    parse_json,
-    parse_query,
-    refuse_unknown,
+from roshi.server.api import shapes
+from roshi.server.api.bodies import bounded, parse_array
+from roshi.server.api.queries import number, parameters
+from roshi.server.api.reading import ReadLimiter
+from roshi.server.api.rendering import (
+    Encoder,
+    array_parts,
+    base64_events,
+    collect,
+    read_flags,
+    records_parts,
+    text_events,
 )
-from roshi.server.api.rendering import LargeReads, json_arrays, json_object, read_flags
+from roshi.server.api.routes import Operation, Route
+from roshi.server.api.validation import Validator
+from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
-from roshi.text import quoted
+from roshi.server.tokens import Right
+
+_KEYS = ["timeline:ana", "timeline:bo"]
+_EVENTS = [{"key": _KEYS[0], "score": 1700000000, "member": "post:1"}]
+OPERATIONS = {
+    "insert": Operation("Insert events", Right.WRITE, shapes.Event, shapes.Inserted, _EVENTS, "event"),
+    "delete": Operation("Delete events", Right.WRITE, shapes.Event, shapes.Deleted, _EVENTS, "event"),
+    "select": Operation(
+        "Each key's newest events", Right.READ, shapes.Select, shapes.Records, {"keys": _KEYS, "limit": 10}
+    ),
+    "feed": Operation(
+        "One timeline over many keys, newest first",
+        Right.READ,
+        shapes.Feed,
+        shapes.Page,
+        {"keys": _KEYS, "limit": 20},
+        by_query=True,
+    ),
+}
 
 #: The `newer` cursor of a feed that has no events yet.
 _BEGINNING = Cursor(-inf)
+_NUMBERS = frozenset({"limit", "since", "until"})
+_EVERYTHING = Window()
 
 
-class _Encoding(NamedTuple):
-    decode: Decoder
-    spell: Callable[[bytes], str]
+class Encoding(NamedTuple):
+    """How keys and members are written. `name` gives a key in the form that `to_json` takes."""
 
-    def events(self, events: list[Event]) -> bytes:
-        spell = self.spell
-        rows = [{"key": spell(k), "score": plain_score(score), "member": spell(m)} for k, score, m in events]
-        return to_json(rows)[1:-1]
-
-    def names(self, keys: Any) -> list[bytes]:
-        return [to_json(self.spell(key)) for key in keys]
+    base64: bool
+    name: Callable[[bytes], Any]
+    events: Encoder
 
 
-def _from_text(value: Any, field: str) -> bytes:
-    if type(value) is not str:
-        raise InputError(f"{field} must be a string")
-    return to_bytes(value, field)
-
-
-def _to_text(value: bytes) -> str:
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        raise InputError(
-            f"the stored value {quoted(value)} is not UTF-8: ask with ?encoding=base64"
-        ) from None
-
-
-_ENCODINGS = {
-    "text": _Encoding(_from_text, _to_text),
-    "base64": _Encoding(from_base64, lambda value: b2a_base64(value, newline=False).decode()),
+ENCODINGS = {
+    "text": Encoding(False, bytes.decode, text_events),
+    "base64": Encoding(True, bytes, base64_events),
 }
+
+_Method = Callable[[Any, Encoding], Awaitable[Body]]
 
 
 class V1:
-    def __init__(self, farm: Coordinator, limits: Limits, large_reads: LargeReads) -> None:
-        self._farm, self._large_reads = farm, large_reads
-        self._parser = Parser(limits, lenient=False)
+    """Each operation's method takes a request that has passed its checks."""
 
-    async def write(self, deleted: bool, body: bytes, query: bytes) -> bytes:
-        events = await self._parser.events(body, _encoding_of(query).decode)
-        await self._farm.writer.write(events, deleted)
-        return b'{"%b":%d}\n' % (b"deleted" if deleted else b"inserted", len(events))
+    def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter) -> None:
+        self._farm, self._limits, self._limiter = farm, limits, limiter
 
-    async def select(self, body: bytes, query: bytes) -> bytes:
-        encoding, request = _encoding_of(query), _request(body, ("keys", "offset", "limit"))
-        keys = self._parser.keys(request.get("keys"), "keys", encoding.decode)
-        offset = parse_count(request.get("offset", 0), "offset")
-        limit = parse_count(request.get("limit", DEFAULT_LIMIT), "limit")
-        rows = self._parser.rows(len(keys), offset, limit)
-        return await self._large_reads.admit(rows, partial(self._select, keys, offset, limit, encoding))
+    def routes(self) -> dict[bytes, dict[bytes, Route]]:
+        return {
+            b"/v1/" + name.encode(): _Endpoint(operation, getattr(self, name), self._limits).routes
+            for name, operation in OPERATIONS.items()
+        }
 
-    async def feed(self, body: bytes, query: bytes) -> bytes:
-        return await self._start_feed(
-            _request(body, ("keys", "limit", "before", "after")), _encoding_of(query)
+    async def insert(self, items: list[shapes.Event[bytes, bytes]], encoding: Encoding) -> Body:
+        await self._farm.writer.write(events := shapes.to_events(items), False)
+        return [b'{"inserted":%d}\n' % len(events)]
+
+    async def delete(self, items: list[shapes.Event[bytes, bytes]], encoding: Encoding) -> Body:
+        await self._farm.writer.write(events := shapes.to_events(items), True)
+        return [b'{"deleted":%d}\n' % len(events)]
+
+    def select(self, request: shapes.Select[list[bytes]], encoding: Encoding) -> Awaitable[Body]:
+        keys, offset, limit = _keys(request), request.get("offset", 0), request.get("limit", DEFAULT_LIMIT)
+        rows = self._limiter.select_rows(len(keys), offset, limit)
+        return self._limiter.run(
+            rows, self._select(keys, _within(_EVERYTHING, request), offset, limit, encoding)
         )
 
-    async def feed_by_query(self, body: bytes, query: bytes) -> bytes:
-        pairs = parse_query(query)
-        request: dict[str, Any] = _single_values(pairs, ("key", "limit", "before", "after", "encoding"))
+    def feed(self, request: shapes.Feed[list[bytes]], encoding: Encoding) -> Awaitable[Body]:
+        if request.get("before") and request.get("after"):
+            raise InputError("before and after cannot be combined")
+        keys, limit = _keys(request), request.get("limit", DEFAULT_LIMIT)
+        rows = self._limiter.feed_rows(len(keys), 0, limit)
+        return self._limiter.run(rows, self._feed(keys, request, limit, encoding))
+
+    async def _select(
+        self, keys: list[bytes], window: Window, offset: int, limit: int, encoding: Encoding
+    ) -> Body:
+        pages, degraded, unavailable = await self._farm.reader.select(keys, window, offset, limit)
+        body = await collect(
+            b'{"records":', records_parts(pages, encoding.name, encoding.events), self._limits
+        )
+        body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
+        return body
+
+    async def _feed(
+        self, keys: list[bytes], request: shapes.Feed[list[bytes]], limit: int, encoding: Encoding
+    ) -> Body:
+        before, after, since = request.get("before"), request.get("after"), request.get("since")
+        window = _within(Window(before, after, after is not None), request)
+        # Going back, one event more shows whether this page is the last.
+        events, degraded, unavailable = await self._farm.reader.feed(keys, window, 0, limit + (not after))
+        start = _BEGINNING if since is None else Cursor(since)
+        has_older = after > start if after else len(events) > limit
+        del events[limit:]
+        newer = Cursor.above(events[0]) if events else after or before or start
+        older = Cursor.below(events[-1]) if events else after
+        body = await collect(b'{"events":', array_parts(events, encoding.events), self._limits)
+        body[-1] += b',"older":%b,"newer":"%b"%b}\n' % (
+            b'"%b"' % format_v1(older).encode() if older and has_older else b"null",
+            format_v1(newer).encode(),
+            read_flags(degraded, unavailable, encoding.name),
+        )
+        return body
+
+
+class _Endpoint:
+    """Takes an operation's requests from their bytes to its method."""
+
+    def __init__(self, operation: Operation, method: _Method, limits: Limits) -> None:
+        self._method, self._limits, self._noun = method, limits, operation.noun or ""
+        self._validators = [
+            Validator(operation.request, limits, base64=base64, noun=operation.noun)
+            for base64 in (False, True)
+        ]
+        self.routes = {b"POST": Route(operation.right, self._by_array if operation.noun else self._by_object)}
+        if operation.by_query:
+            fields = self._validators[0].fields
+            self._parameters = [*("key" if field == "keys" else field for field in fields), "encoding"]
+            self.routes[b"GET"] = Route(operation.right, self._by_query)
+
+    async def _by_array(self, body: bytes, query: bytes) -> Body:
+        encoding = _encoding_of(query)
+        parse = self._validators[encoding.base64].json
+        return await self._method(
+            await parse_array(body, parse, self._noun, self._limits, "max_events"), encoding
+        )
+
+    def _by_object(self, body: bytes, query: bytes) -> Awaitable[Body]:
+        encoding = _encoding_of(query)
+        return self._method(self._validators[encoding.base64].json(bounded(body, self._limits)), encoding)
+
+    def _by_query(self, body: bytes, query: bytes) -> Awaitable[Body]:
+        request = parameters(query, self._parameters)
         encoding = _encoding(request)
         if "key" not in request:
             raise InputError("key is missing: ask for ?key=a&key=b")
-        request["keys"] = [value for name, value in pairs if name == "key"]
-        if "limit" in request:
-            request["limit"] = count_in_query(request["limit"], "limit")
-        return await self._start_feed(request, encoding)
-
-    async def _select(self, keys: list[bytes], offset: int, limit: int, encoding: _Encoding) -> bytes:
-        pages, degraded, unavailable = await self._farm.reader.select(keys, Window(), offset, limit)
-        records = json_object(encoding.names(pages), await json_arrays([*pages.values()], encoding.events))
-        return b'{"records":%b%b}\n' % (records, read_flags(degraded, encoding.names(unavailable)))
-
-    async def _start_feed(self, request: dict[str, Any], encoding: _Encoding) -> bytes:
-        keys = self._parser.keys(request.get("keys"), "keys", encoding.decode)
-        if not (limit := parse_count(request.get("limit", DEFAULT_LIMIT), "limit")):
-            raise InputError("limit must be 1 or more")
-        before, after = (
-            None if request.get(name) is None else parse_v1(request[name], name)
-            for name in ("before", "after")
-        )
-        if before and after:
-            raise InputError("before and after cannot be combined")
-        window = Window(before, after, oldest_first=after is not None)
-        rows = self._parser.feed_rows(len(keys), 0, limit)
-        return await self._large_reads.admit(rows, partial(self._feed, keys, window, limit, encoding))
-
-    async def _feed(self, keys: list[bytes], window: Window, limit: int, encoding: _Encoding) -> bytes:
-        # Going back, one event more shows whether this page is the last.
-        found, degraded, unavailable = await self._farm.reader.feed(
-            keys, window, 0, limit + (not window.after)
-        )
-        events = found[:limit]
-        newer = Cursor.above(events[0]) if events else window.origin or _BEGINNING
-        older: Cursor | None = Cursor.below(events[-1]) if events else window.after
-        if window.after == _BEGINNING or (not window.after and len(found) <= limit):
-            older = None
-        return b'{"events":%b,"older":%b,"newer":%b%b}\n' % (
-            *await json_arrays([events], encoding.events),
-            to_json(older and format_v1(older)),
-            to_json(format_v1(newer)),
-            read_flags(degraded, encoding.names(unavailable)),
-        )
+        request["keys"] = request.pop("key")
+        for name in _NUMBERS.intersection(request):
+            request[name] = number(request[name])
+        return self._method(self._validators[encoding.base64].python(request), encoding)
 
 
-def _request(body: bytes, known: tuple[str, ...]) -> dict[str, Any]:
-    """A misspelt field is refused: ignoring `befor` would hand out the first page for ever."""
-    if type(request := parse_json(body)) is not dict:
-        raise InputError(f"the body must be a JSON object with {', '.join(known)}")
-    refuse_unknown(request, known, "field")
-    return request
-
-
-def _single_values(pairs: list[tuple[str, str]], known: tuple[str, ...]) -> dict[str, str]:
-    values: dict[str, str] = {}
-    for name, value in pairs:
-        refuse_unknown([name], known, "query parameter")
-        if name in values and name != "key":
-            raise InputError(f"{name} is given more than once")
-        values[name] = value
-    return values
-
-
-def _encoding(parameters: dict[str, str]) -> _Encoding:
-    if (encoding := _ENCODINGS.get(parameters.get("encoding", "text"))) is None:
+def _encoding(given: dict[str, Any]) -> Encoding:
+    if (encoding := ENCODINGS.get(given.pop("encoding", "text"))) is None:
         raise InputError("encoding must be text or base64")
     return encoding
 
 
-def _encoding_of(query: bytes) -> _Encoding:
-    return _encoding(_single_values(parse_query(query), ("encoding",))) if query else _ENCODINGS["text"]
+@lru_cache(8)
+def _encoding_of(query: bytes) -> Encoding:
+    return _encoding(parameters(query, ["encoding"]))
+
+
+def _keys(request: shapes.Read[list[bytes]]) -> list[bytes]:
+    """The distinct keys, in the order given."""
+    keys = request["keys"]
+    return keys if len(keys) == 1 else list(dict.fromkeys(keys))
+
+
+def _within(window: Window, request: shapes.Read[list[bytes]]) -> Window:
+    if "since" in request or "until" in request:
+        return window.between(request.get("since"), request.get("until"))
+    return window

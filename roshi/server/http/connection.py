@@ -13,24 +13,28 @@ from typing import Any, cast
 import httptools
 from uvicorn.server import ServerState
 
-from roshi.server.http.messages import Handler, Request, Response
+from roshi.server.http.messages import Body, Handler, Request, Response
 from roshi.server.http.problems import problem
+from roshi.server.settings import ServerSettings
 
-MAX_URL_BYTES = 65_535  # httptools parses no more
+#: For a request's headers, without its URL.
 MAX_HEAD_BYTES = 128 * 2**10
-#: For a request to arrive, for an answer to be taken, and between requests. It is longer than load
-#: balancers keep an idle connection, so that they are the ones to close it.
-IDLE_TIMEOUT_S = 120.0
+#: For a body to arrive and for an answer to be taken, unless the idle timeout is shorter.
+TRANSFER_TIMEOUT_S = 120
 _CHECKS_PER_TIMEOUT = 4
-#: A larger body is not copied just to join it to its head.
-_MAX_JOINED_BYTES = 2**16
+#: Other connections have their turn after a read of this size, or the loop would read megabytes in a row.
+_BYTES_PER_TURN = 2**16
 
 
 class Connection(asyncio.Protocol):
     """Requests are answered in order, by one task that lasts as long as the connection."""
 
-    def __init__(self, handler: Handler, server_state: ServerState, **_: Any) -> None:
+    def __init__(
+        self, handler: Handler, settings: ServerSettings, server_state: ServerState, **_: Any
+    ) -> None:
         self._handler, self._server = handler, server_state
+        self._max_url_bytes, self._idle_timeout_s = settings.limits.max_url_bytes, settings.idle_timeout_s
+        self._transfer_timeout_s = min(TRANSFER_TIMEOUT_S, settings.idle_timeout_s)
         self._loop = asyncio.get_running_loop()
         self._parser = httptools.HttpRequestParser(self)
         self._url = b""
@@ -40,12 +44,13 @@ class Connection(asyncio.Protocol):
         self._queue: deque[Request] = deque()
         self._wake = self._loop.create_future()
         self._blocked = self._closing = self._lost = False
-        self._deadline = self._loop.time() + IDLE_TIMEOUT_S
+        self._deadline = self._loop.time() + self._idle_timeout_s
 
     # Called by the transport, and by uvicorn.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._client = (transport.get_extra_info("peername") or ["-"])[0]
         self._server.connections.add(cast(Any, self))
         task = self._loop.create_task(self._serve())
         self._server.tasks.add(task)
@@ -56,6 +61,9 @@ class Connection(asyncio.Protocol):
         if (arriving := self._arriving) is None and self._closing:
             return
         self._head_bytes += len(data)  # until the parser has found the head's end, or a piece of body
+        if len(data) > _BYTES_PER_TURN:
+            self._transport.pause_reading()
+            self._loop.call_soon(self._resume_reading)
         while data:
             try:
                 self._parser.feed_data(data)
@@ -65,10 +73,10 @@ class Connection(asyncio.Protocol):
             except httptools.HttpParserError:
                 self._reject()
                 break
-        if self._head_bytes > MAX_HEAD_BYTES:
+        if self._head_bytes and self._head_bytes - len(self._url) > MAX_HEAD_BYTES:
             self._reject()
         if self._arriving not in (None, arriving) and not self._queue:
-            self._deadline = self._loop.time() + IDLE_TIMEOUT_S
+            self._await_request()
 
     def eof_received(self) -> bool:
         """A client that has only finished sending still gets its answers."""
@@ -100,7 +108,7 @@ class Connection(asyncio.Protocol):
 
     def on_url(self, url: bytes) -> None:
         self._url += url
-        if len(self._url) > MAX_URL_BYTES:
+        if len(self._url) > self._max_url_bytes:
             raise OverflowError  # which stops the parser
 
     def on_header(self, name: bytes, value: bytes) -> None:
@@ -113,15 +121,18 @@ class Connection(asyncio.Protocol):
             return
         if self._head_bytes > MAX_HEAD_BYTES < sum(map(len, [*headers, *headers.values()])):
             raise OverflowError
-        url = httptools.parse_url(self._url)
+        # httptools' own parser of URLs stops at 65,535 bytes, and the cursor of a long member is longer.
+        path, _, query = self._url.partition(b"#")[0].partition(b"?")
+        if path[:1] != b"/":
+            path = httptools.parse_url(path).path or b"/"
         method, keep_alive = parser.get_method(), parser.should_keep_alive()
-        self._arriving = request = Request(method, url.path or b"/", url.query or b"", headers, keep_alive)
+        self._arriving = request = Request(self._client, method, path, query, headers, keep_alive)
         self._url, self._headers, self._head_bytes = b"", {}, 0
+        if b"expect" in headers and parser.get_http_version() == "1.1":
+            request.awaits_continue = headers[b"expect"].strip().lower() == b"100-continue"
         self._handler.admit(request)
-        if b"expect" in headers and not request.refusal and not self._queue:
-            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if request.refusal:
-            request.keep_alive &= b"expect" not in headers  # then its body may come or not
+            request.keep_alive &= not request.awaits_continue  # then its body may come or not
             self._enqueue(request)
 
     def on_body(self, chunk: bytes) -> None:
@@ -146,6 +157,18 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
         self._wake_up()
 
+    def _resume_reading(self) -> None:
+        if len(self._queue) < 2 and not self._transport.is_closing():
+            self._transport.resume_reading()
+
+    def _await_request(self) -> None:
+        """No answer is owed, so a 100 cannot land in front of one."""
+        request = self._arriving
+        self._deadline = self._loop.time() + (self._transfer_timeout_s if request else self._idle_timeout_s)
+        if request and request.awaits_continue and not request.refusal and not self._transport.is_closing():
+            request.awaits_continue = False
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
     def _wake_up(self) -> None:
         if not self._wake.done():
             self._wake.set_result(None)
@@ -158,14 +181,14 @@ class Connection(asyncio.Protocol):
 
     def _reject(self) -> None:
         cause = "the request is not valid HTTP"
-        if len(self._url) > MAX_URL_BYTES:
-            cause = f"the URL is longer than the limit of {MAX_URL_BYTES} bytes: use POST"
-        elif self._head_bytes > MAX_HEAD_BYTES:
+        if len(self._url) > self._max_url_bytes:
+            cause = f"the URL is longer than the limit of {self._max_url_bytes} bytes: use POST"
+        elif self._head_bytes - len(self._url) > MAX_HEAD_BYTES:
             cause = f"the headers are longer than the limit of {MAX_HEAD_BYTES} bytes"
         self._abandon()
         self._head_bytes = 0
         if not self._closing:
-            request = Request(b"", b"", b"", {}, keep_alive=False)
+            request = Request(self._client, b"", b"", b"", {}, keep_alive=False)
             request.refusal = problem(400, cause)
             self._enqueue(request)
         self.shutdown()
@@ -175,7 +198,11 @@ class Connection(asyncio.Protocol):
         if self._headers.pop(b"upgrade", None) is None:  # CONNECT, which has been answered as not found
             self.shutdown()
             return b""
-        first = b"%b %b HTTP/1.1" % (self._parser.get_method(), self._url)
+        first = b"%b %b HTTP/%b" % (
+            self._parser.get_method(),
+            self._url,
+            self._parser.get_http_version().encode(),
+        )
         again = b"\r\n".join([first, *map(b": ".join, self._headers.items()), b"", rest])
         self._parser, self._url, self._headers = httptools.HttpRequestParser(self), b"", {}
         return again
@@ -188,42 +215,54 @@ class Connection(asyncio.Protocol):
                     self._wake = self._loop.create_future()
                     await self._wake
                     continue
-                self._deadline = inf
-                last = self._send(queue[0], queue[0].refusal or await handler.answer(queue[0]))
-                self._deadline = self._loop.time() + IDLE_TIMEOUT_S
-                while self._blocked:  # an answer that is not taken keeps its request's place
-                    self._wake = self._loop.create_future()
-                    await self._wake
-                request = queue.popleft()
-                handler.release(request)
-                if len(queue) == 1 and not self._transport.is_closing():
-                    self._transport.resume_reading()
-                if last:
+                request, self._deadline = queue[0], inf
+                response = request.refusal or await handler.answer(request)
+                handler.report(request, response)
+                last = not request.keep_alive or (self._closing and len(queue) == 1 and not self._arriving)
+                unsent = self._begin_answer(request, response, last)
+                if unsent or self._blocked:  # an answer that is not taken keeps its request's place
+                    await self._finish_answer(unsent)
+                handler.release(queue.popleft())
+                if len(queue) == 1:
+                    self._resume_reading()
+                elif not queue:
+                    self._await_request()
+                if last or self._transport.is_closing():
                     self._closing = True
                     # Closing on a body that is still coming could reset the answer away.
-                    if request is not self._arriving or b"expect" in request.headers:
+                    if request is not self._arriving or request.awaits_continue:
                         break
         finally:
             while queue:
                 handler.release(queue.popleft())
             self._transport.close()
 
-    def _send(self, request: Request, response: Response) -> bool:
-        """Returns whether this was the connection's last answer."""
-        if last := not request.keep_alive or (self._closing and len(self._queue) == 1 and not self._arriving):
+    def _begin_answer(self, request: Request, response: Response, last: bool) -> Body:
+        """Writes the head and the first piece, and returns the other pieces."""
+        if last:
             head = response.head(b"connection: close\r\n")
         else:  # a client that asked to keep the connection may be of HTTP/1.0, and must be told
             head = response.head(b"connection: keep-alive\r\n" if b"connection" in request.headers else b"")
-        body = b"" if request.method == b"HEAD" else response.body
-        if self._transport.is_closing():
-            return True
-        if len(body) <= _MAX_JOINED_BYTES:
-            self._transport.write(head + body)
-        else:
-            self._transport.writelines((head, body))
-        return last
+        if request.method == b"HEAD":
+            response.body[:] = [b""]
+        first = response.body.pop(0)
+        if not self._transport.is_closing():
+            self._transport.write(head + first)
+        return response.body
+
+    async def _finish_answer(self, unsent: Body) -> None:
+        """Each piece waits until the client has taken the one before it."""
+        self._deadline = self._loop.time() + self._transfer_timeout_s
+        while not self._transport.is_closing() and (unsent or self._blocked):
+            if self._blocked:
+                self._wake = self._loop.create_future()
+                await self._wake
+            else:
+                self._transport.write(unsent.pop(0))
+                await asyncio.sleep(0)
+        unsent.clear()
 
     def _watch(self) -> None:
-        self._timer = self._loop.call_later(IDLE_TIMEOUT_S / _CHECKS_PER_TIMEOUT, self._watch)
+        self._timer = self._loop.call_later(self._transfer_timeout_s / _CHECKS_PER_TIMEOUT, self._watch)
         if self._loop.time() > self._deadline:
             self._transport.abort()

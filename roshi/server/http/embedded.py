@@ -63,7 +63,7 @@ async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> 
             response = Response(render(), media_type=CONTENT_TYPE)
         else:
             response = Response(
-                problem(404, "the walker serves only /metrics").body, 404, media_type="application/json"
+                problem(404, "the walker serves only /metrics").body[0], 404, media_type="application/json"
             )
         await response(scope, receive, send)
 

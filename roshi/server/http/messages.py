@@ -3,7 +3,7 @@
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from time import time
+from time import perf_counter, time
 from typing import NamedTuple, Protocol
 
 JSON = b"content-type: application/json\r\n"
@@ -12,16 +12,20 @@ _STATUS_LINES = {
 }
 
 
+#: An answer's bytes, in pieces, so that a large one is never copied whole.
+Body = list[bytes]
+
+
 class Response(NamedTuple):
     """`headers` holds whole lines. The length and the date are added to them."""
 
     status: int
     headers: bytes
-    body: bytes
+    body: Body
 
-    def head(self, more_headers: bytes = b"") -> bytes:
+    def head(self, more_headers: bytes) -> bytes:
         status, headers, body = self
-        parts = (_STATUS_LINES[status], headers, more_headers, _date(int(time())), len(body))
+        parts = (_STATUS_LINES[status], headers, more_headers, _date(int(time())), sum(map(len, body)))
         return b"%b%b%bdate: %b\r\ncontent-length: %d\r\n\r\n" % parts
 
 
@@ -31,17 +35,30 @@ def _date(second: int) -> bytes:
 
 
 class Request:
-    """Header names are in lower case. A request with a `refusal` keeps no more of its body."""
+    """Header names are in lower case. A request with a `refusal` keeps no more of its body.
 
-    __slots__ = ("begun", "body", "headers", "keep_alive", "method", "path", "query", "refusal")
+    `awaits_continue` says that the client holds its body back until it is sent a 100.
+    """
+
+    __slots__ = (
+        "arrived_s", "awaits_continue", "begun", "body", "client", "headers", "keep_alive", "method", "path",
+        "query", "refusal",
+    )  # fmt: skip
 
     def __init__(
-        self, method: bytes, path: bytes, query: bytes, headers: dict[bytes, bytes], keep_alive: bool
+        self,
+        client: str,
+        method: bytes,
+        path: bytes,
+        query: bytes,
+        headers: dict[bytes, bytes],
+        keep_alive: bool,
     ) -> None:
-        self.method, self.path, self.query, self.headers = method, path, query, headers
-        self.keep_alive = keep_alive
+        self.client, self.method, self.path, self.query = client, method, path, query
+        self.headers, self.keep_alive = headers, keep_alive
+        self.arrived_s = perf_counter()
         self.body = bytearray()
-        self.begun = False
+        self.begun = self.awaits_continue = False
         self.refusal: Response | None = None
 
 
@@ -56,6 +73,9 @@ class Handler(Protocol):
 
     async def answer(self, request: Request) -> Response:
         """The request is whole, and was not refused."""
+
+    def report(self, request: Request, response: Response) -> None:
+        """This answer is about to be sent. It may be to bytes that were no request, and so never admitted."""
 
     def release(self, request: Request) -> None:
         """The request has been answered or abandoned."""

@@ -13,7 +13,7 @@ RETRY_AFTER_S = 1
 def problem(status: int, message: str, headers: bytes = b"", **more: str) -> Response:
     body = {"error": message, "code": status, "description": HTTPStatus(status).phrase, **more}
     retry = b"retry-after: %d\r\n" % RETRY_AFTER_S if status == 503 else b""
-    return Response(status, JSON + retry + headers, to_json(body) + b"\n")
+    return Response(status, JSON + retry + headers, [to_json(body) + b"\n"])
 
 
 def answer_to(error: RoshiError, unavailable: int = 503) -> Response:

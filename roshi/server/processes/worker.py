@@ -76,7 +76,10 @@ async def _work(service: Service, inheritance: Inheritance, slot: int) -> None:
         app = create_app(farm, service.server, reporter)
         garbage.tune_collector()
         async with serving(
-            app, listeners[slot], service.server, partial(Connection, Router(farm, service.server, app))
+            app,
+            listeners[slot],
+            service.server,
+            partial(Connection, Router(farm, service.server, app), service.server),
         ):
             while not stop.is_set() and os.getppid() == parent:
                 if farm.pool.known:

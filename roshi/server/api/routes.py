@@ -1,0 +1,34 @@
+"""What the router and the OpenAPI document need to know of a route."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
+
+from roshi.server.http.messages import Body
+from roshi.server.tokens import Right
+
+#: Takes a request's body and its query string.
+Handle = Callable[[bytes, bytes], Awaitable[Body]]
+
+
+class Route(NamedTuple):
+    """Without `handle`, the route is FastAPI's. `unavailable` is its status when the farm cannot answer."""
+
+    right: Right
+    handle: Handle | None = None
+    unavailable: int = 503
+
+
+class Operation(NamedTuple):
+    """One operation of `/v1`. `request` and `answer` are types from `shapes`.
+
+    With a `noun`, the body is an array of up to `max_events` requests, which errors call by that name.
+    With `by_query`, the request may also come as the query of a GET.
+    """
+
+    summary: str
+    right: Right
+    request: Any
+    answer: Any
+    example: Any
+    noun: str | None = None
+    by_query: bool = False

@@ -1,0 +1,161 @@
+"""The requests and answers of `/v1`, each declared once.
+
+`validation` checks requests against these types, and `openapi` describes both. The type variables stand
+for what depends on the server's limits and the request's encoding; `validation.bind` fills them in.
+"""
+
+from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
+
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, with_config
+from typing_extensions import TypedDict  # pydantic refuses the one in Python 3.11's typing
+
+from roshi import events
+from roshi.cursors import V1_PATTERN, parse_v1
+from roshi.events import DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, new_event, to_score
+
+Key = TypeVar("Key")
+Member = TypeVar("Member")
+Keys = TypeVar("Keys")
+
+#: An unknown field is refused: ignoring `befor` would hand out the first page for ever.
+STRICT = ConfigDict(strict=True, extra="forbid", cache_strings=False)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
+def _default(value: int) -> Any:
+    return Field(json_schema_extra={"default": value})
+
+
+#: Nearly all scores pass the first branch, without a call to Python. `to_score` judges the rest.
+Score = Annotated[
+    Annotated[float, Field(strict=True, gt=-MAX_EXACT_INTEGER, lt=MAX_EXACT_INTEGER)]
+    | Annotated[float, PlainValidator(lambda value: to_score(value))],
+    Field(union_mode="left_to_right"),
+    WithJsonSchema({"type": "number"}),
+]
+Natural = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Positive = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+CursorText = Annotated[str, Field(pattern=f"^{V1_PATTERN}$")]
+GivenCursor = Annotated[
+    Cursor, PlainValidator(lambda text: parse_v1(text), json_schema_input_type=CursorText)
+]
+
+
+@with_config(STRICT)
+class Event(TypedDict, Generic[Key, Member]):
+    key: Key
+    score: Score
+    member: Member
+
+
+def to_events(items: list[Event[bytes, bytes]]) -> list[events.Event]:
+    """Adding 0.0 turns -0.0 into 0.0, as Redis does."""
+    return [new_event((item["key"], item["score"] + 0.0, item["member"])) for item in items]
+
+
+@with_config(STRICT)
+class Lookup(TypedDict, Generic[Key, Member]):
+    key: Key
+    member: Member
+
+
+@with_config(STRICT)
+class Clear(TypedDict, Generic[Key]):
+    key: Key
+    score: Annotated[Score, Field(description="All that the key holds at or below this score is erased.")]
+
+
+@with_config(STRICT)
+class Read(TypedDict, Generic[Keys]):
+    keys: Keys
+    since: NotRequired[Annotated[Score | None, Field(description="Only events with this score or more.")]]
+    until: NotRequired[Annotated[Score | None, Field(description="Only events with a lower score.")]]
+
+
+@with_config(STRICT)
+class Select(Read[Keys]):
+    offset: NotRequired[Annotated[Natural, _default(0), Field(description="Events of each key to skip.")]]
+    limit: NotRequired[
+        Annotated[Natural, _default(DEFAULT_LIMIT), Field(description="The most events of each key.")]
+    ]
+
+
+@with_config(STRICT)
+class Feed(Read[Keys]):
+    limit: NotRequired[Annotated[Positive, _default(DEFAULT_LIMIT), Field(description="The most events.")]]
+    before: NotRequired[
+        Annotated[GivenCursor | None, Field(description="A page's `older`: the events just older than it.")]
+    ]
+    after: NotRequired[
+        Annotated[
+            GivenCursor | None,
+            Field(description="A page's `newer`: the events just newer than it. Not with `before`."),
+        ]
+    ]
+
+
+@with_config(STRICT)
+class Count(Read[Keys]):
+    after: NotRequired[
+        Annotated[GivenCursor | None, Field(description="A page's `newer`: only events newer than it.")]
+    ]
+    limit: NotRequired[Annotated[Natural | None, Field(description="Stop counting a key at this number.")]]
+
+
+@with_config(STRICT)
+class Inserted(TypedDict):
+    inserted: Natural
+
+
+@with_config(STRICT)
+class Deleted(TypedDict):
+    deleted: Natural
+
+
+@with_config(STRICT)
+class Cleared(TypedDict):
+    cleared: Natural
+
+
+@with_config(STRICT)
+class Flags(TypedDict, total=False):
+    degraded: Annotated[
+        Literal[True], Field(description="Too few replicas answered to be sure of every write.")
+    ]
+    unavailable: Annotated[list[str], Field(description="Keys that no replica answered for.")]
+
+
+@with_config(STRICT)
+class Records(Flags):
+    records: dict[str, list[Event[str, str]]]
+
+
+@with_config(STRICT)
+class Page(Flags):
+    events: list[Event[str, str]]
+    older: CursorText | None
+    newer: CursorText
+
+
+@with_config(STRICT)
+class Counts(Flags):
+    counts: dict[str, Natural]
+
+
+@with_config(STRICT)
+class Scores(Flags):
+    scores: Annotated[
+        list[float | Literal["unavailable"] | None],
+        Field(description="In the order asked. Null means that the member is absent or deleted."),
+    ]
+
+
+@with_config(STRICT)
+class Error(TypedDict):
+    error: str
+    code: Natural
+    description: str
+    kind: NotRequired[Literal["quorum", "overloaded", "unavailable"]]

@@ -1,0 +1,120 @@
+"""Checks a request against its type in `shapes`, and words the first fault that pydantic finds."""
+
+from binascii import a2b_base64
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, WithJsonSchema
+from pydantic_core import ErrorDetails
+
+from roshi.errors import InputError
+from roshi.server.api import shapes
+from roshi.server.api.bodies import JsonError
+from roshi.server.settings import Limits
+from roshi.text import printable, quoted
+
+#: Faults whose words need no more than the name of the field.
+_FAULTS = {
+    "missing": "is missing",
+    "bytes_type": "must be a string",
+    "string_unicode": "is not valid Unicode",
+}
+
+
+def _from_base64(value: Any) -> bytes:
+    try:
+        return a2b_base64(value, strict_mode=True)
+    except (ValueError, TypeError):
+        if isinstance(value, str) and (joined := value.replace("\r", "").replace("\n", "")) != value:
+            return _from_base64(joined)  # many encoders wrap their lines
+        raise InputError("must be a string in padded, standard base64") from None
+
+
+def bind(shape: Any, limits: Limits, *, base64: bool = False) -> Any:
+    """The shape with real types in the place of its type variables."""
+
+    def string(max_bytes: int) -> Any:
+        utf8 = Annotated[bytes, Field(strict=False, max_length=max_bytes)]
+        decoded = Annotated[utf8, BeforeValidator(_from_base64)] if base64 else utf8
+        return Annotated[decoded, WithJsonSchema({"type": "string"})]
+
+    key = string(limits.max_key_bytes)
+    types = {
+        "Key": key,
+        "Member": string(limits.max_member_bytes),
+        "Keys": array(key, limits.max_keys),
+    }
+    if shape is shapes.Key:
+        return key
+    return shape[tuple(types[variable.__name__] for variable in shape.__parameters__)]
+
+
+def array(item: Any, most: int | None = None) -> Any:
+    return Annotated[list[item], Field(strict=True, fail_fast=True, max_length=most)]
+
+
+class Validator:
+    """For a body of one shape. With a `noun`, the body is an array of them, and that is their name."""
+
+    def __init__(self, shape: Any, limits: Limits, *, base64: bool, noun: str | None = None) -> None:
+        bound = bind(shape, limits, base64=base64)
+        self._validator = TypeAdapter(array(bound) if noun else bound).validator
+        self._limits, self._noun = limits, noun
+        self.fields: list[str] = list(getattr(shape, "__annotations__", ()))
+
+    def json(self, body: bytes, first: int = 0) -> Any:
+        """`first` is the index that the first element has in the whole request."""
+        try:
+            return self._validator.validate_json(body)
+        except ValidationError as error:
+            raise self._explain(error, first) from None
+
+    def python(self, value: Any, first: int = 0) -> Any:
+        try:
+            return self._validator.validate_python(value)
+        except ValidationError as error:
+            raise self._explain(error, first) from None
+
+    def _explain(self, error: ValidationError, first: int) -> InputError:
+        fault = min(error.errors(include_url=False, include_input=False), key=self._rank)
+        if fault["type"] == "json_invalid":
+            return JsonError(printable(fault["ctx"]["error"]))
+        match fault["loc"]:
+            case () if self._noun:
+                return InputError(f"the body must be a JSON array of {self._noun}s")
+            case ():
+                return InputError(f"the body must be a JSON object with {', '.join(self.fields)}")
+            case (int(index),) if self.fields:
+                fields = f"{', '.join(self.fields[:-1])} and {self.fields[-1]}"
+                return InputError(f"{self._noun} {first + index}: must be an object with {fields}")
+            case (int(index),) | ("keys", int(index)):
+                return InputError(f"key {first + index}: {self._words(fault, 'key')}")
+            case (int(index), field, *_):
+                return InputError(f"{self._noun} {first + index}: {self._words(fault, str(field))}")
+            case location:
+                return InputError(self._words(fault, str(location[0])))
+
+    def _rank(self, fault: ErrorDetails) -> int:
+        """A misspelt field explains the most. A `Score` fails twice, and its second branch says why."""
+        if fault["type"] == "missing" and self._noun:
+            return 0
+        if fault["type"] == "extra_forbidden":
+            return 1
+        return 3 if fault["loc"][-1:] == ("constrained-float",) else 2
+
+    def _words(self, fault: ErrorDetails, field: str) -> str:
+        kind, context = fault["type"], fault.get("ctx", {})
+        if kind == "extra_forbidden":
+            return f"unknown field {quoted(field)}: expected {', '.join(self.fields)}"
+        if kind == "too_long":
+            return str(self._limits.exceeded("max_keys", f"{context['actual_length'] or 'the'} keys"))
+        if field == "keys":
+            return "keys must be a JSON array of keys"
+        if kind == "bytes_too_long":
+            return f"{field} is longer than {self._limits.describe(f'max_{field}_bytes')}"
+        if kind == "value_error":  # ours, which may begin with the usual name of such a field
+            return f"{field} {str(context['error']).removeprefix('score ').removeprefix('this ')}"
+        if context.get("ge"):
+            return f"{field} must be {context['ge']} or more"
+        if kind in ("int_type", "greater_than_equal"):
+            return f"{field} must be an integer, 0 or more"
+        return f"{field} {_FAULTS.get(kind) or 'is not valid: ' + fault['msg']}"

@@ -1,0 +1,51 @@
+"""`/docs`, behind a proxy that serves it under a path prefix."""
+
+import re
+import shutil
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urljoin
+
+import httpx
+import pytest
+
+
+@pytest.fixture(scope="module")
+def prefixed(module_lab):
+    server = module_lab.server(module_lab.clusters(1), "--write-tokens", "t")
+
+    class Proxy(BaseHTTPRequestHandler):
+        def do_GET(self):
+            inner = server.http.get(
+                self.path.removeprefix("/feeds") if "/feeds/" in self.path else "/nowhere"
+            )
+            self.send_response(inner.status_code)
+            self.send_header("content-type", inner.headers["content-type"])
+            self.end_headers()
+            self.wfile.write(inner.content)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{proxy.server_port}/feeds/"
+        proxy.shutdown()
+
+
+def test_all_that_the_page_loads_is_under_the_prefix_and_needs_no_token(prefixed):
+    with httpx.Client(trust_env=False) as http:
+        links = re.findall(r"""(?:href=|src=|url: )["'](.*?)["']""", http.get(prefixed + "docs").text)
+        assert len(links) == 4
+        for link in links:
+            assert (url := urljoin(prefixed + "docs", link)).startswith(prefixed)
+            assert http.get(url).is_success
+        (base,) = http.get(prefixed + "openapi.json").json()["servers"]
+    assert urljoin(prefixed + "openapi.json", base["url"]) == prefixed
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_a_browser_with_no_internet_shows_the_routes(prefixed, tmp_path):
+    offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    flags = ("--headless", "--no-sandbox", "--no-proxy-server", offline, f"--user-data-dir={tmp_path}")
+    command = ["chromium", *flags, "--virtual-time-budget=5000", "--dump-dom", prefixed + "docs"]
+    page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=100).stdout
+    assert 'data-path="/v1/feed"' in page

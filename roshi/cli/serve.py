@@ -7,6 +7,7 @@ from typer import Option
 
 from roshi.cli.options import Group, Pool, WriteQuorum, telemetry_group
 from roshi.farm.settings import READ_STRATEGIES, REPAIR_STRATEGIES, FarmSettings
+from roshi.platforms import require_unix
 from roshi.server.settings import MAX_DEFAULT_WORKERS, Limits, ServerSettings, default_workers
 from roshi.server.tokens import Tokens
 from roshi.telemetry.settings import TelemetrySettings
@@ -112,6 +113,7 @@ def serve(
     ] = False,
 ) -> None:
     """Serve a farm over HTTP."""
+    require_unix("roshi serve")
     from roshi.server.processes import supervisor
     from roshi.server.processes.worker import Service
 

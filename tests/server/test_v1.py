@@ -136,7 +136,7 @@ def test_scores_come_back_as_they_went(server):
 
 
 def test_since_and_until_bound_a_select_and_end_the_paging_of_a_feed(server):
-    events = [event("range", score, member) for score in range(9, -1, -1) for member in ("b", "")]
+    events = [event("range", score, f"{score}{end}") for score in range(9, -1, -1) for end in "ba"]
     post(server, "insert", events)
     bounds, inside = {"since": 3, "until": 6.0}, events[8:14]
     assert post(server, "select", {"keys": ["range"], **bounds}).json()["records"]["range"] == inside

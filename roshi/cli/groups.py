@@ -14,7 +14,10 @@ Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
 
 class Group(NamedTuple):
+    """If `only_with` names one of its options, that one may be left out, and the group then gives None."""
+
     build: Callable[..., Any]
+    only_with: str | None = None
 
 
 def expand_groups(function: Callable[..., Any], *common: Callable[..., None]) -> Callable[..., Any]:
@@ -23,24 +26,26 @@ def expand_groups(function: Callable[..., Any], *common: Callable[..., None]) ->
     The options of the `common` groups come last. Those groups run for their effect alone.
     """
     parameters: list[inspect.Parameter] = []
-    groups: dict[str, Callable[..., Any]] = {}
+    groups: dict[str, Group] = {}
     for parameter in inspect.signature(function).parameters.values():
         marks = getattr(parameter.annotation, "__metadata__", ())
         if marks and isinstance(marks[0], Group):
-            groups[parameter.name] = build = expand_groups(marks[0].build)
-            parameters += inspect.signature(build).parameters.values()
+            groups[parameter.name] = group = marks[0]._replace(build=expand_groups(marks[0].build))
+            for option in inspect.signature(group.build).parameters.values():
+                parameters.append(option.replace(default=None) if option.name == group.only_with else option)
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
     for build in common:
         parameters += inspect.signature(build).parameters.values()
 
     def expanded(**given: Any) -> Any:
-        def call(build: Callable[..., Any]) -> Any:
-            return build(**{option: given.pop(option) for option in inspect.signature(build).parameters})
+        def call(build: Callable[..., Any], only_with: str | None = None) -> Any:
+            options = {option: given.pop(option) for option in inspect.signature(build).parameters}
+            return None if only_with and options[only_with] is None else build(**options)
 
         for build in common:
             call(build)
-        built = {name: call(build) for name, build in groups.items()}
+        built = {name: call(*group) for name, group in groups.items()}
         return function(**given, **built)
 
     expanded.__doc__ = function.__doc__

@@ -75,6 +75,7 @@ def _quorum(
 
 
 Pool = Annotated[PoolSettings, Group(_pool)]
+OptionalPool = Annotated[PoolSettings | None, Group(_pool, only_with="redis")]
 WriteQuorum = Annotated[Quorum, Group(_quorum)]
 
 

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from roshi.cli.console import console
 from roshi.cli.maps import Legend
-from roshi.pool.placement.layout import MODULO, ClusterLayout
+from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout
 from roshi.reshard.plan import Plan
 
 _SVG_COLUMNS = 88
@@ -28,8 +28,16 @@ def _pairs(plan: Plan) -> dict[int, tuple[ClusterLayout | None, ClusterLayout | 
     return {id_: (plan.before.by_id.get(id_), plan.after.by_id.get(id_)) for id_ in ids}
 
 
-def describe(plan: Plan) -> dict[str, Any]:
-    """Shares are fractions of a cluster's keys. None stands for "not there"."""
+def _not_switched(plan: Plan, serving: Layout | None) -> bool:
+    """An abort before the switch: reads still use the layout that it goes back to, so no key moves."""
+    return serving is plan.after
+
+
+def describe(plan: Plan, serving: Layout | None = None) -> dict[str, Any]:
+    """Shares are fractions of a cluster's keys. None stands for "not there".
+
+    `serving` is the layout that reads use now, whose shares `roshi status` shows.
+    """
     clusters = []
     for id_, (old, new) in _pairs(plan).items():
         rows: dict[str, dict[str, Any]] = {}
@@ -43,6 +51,10 @@ def describe(plan: Plan) -> dict[str, Any]:
                 row |= {"name": name, side: share}
         moved, minimum = plan.moved(new) if new else (0.0, 0.0)
         slices = [len(cluster.slices) if cluster and cluster.slices else None for cluster in (old, new)]
+        if _not_switched(plan, serving):
+            moved, minimum, slices[0] = 0.0, 0.0, slices[1]
+            for row in rows.values():
+                row["before"] = row["after"] or 0.0
         clusters.append(
             {"id": id_, "instances": [*rows.values()], "moved": moved, "minimum": minimum}
             | dict(zip(("slices_before", "slices_after"), slices, strict=True))
@@ -78,12 +90,15 @@ def _notes(plan: Plan) -> list[str]:
     return notes
 
 
-def show(plan: Plan, out: Console) -> None:
-    legend, described, pairs = Legend(), describe(plan), _pairs(plan)
+def show(plan: Plan, out: Console, serving: Layout | None = None) -> None:
+    described, pairs = describe(plan, serving), _pairs(plan)
     for cluster in described["clusters"]:
         old, new = pairs[cluster["id"]]
         summary = f"moves {cluster['moved']:.1%} of its keys (minimum {cluster['minimum']:.1%})"
         verdict = "is removed, with its data" if not new else "is added, and filled" if not old else summary
+        if _not_switched(plan, serving):
+            old, verdict = new, summary if new else verdict
+        legend = Legend(out.width)
         out.print(Text(f"cluster {cluster['id']} {verdict}", "bold"))
         shares = (Column(side, justify="right") for side in ("before", "after"))
         table = Table("", Column("instance", overflow="fold"), *shares, box=None)
@@ -93,13 +108,13 @@ def show(plan: Plan, out: Console) -> None:
         out.print(table)
         for side, layout in (("before", old), ("after", new)):
             if layout:
-                out.print(f" {side:<6}", legend.bar(layout), soft_wrap=True)
+                out.print(f" {side:<6}", legend.bar_of(layout))
         out.print()
     for note in described["notes"]:
         out.print(Text(f"note: {note}", "yellow"))
 
 
-def save_svg(plan: Plan, path: Path) -> None:
+def save_svg(plan: Plan, path: Path, serving: Layout | None = None) -> None:
     picture = console(record=True, file=io.StringIO(), width=_SVG_COLUMNS)
-    show(plan, picture)
+    show(plan, picture, serving)
     picture.save_svg(str(path), title="roshi reshard", code_format=_SVG)

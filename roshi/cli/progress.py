@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from roshi.cli.console import console
+from roshi.cli.logs import structured
+from roshi.text import plural
 from roshi.walker.progress import Progress
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ class _Counting(Progress):
 
     def _figures(self) -> str:
         rate = self._count / max(time.monotonic() - self._started, 1e-3)
-        return f"{self._count:,} {self._noun}, {rate:,.0f}/s"
+        return f"{plural(self._count, self._noun.removesuffix('s'))}, {rate:,.0f}/s"
 
 
 class _Lines(_Counting):
@@ -67,7 +69,7 @@ class _Bar(_Counting):
 
 @contextlib.contextmanager
 def showing(noun: str = "keys", log_interval_s: float = LOG_INTERVAL_S) -> Iterator[Progress]:
-    if not sys.stderr.isatty():
+    if structured() or not sys.stderr.isatty():
         yield _Lines(noun, log_interval_s)
         return
     from rich import progress

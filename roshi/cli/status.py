@@ -2,92 +2,50 @@
 
 import logging
 from dataclasses import asdict
-from datetime import UTC, datetime
 
 import typer
 
+from roshi.cli import reports, statusview
 from roshi.cli.console import Exit, console, print_json, run
-from roshi.cli.options import Json, Pool, WriteQuorum
+from roshi.cli.groups import Json
+from roshi.cli.options import OptionalPool, WriteQuorum
+from roshi.cli.servers import Servers
+from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
-from roshi.farm.settings import FarmSettings
-from roshi.farm.status import InstanceStatus, Status, report
-from roshi.pool.topology.record import Topology
+from roshi.farm.settings import FarmSettings, Quorum
+from roshi.farm.status import Status, report
+from roshi.pool.settings import PoolSettings
 
 
-def status(pool: Pool, quorum: WriteQuorum, json: Json = False) -> None:
-    """Show each instance's health and share. Exits 1 when some key has lost its write quorum."""
+def status(
+    context: typer.Context, pool: OptionalPool, quorum: WriteQuorum, servers: Servers, json: Json = False
+) -> None:
+    """Show each instance's health and share, what is at risk, and what to do.
 
-    async def examine() -> tuple[Status, Topology]:
-        async with Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
-            return await report(farm.routes), farm.pool.topology
-
-    logging.getLogger("roshi.instances").disabled = True  # the report says all that these lines would
-    found, topology = run(examine())
+    With --redis it asks the instances, and with --url it shows what that server sees. A flag wins over
+    the environment. Exits 1 when some key has lost its write quorum.
+    """
+    flags = {
+        n for n in ("redis", "url") if getattr(context.get_parameter_source(n), "name", "") == "COMMANDLINE"
+    }
+    if len(flags) > 1:
+        raise ConfigError("--redis and --url cannot be combined")
+    if pool and "url" not in flags:
+        found = run(_examine(pool, quorum))
+    elif servers.url:
+        with servers.client() as client:
+            found = reports.fetch(client, "status", Status, needs="health")
+    else:
+        raise ConfigError("give the farm with --redis, or a server with --url")
     if json:
         print_json(asdict(found))
     else:
-        _show(found, topology)
+        statusview.show(found, console())
     if not found.ready:
         raise typer.Exit(Exit.FAILED)
 
 
-def _show(found: Status, topology: Topology) -> None:
-    from rich.table import Column, Table
-    from rich.text import Text
-
-    from roshi.cli.maps import Legend
-
-    out, legend = console(), Legend()
-    verdict = Text("ready", "green") if found.ready else Text("NO WRITE QUORUM for some keys", "bold red")
-    quorum = f"write quorum {found.write_quorum} of {len(topology.read_layouts[-1].clusters)}"
-    out.print(verdict, f"- epoch {found.epoch}, {found.sharding}, max size {found.max_size}, {quorum}")
-    figures = (Column(name, justify="right") for name in ("latency", "keys", "memory", "share"))
-    table = Table("cluster", "", Column("instance", overflow="fold"), "health", *figures, box=None)
-    notes: dict[str, list[str]] = {}
-    for cluster in found.clusters:
-        for instance in cluster.instances:
-            health = (
-                "down"
-                if not instance.up
-                else "no writes"
-                if instance.problem
-                else "emptied"
-                if instance.emptied
-                else "up"
-            )
-            colour = "green" if health == "up" else "red"
-            label = instance.name + f" ({instance.address})" * (instance.name != instance.address)
-            label += f" in {instance.zone}" if instance.zone else ""
-            table.add_row(
-                str(cluster.id),
-                legend.mark(instance.address),
-                label,
-                Text(health, colour),
-                *_figures(instance),
-            )
-            for note in filter(None, (instance.problem, *instance.warnings)):
-                notes.setdefault(note, []).append(instance.name)
-    out.print("", table, "", sep="\n")
-    for layout in topology.read_layouts[-1].clusters:
-        out.print(f"{layout.id:>2}", legend.bar(layout))
-    when = (
-        f"{datetime.fromtimestamp(found.last_walk, UTC):%Y-%m-%d %H:%M:%S} UTC"
-        if found.last_walk
-        else "never"
-    )
-    out.print(f"\nlast complete walk: {when}")
-    if found.pinned:
-        out.print(f"pinned keys: {', '.join(found.pinned)}")
-    if found.reshard:
-        out.print(Text(f"a reshard is under way, at the step {found.reshard}", "yellow"))
-    for note, names in notes.items():
-        out.print(Text(f"warning: {', '.join(names)}: {note}", "yellow"))
-
-
-def _figures(instance: InstanceStatus) -> list[str]:
-    return [
-        "-" if instance.latency_ms is None else f"{instance.latency_ms:.1f} ms",
-        "-" if instance.keys is None else f"{instance.keys:,}",
-        "-" if instance.memory_bytes is None else f"{instance.memory_bytes / 2**20:,.1f} MiB",
-        f"{instance.share:.1%}",
-    ]
+async def _examine(pool: PoolSettings, quorum: Quorum) -> Status:
+    logging.getLogger("roshi.instances").disabled = True  # the report says all that these lines would
+    async with Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
+        return await report(farm.routes)

@@ -64,7 +64,7 @@ def test_status_warns_and_fails_when_a_quorum_is_lost(lab):
     assert f"warning: {a.address}: connection refused" in shown
     assert f"warning: {c.address}: maxmemory-policy is allkeys-lru" in shown
     assert "persistence is off" in shown
-    assert "a" * 32 + "b" * 32 + " 2 slices" in shown
+    assert "#" * 32 + "=" * 32 + " 2 slices" in shown
     d.client.config_set("maxmemory", 1)
     lost = run("status", "--redis", clusters, check=False)
     assert (lost.returncode, lost.stdout.startswith("NO WRITE QUORUM")) == (1, True)

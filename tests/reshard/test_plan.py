@@ -138,7 +138,7 @@ def test_a_dry_run_shows_the_plan_and_keeps_keys_inert(lab, used):
         picture,
     )
     assert "moves 33.3% of its keys (minimum 33.3%)" in shown.stdout
-    assert "a" * 21 + "c" * 22 + "b" * 21 + " 3 slices" in shown.stdout
+    assert "#" * 21 + "+" * 22 + "=" * 21 + " 3 slices" in shown.stdout
     assert "'<script>[red]\\x1b[2J' is pinned" in shown.stdout
     assert not xml.dom.minidom.parse(str(picture)).getElementsByTagName("script")
     assert spare.client.dbsize() == 0

@@ -1,0 +1,194 @@
+"""Every warning, with the command that cures it. `roshi status` and the live page both show these. No I/O."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+from roshi.farm.status.commands import farm_options, farm_string, redis_cli
+from roshi.farm.status.shapes import Advice, InstanceStatus, Status
+from roshi.pool.placement.instances import Instance
+from roshi.pool.topology.record import Topology
+
+NEARLY_FULL = 0.9
+MAX_WALK_AGE_S = 24 * 3600
+
+
+@dataclass
+class Findings:
+    """What an instance says of itself. None stands for what it would not say.
+
+    `stored_name` is the member of this farm whose data lies there, if that is the wrong one.
+    """
+
+    run_id: str | None = None
+    appendonly: bool | None = None
+    snapshots: bool | None = None
+    eviction: str | None = None
+    stored_name: str | None = None
+
+
+class Adviser:
+    def __init__(
+        self, topology: Topology, status: Status, findings: dict[str, Findings], now_s: float
+    ) -> None:
+        self._topology, self._status, self._findings, self._now_s = topology, status, findings, now_s
+        self._farm = farm_options(topology.read_layouts[-1])
+
+    def advise(self) -> list[Advice]:
+        """Faults come first."""
+        kinds = (
+            self._misplaced,
+            self._down,
+            self._refusing,
+            self._lost,
+            self._settings,
+            self._shared,
+            self._jobs,
+        )
+        return [advice for kind in kinds for advice in kind()]
+
+    def _with_health(self, *healths: str) -> dict[str, list[InstanceStatus]]:
+        """Grouped by their problem."""
+        groups: dict[str, list[InstanceStatus]] = {}
+        for instance in self._status.instances:
+            if instance.health in healths:
+                groups.setdefault(instance.problem or "", []).append(instance)
+        return groups
+
+    def _target(self, changed: dict[str, Instance]) -> str:
+        """The farm as it is meant to be, with the instances of these names changed."""
+        clusters = self._topology.layouts[-1].clusters
+        return farm_string([changed.get(i.name, i) for i in cluster.instances] for cluster in clusters)
+
+    def _replace(self, gone: list[InstanceStatus], *, dead: bool = True) -> str:
+        hosts = (f"NEW_HOST{f'_{number}' * (len(gone) > 1)}:6379" for number in count(1))
+        new = {i.name: Instance(host, host, i.weight, i.zone) for i, host in zip(gone, hosts, strict=False)}
+        command = f"roshi reshard {self._farm} --to {self._target(new)}"
+        return f"{command} --dead {shlex.quote(','.join(_names(gone)))}" if dead else command
+
+    def _readdress(self) -> str | None:
+        """None unless every member would then have an address of its own."""
+        members = self._topology.layouts[-1].instances
+        found = {f.stored_name: address for address, f in self._findings.items() if f.stored_name}
+        moved = {i.name: replace(i, address=found[i.name]) for i in members if i.name in found}
+        if not moved or len({moved.get(i.name, i).address for i in members}) < len(members):
+            return None
+        return f"roshi reshard {self._farm} --to {self._target(moved)}"
+
+    def _misplaced(self) -> Iterator[Advice]:
+        readdress = self._readdress()
+        for problem, group in self._with_health("wrong identity").items():
+            if readdress and self._findings[group[0].address].stored_name:
+                cure = "Swap the instances back, or tell the farm where each one is now:"
+                yield _fault(group, problem, cure, readdress)
+            elif self._topology.epoch:
+                cure = "Put the right Redis back at that address. If it is gone for good, replace it:"
+                yield _fault(group, problem, cure, self._replace(group))
+            else:
+                yield _fault(group, problem, "Give each position in --redis a Redis of its own.", None)
+
+    def _down(self) -> Iterator[Advice]:
+        groups = self._with_health("down")
+        for problem, group in groups.items():
+            if self._topology.epoch:
+                cure = "Bring it back at that address. If it is gone for good, replace it with a new Redis:"
+                yield _fault(group, problem, cure, self._replace([i for g in groups.values() for i in g]))
+            else:
+                cure = "Bring it back, or put a new address in its position in every --redis. Then refill it:"
+                yield _fault(group, problem, cure, f"roshi walk --once {self._farm}")
+        for group in self._with_health("dead").values():
+            cure = "The reshard refills its keys from the other clusters. If that has stopped, resume it:"
+            yield _fault(group, "declared dead", cure, f"roshi reshard {self._farm}")
+
+    def _refusing(self) -> Iterator[Advice]:
+        for problem, group in self._with_health("no writes").items():
+            if re.search("OOM|maxmemory", problem):
+                yield _fault(group, problem, *self._more_memory(group))
+            elif re.search("READONLY|read.only", problem):
+                cure = "It has become a Redis replica. Unless another has taken its place, promote it:"
+                yield _fault(group, problem, cure, redis_cli(_addresses(group), "replicaof no one"))
+            else:
+                cure = "Its own log names the cause, such as a full disk. Mend that, and then repair it:"
+                yield _fault(group, problem, cure, f"roshi walk --once {self._farm}")
+
+    def _more_memory(self, group: list[InstanceStatus]) -> tuple[str, str]:
+        wanted_mb = 1 + 2 * max(instance.memory_bytes or 0 for instance in group) // 2**20
+        return (
+            "Add instances with `roshi reshard --to`. If its machine has the memory, raise the limit:",
+            redis_cli(_addresses(group), f"config set maxmemory {wanted_mb}mb"),
+        )
+
+    def _lost(self) -> Iterator[Advice]:
+        if lost := [instance for instance in self._status.instances if instance.emptied and instance.up]:
+            cure = "Refill it from the other clusters:"
+            if len(self._status.clusters) == 1:
+                cure = "No other cluster has its keys. Import a backup, if any, and then accept the loss:"
+            message = "it has lost state, and counts toward no read quorum until it is refilled"
+            yield _fault(lost, message, cure, f"roshi walk --once {self._farm}")
+
+    def _settings(self) -> Iterator[Advice]:
+        groups: dict[tuple[str, str], list[InstanceStatus]] = {}
+        full = []
+        for instance in self._status.instances:
+            found = self._findings[instance.address]
+            if found.eviction not in (None, "noeviction"):
+                message = f"maxmemory-policy is {found.eviction}: events can vanish; use noeviction"
+                groups.setdefault((message, "maxmemory-policy noeviction"), []).append(instance)
+            if found.appendonly is False:
+                message = "appendonly is off: a crash rolls it back to its last snapshot"
+                if found.snapshots is False:
+                    message = (
+                        "appendonly is off and so are snapshots, so persistence is off: a restart empties it"
+                    )
+                groups.setdefault((message, "appendonly yes"), []).append(instance)
+            limit = instance.max_memory_bytes
+            if limit and (instance.memory_bytes or 0) >= NEARLY_FULL * limit and not instance.problem:
+                full.append(instance)
+        if full:
+            message = f"it uses over {NEARLY_FULL:.0%} of its maxmemory, at which it refuses writes"
+            yield Advice("risk", _names(full), message, *self._more_memory(full))
+        for (message, setting), group in groups.items():
+            cure = f"Put `{setting}` in its configuration file, and apply that now:"
+            yield Advice(
+                "risk", _names(group), message, cure, redis_cli(_addresses(group), f"config set {setting}")
+            )
+
+    def _shared(self) -> Iterator[Advice]:
+        processes: dict[str, list[tuple[int, InstanceStatus]]] = {}
+        for cluster in self._status.clusters:
+            for instance in cluster.instances:
+                if (run_id := self._findings[instance.address].run_id) and not instance.wrong_identity:
+                    processes.setdefault(run_id, []).append((cluster.id, instance))
+        for members in processes.values():
+            if others := [instance for id_, instance in members if id_ != members[0][0]]:
+                message = (
+                    "they are databases of one Redis process, so one crash takes copies in several clusters"
+                )
+                command = self._replace(others, dead=False)
+                names = _names([instance for _, instance in members])
+                yield Advice("risk", names, message, "Give each cluster processes of its own:", command)
+
+    def _jobs(self) -> Iterator[Advice]:
+        status = self._status
+        if status.reshard and status.progress is None:
+            message = f"a reshard stands at the step {status.reshard}, and no mover reports any progress"
+            cure = "If it has stopped, resume it, or add --abort to go back:"
+            yield Advice("risk", [], message, cure, f"roshi reshard {self._farm}")
+        if status.last_walk and self._now_s - status.last_walk > MAX_WALK_AGE_S:
+            message = f"no walk has completed for {(self._now_s - status.last_walk) / 3600:.0f} hours"
+            cure = "Keys that nobody reads stay unrepaired. Check the walker, or walk now:"
+            yield Advice("risk", [], message, cure, f"roshi walk --once {self._farm}")
+
+
+def _names(group: list[InstanceStatus]) -> list[str]:
+    return [instance.name for instance in group]
+
+
+def _addresses(group: list[InstanceStatus]) -> list[str]:
+    return [instance.address for instance in group]
+
+
+def _fault(group: list[InstanceStatus], message: str, cure: str, command: str | None) -> Advice:
+    return Advice("fault", _names(group), message, cure, command)

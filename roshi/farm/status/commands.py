@@ -1,0 +1,62 @@
+"""Shell commands for an operator to paste. None of them holds a password. No I/O."""
+
+import shlex
+from collections.abc import Iterable
+from urllib.parse import quote
+
+from roshi.pool.connections.address import parse_endpoint
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import MODULO, Layout
+
+#: A longer farm string would bury the command that it is in.
+MAX_SPELT_FARM_CHARS = 300
+
+
+def word(value: bytes) -> str | None:
+    """One argument of exactly these bytes, safe to print. None if no argument can hold them."""
+    if b"\0" in value:
+        return None
+    if (text := value.decode(errors="surrogateescape")).isprintable():
+        return shlex.quote(text)
+    plain = (chr(byte) if 32 <= byte < 127 and byte not in b"\\'" else f"\\x{byte:02x}" for byte in value)
+    return f"$'{''.join(plain)}'"
+
+
+def _spell(instance: Instance) -> str:
+    options = {
+        "name": instance.name != instance.address and instance.name,
+        "weight": instance.weight != 1 and repr(instance.weight).removesuffix(".0"),
+        "zone": instance.zone,
+    }
+    query = "&".join(f"{name}={quote(value, safe=':/')}" for name, value in options.items() if value)
+    return instance.address + (query and ("&" if "?" in instance.address else "?") + query)
+
+
+def farm_string(clusters: Iterable[Iterable[Instance]]) -> str:
+    """Quoted for the shell."""
+    return shlex.quote(";".join(",".join(map(_spell, cluster)) for cluster in clusters))
+
+
+def farm_options(layout: Layout) -> str:
+    """The options by which a command finds this farm."""
+    farm = farm_string(cluster.instances for cluster in layout.clusters)
+    if len(farm) > MAX_SPELT_FARM_CHARS or any(instance.user for instance in layout.instances):
+        farm = '"$ROSHI_REDIS"'
+    if layout.sharding == MODULO:
+        return f"--redis {farm} --sharding modulo --hash {layout.hash} --max-size {layout.max_size}"
+    return f"--redis {farm}"
+
+
+def redis_cli(addresses: list[str], command: str) -> str:
+    """The same Redis command for each instance."""
+    urls, calls = [], []
+    for address in addresses:
+        if path := parse_endpoint(address).path:
+            calls.append(f"redis-cli -s {shlex.quote(path)} {command}")
+        else:
+            urls.append(shlex.quote(address if "://" in address else f"redis://{address}"))
+    if len(urls) == 1:
+        calls.append(f"redis-cli -u {urls[0]} {command}")
+    elif urls:
+        calls.append(f"for url in {' '.join(urls)}; do redis-cli -u $url {command}; done")
+    return "; ".join(calls)

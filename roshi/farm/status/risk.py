@@ -1,0 +1,50 @@
+"""What the faults of some instances mean for the keys. No I/O."""
+
+from collections.abc import Set
+from functools import lru_cache
+
+from roshi.farm.routes import Route, View
+from roshi.pool.topology.routing import Grid, Replica, replicas
+
+#: From the worst down. A key counts under the first that is true of it.
+_CONSEQUENCES = (
+    "have no replica to read from",
+    "cannot be written: they lack a write quorum",
+    "lack a read quorum, so their reads are degraded",
+    "lose their write quorum with the next failure",
+    "have a replica fewer than they should",
+)
+
+
+@lru_cache(1)
+def _shares(view: View) -> list[tuple[Route, float]]:
+    shares: dict[tuple[Replica, ...], float] = {}
+    for cell, share in Grid(view.topology.layouts).cells():
+        found = replicas(view.topology, cell)
+        shares[found] = shares.get(found, 0) + share
+    return [(Route(view, found), share) for found, share in shares.items()]
+
+
+def at_risk(view: View, *, unreadable: Set[str], unwritable: Set[str], lost: Set[str]) -> list[str]:
+    """Instances go by address. Those that have `lost` state take writes, but make no read quorum."""
+    shares: dict[str, float] = {}
+    for route, share in _shares(view):
+        bits = {link.address: bit for link, bit in route.writers}
+        if not (bits.keys() & (unwritable | lost) or view.topology.dead):
+            continue
+        readable = bits.keys() - route.joining - unreadable
+        truths = (
+            not readable,
+            not route.writable_without(unwritable),
+            not route.seen[sum(bits[address] for address in readable - lost)],
+            any(not route.writable_without({address, *unwritable}) for address in bits),
+            bool(bits.keys() & (unwritable | lost)),
+        )
+        if True in truths:
+            consequence = _CONSEQUENCES[truths.index(True)]
+            shares[consequence] = shares.get(consequence, 0) + share
+    return [f"{_percent(shares[text])} of the keys {text}" for text in _CONSEQUENCES if text in shares]
+
+
+def _percent(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"{share:.1%}".replace(".0%", "%")

@@ -24,6 +24,8 @@ _COMMANDS = {
     "select": ("events.select", "Show each key's newest events."),
     "feed": ("events.feed", "Show one timeline over all the keys, newest first."),
     "status": ("status.status", "Show each instance's health and share."),
+    "top": ("top.top", "Show the hot keys, and the load on each instance."),
+    "inspect": ("inspect_.inspect", "Show one key on each of its replicas."),
     "walk": ("walk.walk", "Compare every key across the clusters, and repair what differs."),
     "reshard": ("reshard.reshard", "Change the farm's shape while it serves."),
     "export": ("export.export", "Write the whole farm to stdout as JSON lines."),

@@ -67,7 +67,7 @@ def walk(
     async def work(progress: Progress, only: Iterator[bytes] | None) -> walker.Summary:
         farm = Coordinator(pool, FarmSettings(), bootstrap=False, keep_looking=True, shared=memory.shared(0))
         async with contextlib.AsyncExitStack() as stack:
-            reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm.pool))
+            reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm))
             if address:
                 from roshi.server.embedded import serving_metrics
 

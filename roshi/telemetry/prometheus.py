@@ -1,7 +1,8 @@
 """The Prometheus text."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
 from math import nan
@@ -17,14 +18,46 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 QUANTILES = (0.5, 0.9, 0.99)
 # prometheus-client appends `_total` to every counter, and the original's dashboards have none.
 _TOTAL = re.compile(rb"^((?:# HELP |# TYPE )?\w+_count)_total", re.MULTILINE)
+#: A rise from nothing escapes `increase()`, so a route that has answered at all has these from the start.
+_FAILURES = (500, 503)
+
+
+class InstanceView(TypedDict):
+    up: bool
+    writable: bool
+    lost_state: bool
+    wrong_identity: bool
+    errors: int
+    queued: int
 
 
 class Gauges(TypedDict):
-    """One worker's view. For each instance: whether it is up, its errors, and its queue."""
+    """One worker's view. It has no `epoch` until it finds the farm. An answer is route, status, count."""
 
-    epoch: int
+    epoch: int | None
+    resharding: bool
     walked_at: float
-    instances: dict[str, tuple[bool, int, int]]
+    instances: dict[str, InstanceView]
+    answers: list[tuple[str, int, int]]
+
+
+#: Each metric of an instance: its name, its meaning, and how the workers' views make one value.
+_PER_INSTANCE: list[tuple[str, str, Callable[[list[InstanceView]], float]]] = [
+    ("up", "1 if every worker reaches it.", lambda views: all(v["up"] for v in views)),
+    ("writable", "1 if it takes every worker's writes.", lambda views: all(v["writable"] for v in views)),
+    (
+        "lost_state",
+        "1 from a loss of state until it is refilled.",
+        lambda views: any(v["lost_state"] for v in views),
+    ),
+    (
+        "wrong_identity",
+        "1 if another member, or a stranger, answers at its address.",
+        lambda views: any(v["wrong_identity"] for v in views),
+    ),
+    ("error.count", "Calls that it failed.", lambda views: sum(v["errors"] for v in views)),
+    ("queue_depth", "Calls waiting for it.", lambda views: sum(v["queued"] for v in views)),
+]
 
 
 @dataclass
@@ -56,24 +89,46 @@ class Snapshot(Collector):
             summary.add_sample(f"{name}_sum", {}, self.totals[timer.cell])
             summary.add_sample(f"{name}_count", {}, sum(self.totals[cells]))
             yield summary
-        yield from self._gauges()
+        yield self._answers()
+        yield from self._instances()
+        yield from self._farm()
 
-    def _gauges(self) -> Iterator[Metric]:
-        label = ["redis"]  # Prometheus itself sets `instance`
-        up = GaugeMetricFamily(self._name("instance.up"), "1 if every worker reaches it.", labels=label)
-        errors = CounterMetricFamily(
-            self._name("instance.error.count"), "Calls that it failed.", labels=label
+    def _answers(self) -> Metric:
+        counts: Counter[tuple[str, int]] = Counter()
+        for route, status, count in (row for worker in self.workers for row in worker["answers"]):
+            counts.update({(route, failure): 0 for failure in _FAILURES})
+            counts[route, status] += count
+        family = CounterMetricFamily(
+            self._name("http.answer.count"), "HTTP answers.", labels=["route", "status"]
         )
-        queued = GaugeMetricFamily(self._name("instance.queue_depth"), "Calls waiting for it.", labels=label)
-        for address in sorted({address for worker in self.workers for address in worker["instances"]}):
-            views = [
-                worker["instances"][address] for worker in self.workers if address in worker["instances"]
-            ]
-            up.add_metric([address], all(view[0] for view in views))
-            errors.add_metric([address], sum(view[1] for view in views))
-            queued.add_metric([address], sum(view[2] for view in views))
-        yield from (up, errors, queued)
-        epoch = max(worker["epoch"] for worker in self.workers)
+        for (route, status), count in sorted(counts.items()):
+            family.add_metric([route, str(status)], count)
+        return family
+
+    def _instances(self) -> Iterator[Metric]:
+        views: dict[str, list[InstanceView]] = {}
+        for worker in self.workers:
+            for address, view in worker["instances"].items():
+                views.setdefault(address, []).append(view)
+        for name, meaning, value in _PER_INSTANCE:
+            kind = CounterMetricFamily if name.endswith(".count") else GaugeMetricFamily
+            family = kind(
+                self._name(f"instance.{name}"), meaning, labels=["redis"]
+            )  # Prometheus sets `instance`
+            for address in sorted(views):
+                family.add_metric([address], value(views[address]))
+            yield family
+
+    def _farm(self) -> Iterator[Metric]:
+        resharding = any(worker["resharding"] for worker in self.workers)
+        yield GaugeMetricFamily(
+            self._name("topology.resharding"), "1 while a reshard is under way.", resharding
+        )
+        known = all(worker["epoch"] is not None for worker in self.workers)
+        yield GaugeMetricFamily(
+            self._name("topology.known"), "1 once every worker has found the farm.", known
+        )
+        epoch = max(worker["epoch"] or 0 for worker in self.workers)
         yield GaugeMetricFamily(self._name("topology.epoch"), "The topology's epoch.", epoch)
         walked_at = max(worker["walked_at"] for worker in self.workers)
         meaning = "When the last complete walk ended, or 0."

@@ -3,12 +3,17 @@
 import asyncio
 import time
 from collections import deque
-from typing import Self
+from typing import Any, Self
 
-from roshi.pool.pool import Pool
+from roshi.farm.coordinator import Coordinator
+from roshi.pool.connections.node import Node
+from roshi.pool.topology.record import Topology
 from roshi.tasks import Tasks
-from roshi.telemetry import statsd
-from roshi.telemetry.prometheus import Gauges, Snapshot
+from roshi.telemetry import balance, statsd
+from roshi.telemetry.history import History
+from roshi.telemetry.hotkeys import HotKeys, Rates, Spread, combine
+from roshi.telemetry.load import Hot, Load, hot_keys, load_on, spread
+from roshi.telemetry.prometheus import Gauges, InstanceView, Snapshot
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.telemetry.shared_memory import SharedMemory
 
@@ -17,15 +22,25 @@ _SNAPSHOTS_PER_WINDOW = 5
 
 
 class Reporter:
-    def __init__(self, settings: TelemetrySettings, memory: SharedMemory, slot: int, pool: Pool) -> None:
-        self._settings, self._memory, self._slot, self._pool = settings, memory, slot, pool
-        self._row = memory.shared(slot).metrics or []
-        self._sent = list(self._row)
-        self._history = deque([(time.monotonic(), memory.totals())], maxlen=_SNAPSHOTS_PER_WINDOW + 1)
+    """Posts this worker's note once a second. What it reports comes from all the workers' notes."""
+
+    def __init__(
+        self, settings: TelemetrySettings, memory: SharedMemory, slot: int, farm: Coordinator
+    ) -> None:
+        self._settings, self._memory, self._slot = settings, memory, slot
+        self._pool, self._metrics = farm.pool, farm.metrics
+        self._sent = list(self._metrics.cells)
+        now_s, totals = time.monotonic(), memory.totals()
+        self._snapshots = deque([(now_s, totals)], maxlen=_SNAPSHOTS_PER_WINDOW + 1)
+        self.history = History(totals, now_s)
+        self._reads, self._writes = HotKeys(now_s), HotKeys(now_s)
+        self._spreads: tuple[Topology, Spread, Spread] | None = None
         self._sender = statsd.connect(settings.statsd) if settings.statsd else None
         # A replacement for a dead worker counts on from where that one stopped.
-        inherited = (memory.note(slot) or {"instances": {}})["instances"]
-        self._past_errors = {address: errors for address, (_, errors, _) in inherited.items()}
+        inherited = memory.note(slot) or {"instances": {}, "answers": []}
+        self._past_errors = {address: view["errors"] for address, view in inherited["instances"].items()}
+        for route, status, count in inherited["answers"]:
+            self._metrics.answers[route, status] += count
         self._tasks = Tasks()
 
     async def __aenter__(self) -> Self:
@@ -39,35 +54,76 @@ class Reporter:
             self._sender.close()
 
     def render(self) -> bytes:
-        self._post()
-        notes = filter(None, map(self._memory.note, range(self._memory.slots)))
+        notes = self._notes()
         return Snapshot(
-            self._settings.namespace, self._memory.totals(), self._history[0][1], list(notes)
+            self._settings.namespace, self._memory.totals(), self._snapshots[0][1], notes
         ).render()
+
+    def hot(self, *, base64: bool) -> Hot:
+        return hot_keys(*_rates(self._notes(), "minute"), base64=base64)
+
+    def load(self) -> Load:
+        topology = self._pool.topology
+        notes = [note for note in self._notes() if note["epoch"] == topology.epoch]
+        found = load_on(topology, self._spread(topology)[0], *_rates(notes, "this_epoch"))
+        found.advice = balance.advise(found)
+        return found
+
+    def _notes(self) -> list[Any]:
+        self._post()
+        return list(filter(None, map(self._memory.note, range(self._memory.slots))))
 
     async def _run(self) -> None:
         while True:
             self._post()
             self._flush()
-            if time.monotonic() - self._history[-1][0] >= self._settings.window_s / _SNAPSHOTS_PER_WINDOW:
-                self._history.append((time.monotonic(), self._memory.totals()))
             await asyncio.sleep(INTERVAL_S)
+            now_s, totals = time.monotonic(), self._memory.totals()
+            self.history.add(totals, now_s, time.time())
+            if now_s - self._snapshots[-1][0] >= self._settings.window_s / _SNAPSHOTS_PER_WINDOW:
+                self._snapshots.append((now_s, totals))
+
+    def _spread(self, topology: Topology) -> tuple[Spread, Spread]:
+        if self._spreads is None or self._spreads[0] is not topology:
+            self._spreads = topology, spread(topology, writes=False), spread(topology, writes=True)
+        return self._spreads[1:]
 
     def _post(self) -> None:
-        pool = self._pool
-        instances = {
-            address: (
-                node.requests.fault is None,
-                self._past_errors.get(address, 0) + node.requests.errors + node.bulk.errors,
-                node.queued,
-            )
-            for address, node in pool.nodes.items()
+        pool, metrics, known = self._pool, self._metrics, self._pool.known
+        if known:
+            reads, writes = self._spread(known)
+            self._reads.add(*metrics.keys_read.drain(), time.monotonic(), known.epoch, reads)
+            self._writes.add(*metrics.events_written.drain(), time.monotonic(), known.epoch, writes)
+        gauges = Gauges(
+            epoch=known.epoch if known else None,
+            resharding=bool(known and known.change),
+            walked_at=pool.walked_at,
+            instances={address: self._view(node) for address, node in pool.nodes.items()},
+            answers=[(*answer, count) for answer, count in metrics.answers.items()],
+        )
+        traffic = {
+            "minute": [side.rates() for side in (self._reads, self._writes)],
+            "this_epoch": [side.rates(this_epoch=True) for side in (self._reads, self._writes)],
         }
-        epoch = pool.known.epoch if pool.known else 0
-        self._memory.post(self._slot, Gauges(epoch=epoch, walked_at=pool.walked_at, instances=instances))
+        self._memory.post(self._slot, {**gauges, **traffic})
+
+    def _view(self, node: Node) -> InstanceView:
+        return InstanceView(
+            up=node.requests.fault is None,
+            writable=node.problem is None,
+            lost_state=node.emptied is not None,
+            wrong_identity=False,
+            errors=self._past_errors.get(node.address, 0) + node.requests.errors + node.bulk.errors,
+            queued=node.queued,
+        )
 
     def _flush(self) -> None:
         if self._sender:
-            before, self._sent = self._sent, list(self._row)
+            before, self._sent = self._sent, list(self._metrics.cells)
             gained = [now - then for now, then in zip(self._sent, before, strict=True)]
             statsd.send(self._sender, statsd.lines(self._settings, gained))
+
+
+def _rates(notes: list[Any], span: str) -> tuple[Rates, Rates]:
+    """The reads and the writes of all these workers."""
+    return combine([note[span][0] for note in notes]), combine([note[span][1] for note in notes])

@@ -10,7 +10,8 @@ from typing import Any, cast
 from roshi.farm.coordinator import SharedCells
 from roshi.metrics import row_length
 
-MAX_NOTE_BYTES = 2**20
+#: Room for the most instances that a reshard can involve, and for the longest hot keys.
+MAX_NOTE_BYTES = 4 * 2**20
 _MAX_NOTE_READS = 5
 _HEADER = struct.Struct("II")  # a note's length and checksum
 
@@ -20,7 +21,7 @@ def _numbers(count: int) -> MutableSequence[float]:
 
 
 class SharedMemory:
-    """Each worker writes only its own slot: a row of metrics, and a note with its gauges."""
+    """Each worker writes only its own slot: a row of metrics, and a note with its gauges and hot keys."""
 
     def __init__(self, slots: int) -> None:
         self.slots = slots

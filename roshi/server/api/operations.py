@@ -1,21 +1,26 @@
-"""The routes for operators: health, status and metrics."""
+"""The routes for operators: health, status, load, metrics and the live page."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 
-from roshi.errors import UnavailableError
+from roshi.errors import InputError, UnavailableError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.status import Status, obstacle, report
-from roshi.server.api import openapi
+from roshi.server.api import openapi, page
+from roshi.server.api.queries import parameters
 from roshi.server.settings import ServerSettings
 from roshi.server.tokens import Right
+from roshi.telemetry.history import Moment
+from roshi.telemetry.load import Hot, Load
 from roshi.telemetry.prometheus import CONTENT_TYPE
 from roshi.telemetry.reporter import Reporter
 
 #: Those that need no token.
-OPEN_PATHS = frozenset({"/healthz", "/readyz"})
+OPEN_PATHS = frozenset({"/healthz", "/readyz", *page.PATHS})
+#: A plain string, since FastAPI's own refusal would not have the shape of our errors.
+_Encoding = Annotated[str, Query(json_schema_extra={"enum": ["text", "base64"]})]
 
 
 @dataclass
@@ -50,6 +55,33 @@ def add_routes(app: FastAPI, farm: Coordinator, settings: ServerSettings, report
     )
     async def status() -> Status:
         return await report(farm.routes)
+
+    @app.get("/v1/hot", tags=tags, summary="This server's hottest keys", responses=openapi.errors(400, 401))
+    async def hot(request: Request, encoding: _Encoding = "text") -> Hot:
+        parameters(request.scope["query_string"], ("encoding",))
+        if encoding not in ("text", "base64"):
+            raise InputError("encoding must be text or base64")
+        return reporter.hot(base64=encoding == "base64")
+
+    @app.get(
+        "/v1/load",
+        tags=tags,
+        summary="This server's load on each instance, and the pins that would even it",
+        responses=openapi.errors(401, 503),
+    )
+    async def load() -> Load:
+        return reporter.load()
+
+    @app.get(
+        "/v1/rates",
+        tags=tags,
+        summary="This server's request rates and latencies, second by second",
+        responses=openapi.errors(401),
+    )
+    async def rates() -> list[Moment]:
+        return list(reporter.history.moments)
+
+    page.add_routes(app)
 
     text: dict[int | str, Any] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}
 

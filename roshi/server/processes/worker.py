@@ -72,7 +72,7 @@ async def _work(service: Service, inheritance: Inheritance, slot: int) -> None:
     farm = Coordinator(
         service.pool, service.farm, bootstrap=bootstrap, keep_looking=True, shared=memory.shared(slot)
     )
-    async with Reporter(service.telemetry, memory, slot, farm.pool) as reporter, farm:
+    async with Reporter(service.telemetry, memory, slot, farm) as reporter, farm:
         app = create_app(farm, service.server, reporter)
         garbage.tune_collector()
         async with serving(

@@ -1,33 +1,35 @@
 """`roshi import`."""
 
-import io
+import asyncio
 import os
-import signal
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, BinaryIO, cast
+from typing import Annotated, BinaryIO
 
 from typer import Argument, Option
 
 from roshi.backup.load import Loader
+from roshi.backup.source import Source
 from roshi.cli.console import StoppedError, open_input, print_json, run, warn
-from roshi.cli.options import Group, Json, Pool, WriteQuorum
+from roshi.cli.groups import Group, Json, optional
+from roshi.cli.options import Pool, WriteQuorum
+from roshi.cli.preview import Preview
 from roshi.cli.progress import showing
 from roshi.errors import ConfigError, InputError, RoshiError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
-from roshi.files import Findings, ReadOptions, Row, read_rows
+from roshi.files import Findings, ReadOptions, read_batches
+from roshi.pool.settings import PoolSettings
 from roshi.server.settings import Limits
 from roshi.walker.progress import Progress
-
-MAX_BATCH_EVENTS = 2_000
-MAX_BATCH_BYTES = 4 * 2**20
 
 
 def _read_options(
     format: Annotated[str | None, Option(help="jsonl, json, csv or tsv. [default: detected]")] = None,  # noqa: A002
     encoding: Annotated[str | None, Option(help="Such as cp1252. [default: UTF-8 or UTF-16]")] = None,
     delimiter: Annotated[str | None, Option(help="Between columns. [default: detected]")] = None,
+    quoting: Annotated[
+        str | None, Option(help="Of a table: csv, none, or backslash as databases write. [default: csv]")
+    ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     date_order: Annotated[str | None, Option(help="For 03/04/2025: dmy or mdy.")] = None,
     timezone: Annotated[str | None, Option(help="Of dates that name none. [default: UTC]")] = None,
@@ -49,39 +51,81 @@ def import_(
     file: Annotated[
         Path, Argument(help="An export, JSON Lines, JSON, CSV or TSV, gzipped or not; - is stdin.")
     ],
-    pool: Pool,
+    pool: Annotated[PoolSettings | None, optional(Pool, "redis")],
     quorum: WriteQuorum,
     options: Annotated[ReadOptions, Group(_read_options)],
     json: Json = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what would be written, and write nothing. Needs no --redis.")
+    ] = False,
 ) -> None:
     """Load events from a file. Running it again is harmless."""
-
+    if pool is None and not dry_run:
+        raise ConfigError("Missing option '--redis'. Only --dry-run needs no farm.")
     findings = Findings()
+    with open_input(file) as buffered:
+        stream: BinaryIO = getattr(buffered, "raw", buffered)
+        try:
+            if pool is None or dry_run:
+                preview = Preview()
+                preview.read(read_batches(stream, options, findings))
+                _require_input(findings)
+                preview.show(findings, json)
+            else:
+                with showing("events") as progress:
+                    loader = run(_import(stream, options, findings, pool, FarmSettings(quorum), progress))
+                _report(loader, json)
+        finally:
+            for warning in findings.warnings:
+                warn(warning)
 
-    async def work(stream: BinaryIO, progress: Progress) -> Loader:
-        async with Coordinator(pool, FarmSettings(quorum)) as farm:
-            if farm.pool.topology.instances.keys().isdisjoint(i.address for i in pool.spec.instances):
-                raise ConfigError(
-                    "these addresses are not members of the farm that they lead to: name its members, "
-                    "or empty instances that have left it with FLUSHDB"
-                )
-            loader = Loader(farm.routes)
-            try:
-                await _load(stream, read_rows(stream, options, findings), loader, progress)
-            except RoshiError as error:
-                raise RoshiError(f"{error} ({loader.written} events were written)") from None
-            return loader
 
-    with open_input(file) as stream, showing("events") as progress:
-        if not cast(io.BufferedReader, stream).peek(1):  # as a failed export leaves it
-            raise InputError("the input is empty")
-        loader = run(work(stream, progress))
-    if json:
+def _require_input(findings: Findings) -> None:
+    if not findings.bytes_read:  # as a failed export leaves it
+        raise InputError("the input is empty")
+
+
+async def _import(
+    stream: BinaryIO,
+    options: ReadOptions,
+    findings: Findings,
+    pool: PoolSettings,
+    settings: FarmSettings,
+    progress: Progress,
+) -> Loader:
+    progress.begin("import", os.fstat(stream.fileno()).st_size if stream.seekable() else None)
+    source = Source(stream, options, findings)
+    try:
+        await source.peek()  # so that a file that cannot be read founds no farm
+    except InputError as error:
+        raise InputError(f"{error} (0 events were written)") from None
+    _require_input(findings)
+    async with Coordinator(pool, settings) as farm:
+        if farm.pool.topology.instances.keys().isdisjoint(i.address for i in pool.spec.instances):
+            raise ConfigError(
+                "these addresses are not members of the farm that they lead to: name its members, "
+                "or empty instances that have left it with FLUSHDB"
+            )
+        loader, position = Loader(farm.routes), 0
+        try:
+            while batch := await source.take():
+                before, position = position, findings.bytes_read
+                await loader.load(batch)
+                progress.advance(position - before, len(batch.events))
+        except RoshiError as error:
+            raise RoshiError(f"{error} ({loader.written} events were written)") from None
+        except asyncio.CancelledError:
+            raise StoppedError(
+                f"stopped before the end (at least {loader.written} events were written)"
+            ) from None
+        return loader
+
+
+def _report(loader: Loader, as_json: bool) -> None:
+    if as_json:
         print_json({"imported": loader.written, "trimmed": loader.trimmed, "missed": sorted(loader.missed)})
     else:
-        print(f"imported {loader.written} events")
-    for warning in findings.warnings:
-        warn(warning)
+        print(f"imported {loader.written} event{'s' * (loader.written != 1)}")
     if loader.trimmed:
         cap = loader.routes.pool.topology.max_size
         warn(f"some keys have more events than the farm's max size of {cap}, and lost their oldest")
@@ -92,48 +136,3 @@ def import_(
         )
     for error in loader.missed.values():
         warn(f"a replica missed some events, which `roshi walk --once` will give it: {error}")
-
-
-async def _load(stream: BinaryIO, rows: Iterator[Row], loader: Loader, progress: Progress) -> None:
-    size = os.fstat(stream.fileno()).st_size if stream.seekable() else None
-    progress.begin("import", size)
-    batches, position = _batches(rows), 0
-    while batch := _interruptible_next(batches):
-        for deleted in (True, False):
-            await loader.write([row.event for row in batch if row.deleted == deleted], deleted)
-        before, position = position, stream.tell() if size else 0
-        progress.advance(position - before, len(batch))
-
-
-def _interruptible_next(batches: Iterator[list[Row]]) -> list[Row] | None:
-    """A pipe can block for ever, and the event loop then hears no signal. Nothing is in flight here."""
-    stops = (signal.SIGINT, signal.SIGTERM)
-    handlers = [signal.signal(number, _stop) for number in stops]
-    try:
-        return next(batches, None)
-    finally:
-        for number, handler in zip(stops, handlers, strict=True):
-            signal.signal(number, handler)
-
-
-def _stop(*_: object) -> None:
-    raise StoppedError("stopped before the end")
-
-
-def _batches(rows: Iterator[Row]) -> Iterator[list[Row]]:
-    """The rows before a bad one are still handed out, so that the count of what was written is exact."""
-    batch: list[Row] = []
-    size = 0
-    try:
-        for row in rows:
-            batch.append(row)
-            size += len(row.event.key) + len(row.event.member)
-            if len(batch) == MAX_BATCH_EVENTS or size > MAX_BATCH_BYTES:
-                yield batch
-                batch, size = [], 0
-    except InputError:
-        if batch:
-            yield batch
-        raise
-    if batch:
-        yield batch

@@ -1,57 +1,106 @@
-"""From the lines of a CSV or TSV file to cells, quoted as in RFC 4180.
+"""From the lines of a CSV or TSV file to cells, under each kind of quoting.
 
-Blanks around a cell are padding, and blanks inside its quotes are data. The csv module cannot serve
-here, because it does not say which cells were quoted.
+With `csv` quoting, that of RFC 4180, blanks around a cell are padding and blanks inside its quotes are
+data. The csv module does not say which cells were quoted, so it serves only where that cannot matter.
+Databases write the other two kinds, and pad nothing.
 """
 
+import csv
 import re
+from collections.abc import Iterator
+from functools import cache
 
 from roshi.errors import InputError
-from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, Lines, at_line
+from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, at_line
 from roshi.text import quoted
 
-_PADDING = BLANKS + "\xa0"
+PADDING = BLANKS + "\xa0"
+#: A whole cell, by which PostgreSQL and MySQL mean NULL.
+NULL = "\\N"
+
 _INSIDE_QUOTES = re.compile(r'(?:[^"]+|"")*+')
+_NO_QUOTES = "if quotes are plain text in this file, pass --quoting none"
+_ESCAPES = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v", "0": "\0", "Z": "\x1a"}
+_ESCAPE = re.compile(r"\\(.?)", re.DOTALL)
+_ALL_ESCAPED = re.compile(rf"[^\\]*+(?:\\[\\{''.join(_ESCAPES)}][^\\]*+)++")
+
+#: None is NULL.
+Cells = list[str | None]
 
 
-def split_cells(number: int, line: str, delimiter: str, following: Lines) -> list[str]:
-    """The cells of the row that starts on this line. A quoted line break draws on `following`."""
+def split_cells(number: int, line: str, delimiter: str, quoting: str, following: Iterator[str]) -> Cells:
+    """The cells of the row that starts on this line. A line break inside a cell draws on `following`."""
+    if quoting == "csv":
+        return _split_quoted(number, line, delimiter, following)
+    if quoting == "backslash":
+        return _split_escaped(number, line, delimiter, following)
+    return [*line.rstrip("\r\n").split(delimiter)]
+
+
+def split_at_once(lines: list[str], delimiter: str, quoting: str) -> list[list[str]] | None:
+    """A row for each line, as `split_cells` gives it but for the padding. None where that is in doubt."""
+    text = "".join(lines)
+    if quoting == "backslash" and "\\" in text:
+        return None
+    if (
+        quoting == "csv"
+        and '"' in text
+        and any(f'{pad}"' in text for pad in PADDING if pad not in f"{delimiter}\r\n")
+    ):
+        return None
+    quote = '"' if quoting == "csv" else None
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, quotechar=quote, strict=True))
+    except (csv.Error, ValueError):
+        return None
+    return rows if len(rows) == len(lines) else None
+
+
+def cells_if_whole(line: str, delimiter: str, quoting: str) -> list[str]:
+    """The cells of a line that may be mere prose, without padding. Empty unless it is a whole row."""
+    try:
+        return [(cell or "").strip(PADDING) for cell in split_cells(0, line, delimiter, quoting, iter(()))]
+    except InputError:
+        return []
+
+
+def looks_escaped(cell: str) -> bool:
+    """Whether it has backslashes, and each one starts an escape."""
+    return _ALL_ESCAPED.fullmatch(cell) is not None
+
+
+def _split_quoted(number: int, line: str, delimiter: str, following: Iterator[str]) -> Cells:
     if '"' not in line:
-        return [cell.strip(_PADDING) for cell in line.split(delimiter)]
-    cells = []
+        return [cell.strip(PADDING) for cell in line.split(delimiter)]
+    cells: Cells = []
     at, room = 0, MAX_RECORD_CHARS - len(line)
     while at <= len(line):
         end = _cell_end(line, at, delimiter)
-        cell = line[at:end].strip(_PADDING)
+        cell = line[at:end].strip(PADDING)
         if cell.startswith('"'):
             parts = []
             at = line.index('"', at) + 1
             while (close := _closing_quote(line, at)) == len(line):
                 parts.append(line[at:])
-                at, line = 0, next(following, (0, ""))[1]
+                at, line = 0, next(following, "")
                 room -= len(line)
                 if not line or room < 0:
                     within = f" within the limit of {MAX_RECORD_CHARS} characters" if line else ""
-                    raise at_line(number, f"the quote that opens {quoted(cell)} is not closed{within}")
+                    raise at_line(
+                        number, f"the quote that opens {quoted(cell)} is not closed{within}: {_NO_QUOTES}"
+                    )
             parts.append(line[at:close])
             end = _cell_end(line, close + 1, delimiter)
-            if stray := line[close + 1 : end].strip(_PADDING):
+            if stray := line[close + 1 : end].strip(PADDING):
                 raise at_line(
                     number,
-                    f"{quoted(stray)} follows a closing quote: quote the whole cell, and double quotes in it",
+                    f"{quoted(stray)} follows a closing quote: quote the whole cell, and double quotes in "
+                    f"it; or, {_NO_QUOTES}",
                 )
             cell = "".join(parts).replace('""', '"')
         cells.append(cell)
         at = end + 1
     return cells
-
-
-def cells_if_whole(line: str, delimiter: str) -> list[str]:
-    """The cells of a line that may be mere prose. Empty unless it is a whole row."""
-    try:
-        return split_cells(0, line, delimiter, iter(()))
-    except InputError:
-        return []
 
 
 def _cell_end(line: str, at: int, delimiter: str) -> int:
@@ -62,3 +111,40 @@ def _cell_end(line: str, at: int, delimiter: str) -> int:
 def _closing_quote(line: str, at: int) -> int:
     match = _INSIDE_QUOTES.match(line, at)
     return match.end() if match else at
+
+
+def _split_escaped(number: int, line: str, delimiter: str, following: Iterator[str]) -> Cells:
+    # MySQL's INTO OUTFILE puts a backslash before a line break, and leaves the break as it is.
+    parts, room = [line], MAX_RECORD_CHARS - len(line)
+    while _escapes_its_ending(parts[-1]):
+        parts.append(next(following, ""))
+        if (room := room - len(parts[-1])) < 0:
+            raise at_line(number, f"the row is longer than the limit of {MAX_RECORD_CHARS} characters")
+    row = "".join(parts[:-1]) + parts[-1].rstrip("\r\n") + delimiter
+    if row == f"\\.{delimiter}":  # which ends PostgreSQL's data
+        return []
+
+    def unescape(match: re.Match[str]) -> str:
+        if match[1].isalnum() and match[1] not in _ESCAPES:
+            raise at_line(number, f"{quoted(match[0])} is no escape that --quoting backslash knows")
+        return _ESCAPES.get(match[1], match[1])
+
+    cells: Cells = []
+    at = 0
+    while at < len(row):
+        if not (match := _escaped_cell(delimiter).match(row, at)):
+            raise at_line(number, "the row ends in a lone backslash: the file may be cut short")
+        cells.append(None if match[1] == NULL else _ESCAPE.sub(unescape, match[1]))
+        at = match.end()
+    return cells
+
+
+def _escapes_its_ending(line: str) -> bool:
+    text = line.rstrip("\r\n")
+    return text != line and (len(text) - len(text.rstrip("\\"))) % 2 == 1
+
+
+@cache
+def _escaped_cell(delimiter: str) -> re.Pattern[str]:
+    mark = re.escape(delimiter)
+    return re.compile(rf"((?:[^\\{mark}]+|\\.)*+){mark}", re.DOTALL)

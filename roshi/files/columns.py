@@ -19,6 +19,10 @@ class Columns(NamedTuple):
     op: int | None = None
     encoding: int | None = None
 
+    def others(self, names: Sequence[str]) -> list[str]:
+        """The names that hold no field."""
+        return [name for index, name in enumerate(names) if index not in self]
+
 
 def missing_fields(names: Sequence[str], options: ReadOptions) -> list[str]:
     """The fields that must be there and are not. An op must be there once its column is named."""

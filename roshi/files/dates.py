@@ -11,6 +11,7 @@ from roshi.text import quoted
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECOND = timedelta(seconds=1)
+_MICROSECOND = timedelta(microseconds=1)
 
 # Spelled out because strptime and calendar follow the machine's locale.
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -30,15 +31,26 @@ _FORMS = [
         r"(?:[a-z]+,? )?(?P<month>[a-z]+)\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ][0-2]\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[-+]\d\d(?::[0-5]\d)?)?", re.ASCII)
 
 
 class Dates:
     """Reads the dates of one file."""
 
-    def __init__(self, options: ReadOptions) -> None:
-        self._order = Convention("--date-order", options.date_order)
+    def __init__(self, options: ReadOptions, order: Convention) -> None:
+        self._order = order
         self._zone = options.zone()
         self._per_second = UNITS_PER_SECOND[options.unit]
+
+    def parse_iso(self, text: str) -> int | float | None:
+        """As `parse` and several times faster, but only for the form that programs write."""
+        if not _ISO.fullmatch(text) or text[11:13] > "23":
+            return None
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            return None
+        return self._in_unit((self._in_zone(moment, text) - _EPOCH) // _MICROSECOND, 10**6)
 
     def parse(self, text: str) -> int | float | None:
         """None if this does not look like a date."""
@@ -53,17 +65,20 @@ class Dates:
         clock = _clock(parts)
         if not days or clock is None:
             raise InputError(f"score {quoted(text)} is not a date and time that exists")
-        moment = datetime.combine(self._order.choose(text, days), clock)
-        if moment.tzinfo is None:
-            moment = self._in_zone(moment, text)
-        # Integers up to the one division, so that no digit is lost on the way to a finer unit.
+        moment = self._in_zone(datetime.combine(self._order.choose(text, days), clock), text)
         scale: int = 10 ** len(parts["fraction"])
-        ticks = ((moment - _EPOCH) // _SECOND * scale + int(parts["fraction"] or 0)) * self._per_second
+        return self._in_unit((moment - _EPOCH) // _SECOND * scale + int(parts["fraction"] or 0), scale)
+
+    def _in_unit(self, ticks: int, scale: int) -> int | float:
+        # Integers up to the one division, so that no digit is lost on the way to a finer unit.
+        ticks *= self._per_second
         return ticks / scale if ticks % scale else ticks // scale
 
     def _in_zone(self, moment: datetime, text: str) -> datetime:
-        moment = moment.replace(tzinfo=self._zone)
-        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        if moment.tzinfo is not None:
+            return moment
+        moment = datetime.combine(moment, moment.time(), self._zone)
+        if self._zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise InputError(
                 f"score {quoted(text)} is skipped or repeated by a clock change in --timezone {self._zone}: "
                 "write it with its offset, such as +01:00"

@@ -1,4 +1,4 @@
-"""From a stream of bytes to pieces of text: gzip, byte-order marks and encodings. Never seeks.
+"""From chunks of bytes to pieces of text: gzip, byte-order marks and encodings.
 
 The text before a fault is yielded before the fault is raised, so the caller knows its line.
 """
@@ -7,7 +7,6 @@ import codecs
 import zlib
 from collections.abc import Iterator
 from itertools import chain
-from typing import BinaryIO
 
 from roshi.errors import InputError
 from roshi.text import quoted
@@ -37,9 +36,8 @@ _NOT_TEXT = {
 }
 
 
-def read_text(stream: BinaryIO, encoding: str | None) -> Iterator[str]:
-    """The stream's text, in pieces of bounded size that may end anywhere."""
-    chunks = iter(lambda: stream.read(CHUNK_BYTES), b"")
+def read_text(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+    """The chunks' text, in pieces of bounded size that may end anywhere."""
     head = _head(chunks)
     if head.startswith(_GZIP_MAGIC):
         chunks = _gunzip(chain([head], chunks))

@@ -5,11 +5,13 @@ the `clear` line, which holds a key's floor.
 """
 
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from json.encoder import encode_basestring, encode_basestring_ascii
+from typing import Any
 
 from roshi.errors import InputError
-from roshi.events import FLOOR, Event, plain_score
+from roshi.events import FLOOR, MAX_EXACT_INTEGER, Event, plain_score
 from roshi.files.findings import Findings
 from roshi.text import quoted
 
@@ -18,6 +20,8 @@ VERSIONS = (1, 2)
 _HEADER = "roshi_export"
 _FOOTER = "roshi_export_end"
 _PARTIAL = "partial"
+_PLAIN_ASCII = bytes(byte for byte in range(32, 127) if byte not in b'"\\')
+_LINE = b'{"op": "%b", "key": "%%b", "score": %b, "member": "%%b"}\n'
 
 
 def export_header(version: int = 1, *, partial: bool = False) -> bytes:
@@ -40,6 +44,31 @@ def export_line(event: Event, deleted: bool) -> bytes:
     return f'{{"op": "{op}", "key": {_string(key)}, "score": {score!r}{named}{encoding}}}\n'.encode()
 
 
+def export_lines(events: Sequence[Event], deleted: bool) -> bytes:
+    """The `export_line` of each event. One format call for them all takes less than half the time."""
+    values: list[Any] = list(chain.from_iterable(events))
+    keys, scores, members = values[::3], list(map(float, values[1::3])), values[2::3]
+    try:
+        values[::3], values[2::3] = _escaped(keys), _escaped(members)
+        usual = FLOOR not in members
+    except UnicodeDecodeError:
+        usual = False
+    if not usual:
+        return b"".join([export_line(event, deleted) for event in events])
+    whole = all(map(float.is_integer, scores)) and max(map(abs, scores), default=0) <= MAX_EXACT_INTEGER
+    if not whole:
+        values[1::3] = map(plain_score, scores)
+    line = _LINE % (b"delete" if deleted else b"insert", b"%d" if whole else b"%r")
+    return line * len(events) % tuple(values)
+
+
+def _escaped(names: list[bytes]) -> list[bytes]:
+    """Each name as it stands between its quotes."""
+    if not b"".join(names).translate(None, _PLAIN_ASCII):
+        return names
+    return [_string(name.decode())[1:-1].encode() for name in names]
+
+
 def export_footer(count: int, *, partial: bool = False) -> bytes:
     """The proof that an export ran to its end. `count` is its number of lines between header and footer.
 
@@ -59,48 +88,49 @@ def _string(text: str) -> str:
     return encode_basestring(text) if text.isprintable() else encode_basestring_ascii(text)
 
 
+def is_mark(names: Collection[str]) -> bool:
+    """Whether an object with these names is a header or a footer."""
+    return _HEADER in names or _FOOTER in names
+
+
 class ExportCheck:
     """Follows a file's objects, to see that every export begun in it is whole."""
 
     def __init__(self, findings: Findings) -> None:
+        #: The reader counts here each object that is no header or footer.
+        self.events = 0
         self._findings = findings
         self._header_line: int | None = None
-        self._events = 0
 
-    def is_event(self, line: int, record: Mapping[str, object]) -> bool:
-        """Take the next object. False for a header or a footer."""
-        if (_HEADER in record or _FOOTER in record) and record.get(_PARTIAL):
+    def take_mark(self, line: int, mark: Mapping[str, object]) -> None:
+        if mark.get(_PARTIAL):
             self._findings.warn(
                 "partial",
                 line,
                 "this export is partial: it was made with --allow-degraded while some keys had no read "
                 "quorum, so it may lack events and deletes",
             )
-        if _HEADER in record:
+        if _HEADER in mark:
             self.finish()
-            version = record[_HEADER]
+            version = mark[_HEADER]
             if type(version) is not int or version not in VERSIONS:
                 raise InputError(
                     f"export version {quoted(str(version))} is unknown, as this roshi reads up to version "
                     f"{VERSIONS[-1]}: import it with the release that wrote it, or a later one"
                 )
-            self._header_line, self._events = line, 0
-            return False
-        if _FOOTER in record:
-            if self._header_line is not None and record[_FOOTER] != self._events:
-                raise InputError(
-                    f"the footer counts {quoted(str(record[_FOOTER]))} events but the export holds "
-                    f"{self._events}, so lines were lost or added: {self._advice()}"
-                )
-            self._header_line = None
-            return False
-        self._events += 1
-        return True
+            self._header_line, self.events = line, 0
+            return
+        if self._header_line is not None and mark[_FOOTER] != self.events:
+            raise InputError(
+                f"the footer counts {quoted(str(mark[_FOOTER]))} events but the export holds "
+                f"{self.events}, so lines were lost or added: {self._advice()}"
+            )
+        self._header_line = None
 
     def finish(self) -> None:
         if self._header_line is not None:
             raise InputError(
-                f"the export is cut short, with no footer after {self._events} events: {self._advice()}"
+                f"the export is cut short, with no footer after {self.events} events: {self._advice()}"
             )
 
     def _advice(self) -> str:

@@ -1,13 +1,19 @@
 """What reading a file shows besides its rows."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+
+#: JSON objects can each bring new names.
+MAX_IGNORED_COLUMNS = 100
 
 
-@dataclass
 class Findings:
     """Filled in as the rows are read."""
 
-    _warnings: dict[str, str] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.bytes_read = 0
+        #: The names of the columns, or JSON fields, that hold no part of an event.
+        self.ignored_columns: list[str] = []
+        self._warnings: dict[str, str] = {}
 
     @property
     def warnings(self) -> list[str]:
@@ -17,3 +23,6 @@ class Findings:
     def warn(self, kind: str, line: int, message: str) -> None:
         """Only the first warning of a kind is kept, since a fault tends to run through a whole column."""
         self._warnings.setdefault(kind, f"line {line}: {message}")
+
+    def ignore(self, names: Iterable[str]) -> None:
+        self.ignored_columns = list(dict.fromkeys([*self.ignored_columns, *names]))[:MAX_IGNORED_COLUMNS]

@@ -12,8 +12,21 @@ from roshi.text import quoted
 _NOT_BLANK = re.compile(f"[^{BLANKS}]")
 
 
-def array_values(pieces: Iterator[str]) -> Iterator[tuple[int, object]]:
+def array_values(pieces: Iterator[str]) -> Iterator[Iterator[tuple[int, object]]]:
+    """For about each piece, the items that it completes, with their lines."""
     scanner = _Scanner(pieces)
+    items = _items(scanner)
+
+    def until_next_piece(first: tuple[int, object]) -> Iterator[tuple[int, object]]:
+        yield first
+        piece = scanner.pieces_taken
+        while scanner.pieces_taken == piece and (item := next(items, None)):
+            yield item
+
+    return map(until_next_piece, items)
+
+
+def _items(scanner: "_Scanner") -> Iterator[tuple[int, object]]:
     # Pages of an API's answers are often saved one after another.
     while scanner.peek():
         scanner.take("[")
@@ -29,6 +42,7 @@ class _Scanner:
     """A window on the text that slides forward, and knows its line."""
 
     def __init__(self, pieces: Iterator[str]) -> None:
+        self.pieces_taken = 0
         self._pieces = pieces
         self._decode = json.JSONDecoder().raw_decode
         self._text = ""
@@ -81,5 +95,6 @@ class _Scanner:
         except InputError as error:
             raise at_line(self._line + self._text.count("\n", self._at), error) from None
         if piece is not None:
+            self.pieces_taken += 1
             self._text, self._at = self._text[self._at :] + piece, 0
         return piece is not None

@@ -2,14 +2,20 @@
 
 import json
 from collections.abc import Iterator
+from itertools import starmap
 
-from roshi.files.lines import BLANKS, Lines, at_line
+from roshi.files.lines import BLANKS, at_line, line_blocks
 from roshi.text import quoted
 
 
-def line_values(lines: Lines) -> Iterator[tuple[int, object]]:
+def line_values(pieces: Iterator[str]) -> Iterator[Iterator[tuple[int, object]]]:
+    """For each piece, the values that it completes, with their lines."""
+    return starmap(_values, line_blocks(pieces))
+
+
+def _values(first: int, lines: list[str]) -> Iterator[tuple[int, object]]:
     decode = json.JSONDecoder().raw_decode
-    for number, line in lines:
+    for number, line in enumerate(lines, first):
         if not (text := line.strip(BLANKS)):
             continue
         try:

@@ -12,15 +12,13 @@ MAX_RECORD_CHARS = 4 * 1024 * 1024
 #: Ctrl-Z ends files from DOS tools, and byte-order marks turn up wherever files were joined.
 BLANKS = " \t\r\n\x1a\ufeff"
 
-Lines = Iterator[tuple[int, str]]
-
 
 def at_line(line: int, cause: InputError | str) -> InputError:
     return InputError(f"line {line}: {cause}")
 
 
-def split_lines(pieces: Iterator[str]) -> Lines:
-    """Lines with their endings (LF, CRLF or CR), counted from 1."""
+def line_blocks(pieces: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
+    """The lines that each piece completes, with their endings (LF, CRLF or CR), and the first's number."""
     number, rest = 1, ""
     try:
         for piece in pieces:
@@ -30,12 +28,36 @@ def split_lines(pieces: Iterator[str]) -> Lines:
                 raise InputError(f"the line is longer than the limit of {MAX_RECORD_CHARS} characters")
             # A final CR waits too: it may be half of a CRLF.
             rest = lines.pop() if lines and not lines[-1].endswith("\n") else ""
-            yield from enumerate(lines, number)
+            if lines:
+                yield number, lines
             number += len(lines)
     except InputError as error:
         if rest.endswith("\r"):
-            yield number, rest
+            yield number, [rest]
             number += 1
         raise at_line(number, error) from None
     if rest:
-        yield number, rest
+        yield number, [rest]
+
+
+class Lines(Iterator[str]):
+    """A text's lines, to be taken one or many at a time. `number` is that of the last one taken."""
+
+    def __init__(self, pieces: Iterator[str]) -> None:
+        self.number = 0
+        self._blocks = line_blocks(pieces)
+        self._first = 1
+        self._block: list[str] = []
+
+    def __next__(self) -> str:
+        if self.number + 1 == self._first + len(self._block):
+            self._first, self._block = next(self._blocks)
+        self.number += 1
+        return self._block[self.number - self._first]
+
+    def ahead(self) -> list[str]:
+        """The coming lines, up to the end of a piece. To take them, add their count to `number`."""
+        if next(self, None) is None:
+            return []
+        self.number -= 1
+        return self._block[self.number + 1 - self._first :]

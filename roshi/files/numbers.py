@@ -21,17 +21,22 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 # How spreadsheets save a number too wide for its cell. Only the first six digits survive.
 _SHORTENED = re.compile(r"-?\d[.,]\d{1,5}E\+(?:09|1\d)")
+# Seconds with a fraction, which no grouping could explain. Knowing them saves two thirds of the time.
+_FRACTIONAL_TIME = re.compile(r"\d{4,15}\.\d+", re.ASCII)
 
 
 class Numbers:
-    """Reads the numbers of one file. `usual_decimal` decides 1.234 where the format has a standard."""
+    """Reads the numbers of one file."""
 
-    def __init__(self, decimal: str | None, usual_decimal: str | None) -> None:
-        self._decimal = Convention("--decimal", decimal)
-        self._usual = usual_decimal
+    def __init__(self, decimal: Convention) -> None:
+        self._decimal = decimal
 
-    def parse(self, text: str) -> int | float | None:
+    def parse(self, text: str, usual_decimal: str | None) -> int | float | None:
         """None if this is no number. Whole numbers stay integers, so that none is rounded unseen."""
+        if text.isascii() and text.isdigit():
+            return int(text)
+        if _FRACTIONAL_TIME.fullmatch(text):
+            return self._decimal.choose(text, {".": float(text)})
         if _SHORTENED.fullmatch(text):
             raise InputError(
                 f"score {quoted(text)} looks rounded by a spreadsheet: "
@@ -43,7 +48,7 @@ class Numbers:
         }
         if not readings:
             return None
-        return self._decimal.choose(text, readings, None if "," in text else self._usual)
+        return self._decimal.choose(text, readings, None if "," in text else usual_decimal)
 
 
 def _value(match: re.Match[str]) -> int | float:

@@ -1,40 +1,63 @@
-"""From JSON objects to rows."""
+"""From JSON objects to records."""
 
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from roshi.errors import InputError
 from roshi.files.columns import find_columns
-from roshi.files.export import ExportCheck
+from roshi.files.export import ExportCheck, is_mark
 from roshi.files.findings import Findings
 from roshi.files.lines import at_line
 from roshi.files.options import ReadOptions
-from roshi.files.rows import Row, RowBuilder, is_clear
+from roshi.files.rows import Record, Records, is_clear
+from roshi.files.scores import Scores
 from roshi.text import quoted
 
 #: Objects of one file have few distinct sets of names, so each set is matched to the fields once.
 MAX_CACHED_SHAPES = 16
 
+#: The JSON values in one piece of a file, each with its line.
+Values = Iterator[tuple[int, object]]
 
-def object_rows(
-    values: Iterator[tuple[int, object]], options: ReadOptions, findings: Findings
-) -> Iterator[Row]:
-    columns_of = lru_cache(MAX_CACHED_SHAPES)(partial(find_columns, options=options))
-    builder = RowBuilder(options, usual_decimal=".")
+
+def object_records(
+    pieces: Iterator[Values], options: ReadOptions, scores: Scores, findings: Findings
+) -> Iterator[Records]:
+    scores.usual_decimal = "."
     exports = ExportCheck(findings)
     line = 1
-    for line, record in values:
-        try:
-            if not isinstance(record, dict):
-                raise InputError(f"expected an object with key, score and member, not {quoted(str(record))}")
-            if exports.is_event(line, record):
-                names, cells = tuple(record), tuple(record.values())
-                columns = columns_of(names, needs_member=False)
-                if columns.member is None and not is_clear(cells, columns):
-                    columns = columns_of(names)
-                yield builder.build(line, cells, columns)
-        except InputError as error:
-            raise at_line(line, error) from None
+
+    @lru_cache(MAX_CACHED_SHAPES)
+    def fields_among(names: tuple[str, ...]) -> list[str | None] | None:
+        """The name that holds each field. None for an export's header or footer."""
+        if is_mark(names):
+            return None
+        columns = find_columns(names, options, needs_member=False)
+        findings.ignore(columns.others(names))
+        return [None if index is None else names[index] for index in columns]
+
+    def records(values: Values) -> Iterator[Record]:
+        nonlocal line
+        for line, value in values:
+            try:
+                if type(value) is not dict:
+                    raise InputError(
+                        f"expected an object with key, score and member, not {quoted(str(value))}"
+                    )
+                if (fields := fields_among(tuple(value))) is None:
+                    exports.take_mark(line, value)
+                    scores.any_scale = True
+                    continue
+                key, score, member, op, encoding = fields
+                if member is None and not is_clear(value.get(op)):
+                    find_columns(tuple(value), options)  # which says what is missing
+            except InputError as error:
+                raise at_line(line, error) from None
+            exports.events += 1
+            yield line, value[key], value[score], value.get(member), value.get(op), value.get(encoding)
+
+    for values in pieces:
+        yield from Records.gather(records(values))
     try:
         exports.finish()
     except InputError as error:

@@ -28,9 +28,11 @@ class ReadOptions:
     score_column: str | None = None
     member_column: str | None = None
     op_column: str | None = None
+    quoting: str | None = None
 
     def __post_init__(self) -> None:
         _check_choice("--format", self.format, ("jsonl", "json", "csv", "tsv"))
+        _check_choice("--quoting", self.quoting, ("csv", "none", "backslash"))
         _check_choice("--decimal", self.decimal, (".", ","))
         _check_choice("--date-order", self.date_order, ("dmy", "mdy"))
         _check_choice("--unit", self.unit, UNITS_PER_SECOND)
@@ -60,6 +62,8 @@ class ReadOptions:
                 "--delimiter must be 'tab' or one character other than a quote or a line break, "
                 f"not {quoted(self.delimiter)}"
             )
+        if self.delimiter == "\\" and self.quoting == "backslash":
+            raise InputError("--delimiter cannot be a backslash with --quoting backslash")
         return self.delimiter
 
     def zone(self) -> tzinfo:

@@ -1,21 +1,22 @@
-"""From a record's values to an event. JSON and tables share these rules."""
+"""From records' values to events. JSON and tables share these rules.
+
+The rules work on a column of many records at a time, which keeps most of the loops inside C.
+"""
 
 from base64 import b64decode
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 from roshi.errors import InputError
-from roshi.events import FLOOR, Event, to_bytes, to_score
-from roshi.files.columns import Columns
-from roshi.files.dates import Dates
-from roshi.files.numbers import Numbers
-from roshi.files.options import ReadOptions
+from roshi.events import FLOOR, Event, new_event, to_bytes
+from roshi.files.lines import at_line
+from roshi.files.scores import Scores
 from roshi.text import quoted
 
-#: Room for the largest float64 written out in full.
-MAX_SCORE_CHARS = 400
+_OPS = {"": "insert", "insert": "insert", "delete": "delete", "clear": "clear"}
 
-_DELETES = {"": False, "insert": False, "delete": True, "clear": True}
+#: A line, and the key, score, member, op and encoding found there. What is absent is None.
+Record = tuple[Any, ...]
 
 
 class Row(NamedTuple):
@@ -26,48 +27,92 @@ class Row(NamedTuple):
     deleted: bool
 
 
-class RowBuilder:
-    """Builds the rows of one file, remembering how that file writes numbers and dates."""
+class Batch(NamedTuple):
+    """Some rows that follow each other, as one list for each of a row's fields. Never empty."""
 
-    def __init__(self, options: ReadOptions, usual_decimal: str | None) -> None:
-        self._numbers = Numbers(options.decimal, usual_decimal)
-        self._dates = Dates(options)
+    lines: Sequence[int]
+    events: list[Event]
+    deleted: list[bool]
 
-    def build(self, line: int, values: Sequence[object], columns: Columns) -> Row:
-        score = values[columns.score]
-        if isinstance(score, str):
-            score = self._parse_score(score.strip())
-        named, clear = None if columns.member is None else values[columns.member], is_clear(values, columns)
-        if clear and named not in (None, ""):
-            raise InputError(
-                f"op 'clear' erases a whole key, but this row names the member {_shown(named)}: "
-                "use 'delete' for one member"
-            )
-        key, member = _name(values[columns.key], "key"), b"" if clear else _name(named, "member")
-        if columns.encoding is not None and _is_base64(values[columns.encoding]):
-            key, member = _from_base64(key, "key"), _from_base64(member, "member")
-        deleted = columns.op is not None and _is_delete(values[columns.op])
-        if member == FLOOR:
-            raise InputError(f"member {quoted(member)} is reserved: it holds the floor of a cleared key")
-        return Row(line, Event(key, to_score(score), FLOOR if clear else member), deleted)
-
-    def _parse_score(self, text: str) -> int | float:
-        if not text:
-            raise InputError("score is empty")
-        if len(text) > MAX_SCORE_CHARS:
-            raise InputError(f"score {quoted(text)} is longer than the limit of {MAX_SCORE_CHARS} characters")
-        if text.isascii() and text.isdigit():
-            return int(text)
-        if (value := self._numbers.parse(text)) is None and (value := self._dates.parse(text)) is None:
-            raise InputError(
-                f"score {quoted(text)} is neither a number nor a date like 2025-03-04T12:00:00Z: "
-                "correct it, or name another column with --score-column"
-            )
-        return value
+    def rows(self) -> Iterator[Row]:
+        return map(Row, *self)
 
 
-def is_clear(values: Sequence[object], columns: Columns) -> bool:
-    return columns.op is not None and _word(values[columns.op]) == "clear"
+class Records(NamedTuple):
+    """Some records, as one column for each field."""
+
+    lines: Sequence[int]
+    keys: Sequence[Any]
+    scores: Sequence[Any]
+    members: Sequence[Any]
+    ops: Sequence[Any]
+    encodings: Sequence[Any]
+
+    @classmethod
+    def gather(cls, records: Iterator[Record]) -> Iterator[Self]:
+        """All the records at once. If a fault ends them, those before it come first."""
+        found: list[Record] = []
+        fault = None
+        try:
+            found.extend(records)
+        except InputError as error:
+            fault = error
+        if found:
+            yield cls(*zip(*found, strict=True))
+        if fault:
+            raise fault
+
+
+def build_batches(records: Records, scores: Scores) -> Iterator[Batch]:
+    """A fault is raised with its line, once the rows before it have been yielded."""
+    try:
+        batch = _build(records, scores)
+    except InputError as error:
+        if len(records.lines) == 1:
+            raise at_line(records.lines[0], error) from None
+        middle = len(records.lines) // 2
+        for half in (slice(middle), slice(middle, None)):
+            yield from build_batches(Records(*(column[half] for column in records)), scores)
+    else:
+        yield batch
+
+
+def is_clear(op: object) -> bool:
+    return _word(op) == "clear"
+
+
+def _build(records: Records, score_reader: Scores) -> Batch:
+    scores = score_reader.read(records.lines, records.scores)
+    ops = _read_words(records.ops, _op)
+    has_clears = "clear" in ops
+    named = list(map(_unless_cleared, records.members, ops)) if has_clears else records.members
+    keys, members = _names(records.keys, "key"), _names(named, "member")
+    encodings = _read_words(records.encodings, _encoding)
+    if "base64" in encodings:
+        for index, encoding in enumerate(encodings):
+            if encoding == "base64":
+                keys[index] = _from_base64(keys[index], "key")
+                members[index] = _from_base64(members[index], "member")
+    if FLOOR in members:
+        raise InputError(f"member {quoted(FLOOR)} is reserved: it holds the floor of a cleared key")
+    if has_clears:
+        members = [FLOOR if op == "clear" else member for member, op in zip(members, ops, strict=True)]
+    events = list(map(new_event, zip(keys, scores, members, strict=True)))
+    return Batch(records.lines, events, [op != "insert" for op in ops])
+
+
+def _read_words(values: Sequence[object], read: Callable[[object], str]) -> list[str]:
+    """Such a column mostly holds one value throughout, which is then read once."""
+    if values.count(values[0]) == len(values):
+        return [read(values[0])] * len(values)
+    return list(map(read, values))
+
+
+def _names(values: Sequence[Any], field: str) -> list[bytes]:
+    try:
+        return list(map(str.encode, values))
+    except (TypeError, UnicodeError):
+        return [_name(value, field) for value in values]
 
 
 def _name(value: object, field: str) -> bytes:
@@ -79,21 +124,30 @@ def _name(value: object, field: str) -> bytes:
     raise InputError(f"{field} must be a string or an integer, not {_shown(value)}")
 
 
-def _is_delete(op: object) -> bool:
-    deleted = _DELETES.get(_word(op))
-    if deleted is None:
+def _unless_cleared(member: object, op: str) -> object:
+    if op != "clear":
+        return member
+    if member not in (None, ""):
         raise InputError(
-            f"op {_shown(op)} is not 'insert', 'delete' or 'clear': "
+            f"op 'clear' erases a whole key, but this row names the member {_shown(member)}: "
+            "use 'delete' for one member"
+        )
+    return ""
+
+
+def _op(value: object) -> str:
+    if (op := _OPS.get(_word(value))) is None:
+        raise InputError(
+            f"op {_shown(value)} is not 'insert', 'delete' or 'clear': "
             "correct it, or name another column with --op-column"
         )
-    return deleted
+    return op
 
 
-def _is_base64(encoding: object) -> bool:
-    word = _word(encoding)
-    if word not in ("", "utf-8", "base64"):
-        raise InputError(f"the encoding field must be 'base64', 'utf-8' or empty, not {_shown(encoding)}")
-    return word == "base64"
+def _encoding(value: object) -> str:
+    if (word := _word(value)) not in ("", "utf-8", "base64"):
+        raise InputError(f"the encoding field must be 'base64', 'utf-8' or empty, not {_shown(value)}")
+    return word
 
 
 def _from_base64(value: bytes, field: str) -> bytes:

@@ -1,86 +1,145 @@
-"""From a CSV or TSV table to rows. The header gives away the delimiter, and what is above it is a title."""
+"""From a CSV or TSV table to records.
+
+A table does not say how it quotes. Without `--quoting` it is read as CSV, and a row that another kind
+of quoting would plausibly read otherwise stops the import or gets a warning.
+"""
 
 import re
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from itertools import repeat
 
 from roshi.errors import InputError
-from roshi.files.cells import cells_if_whole, split_cells
-from roshi.files.columns import Columns, find_columns, missing_fields
+from roshi.files.cells import NULL, PADDING, Cells, looks_escaped, split_at_once, split_cells
+from roshi.files.damage import warn_of_damage
+from roshi.files.findings import Findings
+from roshi.files.header import Header, likeliest_header
 from roshi.files.lines import Lines, at_line
 from roshi.files.options import ReadOptions
-from roshi.files.rows import Row, RowBuilder, is_clear
+from roshi.files.rows import Record, Records, is_clear
+from roshi.files.scores import Scores
 from roshi.text import quoted
 
-MAX_LINES_TO_HEADER = 100
-
-_JSON_START = re.compile(r'\s*(?:\[\s*)?(?:\{\s*"|[\[{]\s*$)')
-
-
-class _Header(NamedTuple):
-    line: int
-    delimiter: str
-    names: list[str]
+_LIKE_A_SCORE = re.compile(r"\s*-?\d")
+#: A spreadsheet quotes a tab-separated cell only if it holds one of these.
+_NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|^\s|\s$')
 
 
-def table_rows(lines: Lines, options: ReadOptions) -> Iterator[Row]:
-    header = _likeliest_header(lines, options)
-    if header is None:
+def table_records(
+    lines: Lines, options: ReadOptions, scores: Scores, findings: Findings
+) -> Iterator[Records]:
+    if (header := likeliest_header(lines, options)) is None:
         return
-    try:
-        columns = find_columns(header.names, options)
-    except InputError as error:
-        advice = f"; a table needs a header in its first {MAX_LINES_TO_HEADER} lines"
-        if len(header.names) == 1:
-            advice += ", and may need --delimiter or --format"
-        raise at_line(
-            header.line, f"{error}{advice if missing_fields(header.names, options) else ''}"
-        ) from None
+    table = _Table(header, options, findings)
     # Where commas part the cells, a point is the decimal mark. Elsewhere 1.234 may be a thousand and more.
-    builder = RowBuilder(options, usual_decimal="." if header.delimiter == "," else None)
-    width = len(header.names)
-    for number, line in lines:
-        cells = split_cells(number, line, header.delimiter, lines)
-        # The header comes again where files were joined.
-        if not any(cells) or cells[:width] == header.names:
-            continue
-        try:
-            _check_cells(cells, width, columns, line)
-            yield builder.build(number, cells, columns)
-        except InputError as error:
-            raise at_line(number, error) from None
+    scores.usual_decimal = "." if header.delimiter == "," else None
+    while block := lines.ahead():
+        if whole := table.read_at_once(lines.number + 1, block):
+            lines.number += len(block)
+        for records in [whole] if whole else Records.gather(table.read_by_row(lines, len(block))):
+            warn_of_damage(records, findings)
+            yield records
 
 
-def _likeliest_header(lines: Lines, options: ReadOptions) -> _Header | None:
-    """The first line with every column or, to complain about, the nearest miss. None if all is blank."""
-    best, best_rank = None, None
-    for number, line in islice(((n, line) for n, line in lines if line.strip()), MAX_LINES_TO_HEADER):
-        if best is not None and options.format is None and _JSON_START.match(line):
-            raise at_line(number, "JSON starts here, and takes no title or comment: remove the lines above")
-        for delimiter in options.delimiters():
-            names = cells_if_whole(line, delimiter) or [line.strip()]
-            while len(names) > 1 and not names[-1]:
-                names.pop()
-            missing = missing_fields(names, options)
-            if not missing:
-                return _Header(number, delimiter, names)
-            rank = (len(missing), -min(len(names), len(options.columns()) - 1))
-            if best_rank is None or rank < best_rank:
-                best, best_rank = _Header(number, delimiter, names), rank
-    return best
+class _Table:
+    def __init__(self, header: Header, options: ReadOptions, findings: Findings) -> None:
+        self._names, self._delimiter, self._findings = header.names, header.delimiter, findings
+        self._columns = header.columns(options)
+        self._quoting = options.quoting or "csv"
+        # A program that quotes its header writes CSV.
+        self._in_doubt = options.quoting is None and '"' not in header.text
+        findings.ignore(self._columns.others(header.names))
 
+    def read_at_once(self, first: int, block: list[str]) -> Records | None:
+        """What `read_by_row` would give, several times faster. None unless every row is a plain one."""
+        if self._in_doubt:
+            text = "".join(block)
+            if any(sign in text for sign in (("\\", '"') if self._delimiter == "\t" else (NULL,))):
+                return None
+        rows = split_at_once(block, self._delimiter, self._quoting)
+        if rows is None or set(map(len, rows)) != {len(self._names)}:
+            return None
+        columns = list(zip(*rows, strict=True))
+        for index in self._columns:
+            if index is not None and tuple(map(str.strip, columns[index], repeat(PADDING))) != columns[index]:
+                return None
+        absent = (None,) * len(rows)
+        fields = (absent if index is None else columns[index] for index in self._columns)
+        records = Records(range(first, first + len(rows)), *fields)
+        if "" in records.keys or "" in records.members or self._names[self._columns.key] in records.keys:
+            return None
+        return records
 
-def _check_cells(cells: list[str], width: int, columns: Columns, line: str) -> None:
-    # A cell too many or too few shifts the others into the wrong fields.
-    if len(cells) < width or any(cells[width:]):
-        advice = (
-            "fill in the row, or remove it" if len(cells) < width else "quote cells that hold the delimiter"
-        )
-        raise InputError(
-            f"the header has {width} columns, but {quoted(line.strip())} has {len(cells)}: {advice}"
-        )
-    assert columns.member is not None
-    if not (cells[columns.key] and (cells[columns.member] or is_clear(cells, columns))):
-        field = "member" if cells[columns.key] else "key"
-        raise InputError(f"{field} is empty in {quoted(line.strip())}: only JSON can give an empty {field}")
+    def read_by_row(self, lines: Lines, count: int) -> Iterator[Record]:
+        """The rows that start on the next `count` lines."""
+        last, width = lines.number + count, len(self._names)
+        while lines.number < last:
+            line, number = next(lines), lines.number
+            cells = split_cells(number, line, self._delimiter, self._quoting, lines)
+            bare = [cell and cell.strip(PADDING) for cell in cells] if self._quoting != "csv" else cells
+            # The header comes again where files were joined.
+            if bare.count("") == len(bare) or bare[:width] == self._names:
+                continue
+            try:
+                if self._in_doubt and lines.number > number:
+                    self._check_line_breaks(line, cells, lines.number)
+                self._check_width(cells, line)
+                key, score, member, op, encoding = (None if i is None else cells[i] for i in self._columns)
+                if score is None:
+                    raise InputError("score is NULL: fill it in, or leave the row out")
+                self._check_name("key", key, number, line)
+                if member or not is_clear(op):
+                    self._check_name("member", member, number, line)
+            except InputError as error:
+                raise at_line(number, error) from None
+            yield number, key, score, member or "", op, encoding
+
+    def _check_line_breaks(self, first: str, cells: Cells, last: int) -> None:
+        """In a file that quotes nothing, two stray quotes swallow the rows between them."""
+        _, *others = re.split("\r\n|\r|\n", self._delimiter.join(cell or "" for cell in cells))
+        if self._is_like_a_row(first) and any(map(self._is_like_a_row, others)):
+            raise InputError(
+                f"a quoted cell runs on to line {last}, over what look like rows: pass --quoting none if "
+                "quotes are plain text, --quoting backslash for a file from mysql or PostgreSQL, "
+                "or --quoting csv if it is one cell"
+            )
+
+    def _is_like_a_row(self, line: str) -> bool:
+        cells = line.split(self._delimiter)
+        return len(cells) == len(self._names) and _LIKE_A_SCORE.match(cells[self._columns.score]) is not None
+
+    def _check_width(self, cells: Cells, line: str) -> None:
+        # A cell too many or too few shifts the others into the wrong fields.
+        width = len(self._names)
+        if len(cells) < width or any(cells[width:]):
+            advice = (
+                "fill in the row, or remove it"
+                if len(cells) < width
+                else "quote cells that hold the delimiter"
+            )
+            if self._in_doubt and "\\" in line:
+                advice += "; or pass --quoting backslash, if a backslash escapes the next character"
+            raise InputError(
+                f"the header has {width} columns, but {quoted(line.strip())} has {len(cells)}: {advice}"
+            )
+
+    def _check_name(self, field: str, cell: str | None, number: int, line: str) -> None:
+        if cell is None:
+            raise InputError(f"{field} is NULL: fill it in, or leave the row out")
+        if not cell:
+            raise InputError(
+                f"{field} is empty in {quoted(line.strip())}: only JSON can give an empty {field}"
+            )
+        if not self._in_doubt:
+            return
+        if cell == NULL or (self._delimiter == "\t" and looks_escaped(cell)):
+            raise InputError(
+                f"{field} {quoted(cell)} looks escaped, as PostgreSQL and MySQL write it: pass --quoting "
+                "backslash to decode it, or --quoting csv if backslashes are plain text"
+            )
+        if self._delimiter == "\t" and f'"{cell}"' in line and not _NEEDS_QUOTES.search(cell):
+            self._findings.warn(
+                "quotes",
+                number,
+                f"{field} {quoted(cell)} is stored without the quotes around it: "
+                "if they are part of it, pass --quoting none",
+            )

@@ -1,14 +1,17 @@
 """roshi export and roshi import."""
 
 import json
+import subprocess
 
 from roshi import Client, Farm
 from roshi.backup import export as exporter
+from roshi.backup.source import MAX_BATCH_EVENTS
 from roshi.farm.replicas import Replicas
 from roshi.walker.progress import Progress
 from roshi.walker.scan import Pace
 from tests.harness import history
-from tests.harness.programs import run
+from tests.harness.programs import BIN, environment, run
+from tests.harness.waiting import until
 
 
 def export(clusters, **more):
@@ -97,3 +100,49 @@ def test_empty_input_is_an_error_and_oversized_events_get_a_warning(lab):
     assert run("import", "-", "--redis", clusters, check=False).stderr == "error: the input is empty\n"
     done = run("import", "-", "--redis", clusters, stdin=b"key,score,member\n%b,1,m" % (b"k" * 5000))
     assert "--max-key-bytes" in done.stderr
+
+
+def test_a_dry_run_shows_the_first_events_and_touches_no_instance(lab):
+    instance = lab.instance()
+    rows = "".join(f"k,2025-03-04,{n}.0,{'delete' * (n == 0)},x\n" for n in range(12))
+    data = f"key,score,member,op,note\n{rows}k,1741046400,,clear,x\n".encode()
+    done = run("import", "-", "--dry-run", "--redis", instance.address, stdin=data)
+    assert done.stdout.splitlines()[0] == '{"op": "delete", "key": "k", "score": 1741046400, "member": "0.0"}'
+    assert done.stdout.splitlines()[10:] == [
+        "... and 3 more",
+        "ignored columns: 'note'",
+        "would import 13 events (11 inserts, 1 delete, 1 clear); nothing was written",
+    ]
+    assert done.stderr.startswith("warning: line 2: member '0.0'")
+    assert instance.client.dbsize() == 0
+    summary = json.loads(run("import", "-", "--dry-run", "--json", stdin=data).stdout)
+    assert len(summary.pop("first")) == 10
+    assert summary == {"events": 13, "inserts": 11, "deletes": 1, "clears": 1, "ignored_columns": ["note"]}
+
+
+def test_only_a_dry_run_needs_no_farm():
+    data, ascii_only = "key,score,member\nzoë,1,m".encode(), {"PYTHONIOENCODING": "ascii"}
+    assert '"zoë"' in run("import", "-", "--dry-run", stdin=data, env=ascii_only).stdout
+    done = run("import", "-", stdin=b"key,score,member", check=False)
+    assert (done.returncode, "'--redis'" in done.stderr) == (2, True)
+
+
+def test_a_file_that_cannot_be_read_founds_no_farm(lab):
+    instance = lab.instance()
+    done = run("import", "-", "--redis", instance.address, stdin=b"a,b\n1,2\n", check=False)
+    assert "no column 'key'" in done.stderr
+    assert instance.client.dbsize() == 0
+
+
+def test_an_import_from_a_stalled_pipe_writes_what_came_and_stops_on_a_signal(lab):
+    instance = lab.instance()
+    command = [BIN / "roshi", "import", "-", "--redis", instance.address]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, env=environment()
+    ) as process:
+        process.stdin.write(b"key,score,member\n" + b"k,1,m\n" * MAX_BATCH_EVENTS)
+        process.stdin.flush()
+        until(lambda: instance.client.exists("k+"), 30)
+        process.terminate()
+        assert process.wait(30) == 1
+        assert process.stderr.read().splitlines()[-1].startswith(b"error: stopped before the end (at least ")

@@ -9,7 +9,16 @@ from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event
-from roshi.files import Findings, ReadOptions, Row, export_footer, export_header, export_line, read_rows
+from roshi.files import (
+    Findings,
+    ReadOptions,
+    Row,
+    export_footer,
+    export_header,
+    export_line,
+    export_lines,
+    read_rows,
+)
 
 LINE = export_line(Event(b"k", 1.0, b"m"), False)
 WHOLE = export_header() + LINE + export_footer(1)
@@ -129,3 +138,19 @@ def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> No
         ((b"\xff", 3, b"\0\xfe"), True),
     ]
     assert export_header() + b"".join(export_line(*write) for write in writes) + export_footer(5) == data
+
+
+@given(
+    st.lists(
+        st.builds(
+            Event,
+            st.just(b"100%s") | names,
+            st.integers(-(2**54), 2**54).map(float) | st.floats(allow_nan=False, allow_infinity=False),
+            st.sampled_from([b"m", b'"', b"\x7f", FLOOR]) | names,
+        ),
+        max_size=3,
+    ),
+    st.booleans(),
+)
+def test_a_batch_is_written_as_its_events_are_one_by_one(batch: list[Event], deleted: bool) -> None:
+    assert export_lines(batch, deleted) == b"".join(export_line(event, deleted) for event in batch)

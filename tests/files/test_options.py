@@ -12,6 +12,7 @@ from roshi.files import ReadOptions
         ("encoding", "hex"),
         ("delimiter", ";;"),
         ("delimiter", '"'),
+        ("quoting", "double"),
         ("decimal", ";"),
         ("date_order", "ymd"),
         ("timezone", "Mars/Olympus"),

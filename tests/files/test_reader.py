@@ -12,6 +12,7 @@ from roshi.errors import InputError
 from roshi.events import Event
 from roshi.files import ReadOptions, Row, read_rows
 from roshi.files.lines import MAX_RECORD_CHARS
+from tests.harness.pipes import Pipe
 
 WRITES = [(Event("zoë".encode(), 1.5, b"007"), False), (Event(b"b", 2.0, b"x, y"), True)]
 OBJECTS = [
@@ -30,17 +31,6 @@ FILES = {
 }
 HEADER = b"key,score,member\n"
 OBJECT = b'{"key": "k", "score": 1, "member": "m"}'
-
-
-class Pipe(io.RawIOBase):
-    """Cannot seek, and gives a few bytes at a time."""
-
-    def __init__(self, data: bytes, step: int) -> None:
-        self.source = io.BytesIO(data)
-        self._step = step
-
-    def read(self, size: int = -1) -> bytes:
-        return self.source.read(min(size, self._step))
 
 
 def read(data: bytes, step: int = 1 << 16, **options: str) -> list[Row]:

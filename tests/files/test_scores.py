@@ -1,9 +1,15 @@
+import gzip
 import io
+from functools import partial
+from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.files import ReadOptions, read_rows
+from tests.harness.pipes import Pipe
 
 MARCH_4 = 1741046400
 DAY = 86400
@@ -19,6 +25,7 @@ def scores(*texts: str, delimiter: str = ";", **options: str) -> list[float]:
     ("text", "score"),
     [
         ("007", 7),
+        ("1741046400.25", MARCH_4 + 0.25),
         ("-1.5", -1.5),
         ("\u22121,5", -1.5),
         ("0,125", 0.125),
@@ -69,6 +76,29 @@ def test_an_earlier_row_settles_later_ones() -> None:
     assert scores("24/03/2025", "04/03/2025")[1] == MARCH_4
 
 
+def test_a_later_row_settles_earlier_ones_in_a_file_but_not_in_a_pipe() -> None:
+    data = (Path(__file__).parent / "samples" / "late-date-order.csv").read_bytes()
+    assert [row.event.score for row in read_rows(io.BytesIO(data), ReadOptions())] == [1709251200, 1711238400]
+    with pytest.raises(InputError, match=r"line 2: .*--date-order"):
+        list(read_rows(Pipe(data, 100), ReadOptions()))
+    assert scores("1.234", "03/04/2025", "1,5", "03/24/2025") == [1234, MARCH_4, 1.5, MARCH_4 + 20 * DAY]
+
+
+@pytest.mark.parametrize("pack", [bytes, partial(gzip.compress, compresslevel=0)])
+def test_the_search_for_a_later_row_loses_and_repeats_no_row(pack) -> None:
+    rows = b"".join(b"k,04/03/2025,%0200d\n" % n for n in range(1000))
+    stream = io.BytesIO(b"skipped" + pack(b"key,score,member\n%bk,24/03/2025,1000" % rows))
+    stream.seek(7)
+    found = [(int(row.event.member), row.event.score) for row in read_rows(stream, ReadOptions())]
+    assert found == [*((n, MARCH_4) for n in range(1000)), (1000, MARCH_4 + 20 * DAY)]
+
+
+@given(st.datetimes(), st.sampled_from(["", "Z", "-05", "+05:30"]), st.sampled_from(["s", "ms"]))
+def test_the_quick_reading_of_iso_times_agrees_with_the_general_one(moment, zone, unit) -> None:
+    text = moment.isoformat() + zone
+    assert scores(text, unit=unit) == scores(text.lower(), unit=unit)
+
+
 @pytest.mark.parametrize(
     ("texts", "options", "message"),
     [
@@ -80,6 +110,10 @@ def test_an_earlier_row_settles_later_ones() -> None:
         (["24/03/2025", "03/24/2025"], {}, "line 3: .*--date-order 'dmy'"),
         (["24/03/25"], {}, "two-digit year"),
         (["2025-02-30"], {}, "not a date and time that exists"),
+        (["2025-03-04 24:00:00"], {}, "not a date and time that exists"),
+        (["2025-10-26 02:30:00"], {"timezone": "Europe/Berlin"}, "clock change"),
+        (["1,5", "1741046400.5"], {}, "line 3: .*earlier score '1,5'"),
+        (["01/03/2024", "24/03/2024", "03/24/2024"], {}, "line 4: .*--date-order 'dmy'"),
         (["2025-03-04 25:00"], {}, "not a date and time that exists"),
         (["2025-10-26 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),
         (["2025-03-30 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),

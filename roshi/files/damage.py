@@ -1,0 +1,50 @@
+"""Signs that a spreadsheet, a data frame or a database changed a table's keys and members."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from roshi.files.findings import Findings
+from roshi.files.rows import Records
+from roshi.text import quoted
+
+#: For each kind of damage: the whole cell that shows it, and what to tell.
+_SIGNS = {
+    "rounded": (
+        r"-?\d(?:[.,]\d+)?[Ee]\+\d\d",
+        "looks like a long id that was rounded, so several ids may have become one: "
+        "save the column as text, from the original data",
+    ),
+    "float": (
+        r"-?\d+[.,]00?",
+        "looks like a whole number that was saved as a float, and is stored with its fraction: "
+        "save the column as integers or text",
+    ),
+    "missing": (
+        r"NULL|null|NaN|nan|<NA>|#N/A|#REF!|#VALUE!|#NAME\?|#DIV/0!",
+        "looks like a missing value, and is stored as that text",
+    ),
+}
+_ANY_SIGN = re.compile("\n(?:{})\n".format("|".join(pattern for pattern, _ in _SIGNS.values())), re.ASCII)
+# Tabs and line breaks are left out, as a cell must be quoted to hold one, and so are the joiners of emoji.
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xa0\u200b\ufeff]")
+_INVISIBLE_MESSAGE = "has a character that does not show, and is stored with it"
+
+
+def warn_of_damage(records: Records, findings: Findings) -> None:
+    _check_column("key", records.keys, records.lines, findings)
+    _check_column("member", records.members, records.lines, findings)
+
+
+def _check_column(field: str, cells: Sequence[str], lines: Sequence[int], findings: Findings) -> None:
+    def warn(kind: str, shows_it: Callable[[str], object], message: str) -> None:
+        if cell := next(filter(shows_it, cells), None):
+            line = lines[cells.index(cell)]
+            findings.warn(f"{kind} {field}", line, f"{field} {quoted(cell)} {message}")
+
+    # A search of the whole column clears nearly every file.
+    column = "\n".join(["", *cells, ""])
+    if _ANY_SIGN.search(column):
+        for kind, (pattern, message) in _SIGNS.items():
+            warn(kind, re.compile(pattern, re.ASCII).fullmatch, message)
+    if _INVISIBLE.search(column):
+        warn("invisible", _INVISIBLE.search, _INVISIBLE_MESSAGE)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 from roshi import garbage
 from roshi.cli import logs
 from roshi.errors import RoshiError
+from roshi.platforms import require_unix
 from roshi.text import printable
 
 if TYPE_CHECKING:
@@ -60,6 +61,11 @@ def console(**options: Any) -> "Console":
 
 def run(work: Coroutine[Any, Any, T]) -> T:
     """Run on uvloop. SIGTERM and SIGINT cancel the work, so that it cleans up, and raise StoppedError."""
+    try:
+        require_unix("this command")
+    except RoshiError:
+        work.close()  # or Python would warn that it never ran
+        raise
     import asyncio
     import signal
 

@@ -1,0 +1,151 @@
+"""One client or farm in several processes, threads and event loops: nobody gets another's answer."""
+
+import asyncio
+import gc
+import os
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
+from pathlib import Path
+
+import pytest
+
+from roshi import AsyncClient, Client, ConfigError, Farm, UnavailableError
+from roshi.client.messages import MAX_CONNECTIONS
+from tests.harness.ports import free_port
+from tests.harness.programs import run
+
+USERS = 50
+
+
+@pytest.fixture(scope="module", autouse=True)
+def inboxes(server):
+    with Client(server.url) as client:
+        client.insert((f"inbox:{user}", 1, user) for user in range(USERS))
+
+
+def is_own(found, user):
+    return [event.member for events in found.records.values() for event in events] == [b"%d" % user]
+
+
+async def read_all(reader, times=1):
+    users = [*range(USERS)] * times
+    found = await asyncio.gather(*(reader.select(f"inbox:{user}") for user in users))
+    return all(map(is_own, found, users))
+
+
+def test_gunicorns_workers_never_get_each_others_answers(lab, server):
+    port = free_port()
+    options = ("--preload", "--workers", 4, "--bind", f"127.0.0.1:{port}", "--chdir", Path(__file__).parent)
+    env = {"INBOX_URL": server.url, "HOME": str(lab.folder), "XDG_RUNTIME_DIR": str(lab.folder)}
+    lab.http_program(*options, "inbox_app:app", program="gunicorn", port=port, env=env).wait_until_serving(
+        "/k"
+    )
+
+    def ask(user):
+        with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+            connection.request("GET", f"/inbox:{user}")
+            return connection.getresponse().read().decode().split()
+
+    users = [number % USERS for number in range(5_000)]
+    with ThreadPoolExecutor(8) as threads:
+        answers = list(threads.map(ask, users))
+    assert [members for _, *members in answers] == [[str(user)] for user in users]
+    assert len({worker for worker, *_ in answers}) > 1
+
+
+def test_threads_share_a_client(client):
+    users = [*range(USERS)] * 6
+    with ThreadPoolExecutor(MAX_CONNECTIONS + 20) as threads:
+        assert all(threads.map(lambda user: is_own(client.select(f"inbox:{user}"), user), users))
+
+
+def test_an_async_client_serves_one_loop_after_another_and_leaves_nothing_open(server, caplog):
+    client = AsyncClient(server.url, retries=0)
+
+    async def in_a_block():
+        async with client:
+            return await read_all(client)
+
+    gc.collect()
+    descriptors = len(os.listdir("/dev/fd"))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert asyncio.run(read_all(client)) and asyncio.run(read_all(client))
+        assert asyncio.run(in_a_block()) and asyncio.run(in_a_block())
+        with ThreadPoolExecutor(3) as threads:
+            assert all(threads.map(lambda _: asyncio.run(read_all(client)), range(3)))
+        assert len(os.listdir("/dev/fd")) <= descriptors
+        client = None
+        gc.collect()
+    assert (caught, caplog.text) == ([], "")
+
+
+async def test_cancelled_calls_shift_no_answer_and_keep_no_place(server):
+    async with AsyncClient(server.url, retries=0) as client:
+        for turns in range(12):
+            calls = [asyncio.create_task(client.select(f"inbox:{user % USERS}")) for user in range(150)]
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            assert sum(call.cancel() for call in calls[::2])
+            found = await asyncio.gather(*calls[1::2])
+            assert all(is_own(each, user % USERS) for each, user in zip(found, range(1, 150, 2), strict=True))
+        assert await read_all(client, times=10)
+
+
+#: The parent reads, forks, and reads on while the child does the same, first in the loop that it inherited.
+FORKING = """
+import asyncio, os, sys, time
+from roshi import AsyncClient, ConfigError, Farm
+from tests.client.test_sharing import read_all
+
+reader = AsyncClient(sys.argv[1], retries=0) if "//" in sys.argv[1] else Farm.connect(sys.argv[1])
+loop = asyncio.new_event_loop()
+loop.run_until_complete(reader.__aenter__())
+assert loop.run_until_complete(read_all(reader))
+
+async def afresh():
+    async with reader:
+        return await read_all(reader, times=5)
+
+if not os.fork():
+    try:
+        loop.run_until_complete(reader.select("inbox:0"))
+    except ConfigError as error:
+        print("child:", error)
+    loop.run_until_complete(reader.__aexit__())
+    print("child, in a new loop:", asyncio.run(afresh()), flush=True)
+    os._exit(0)
+while not os.waitpid(-1, os.WNOHANG)[0]:
+    assert loop.run_until_complete(read_all(reader))
+print("parent:", loop.run_until_complete(read_all(reader)))
+loop.run_until_complete(reader.__aexit__())
+"""
+
+
+@pytest.mark.parametrize("kind", ["AsyncClient", "Farm"])
+def test_a_forked_child_is_refused_its_parents_loop_and_works_in_its_own(server, clusters, kind):
+    where = server.url if kind == "AsyncClient" else clusters
+    done = run("-c", FORKING, where, program=sys.executable, cwd=Path(__file__).parents[2])
+    refusal, *rest = done.stdout.splitlines()
+    assert "before" in refusal and "fork" in refusal
+    assert rest == ["child, in a new loop: True", "parent: True"]
+
+
+def test_a_farm_serves_the_loop_that_opened_it_and_can_be_opened_again(clusters):
+    farm = Farm.connect(str(clusters))
+
+    async def use():
+        async with farm:
+            with pytest.raises(ConfigError, match="another event loop"):
+                await asyncio.to_thread(asyncio.run, farm.select("k"))
+            with pytest.raises(ConfigError, match="open already"):
+                await farm.__aenter__()
+            return await read_all(farm)
+
+    for _ in range(2):
+        with pytest.raises(UnavailableError, match="not open"):
+            asyncio.run(farm.select("k"))
+        assert asyncio.run(use())

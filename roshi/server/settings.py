@@ -49,6 +49,11 @@ class Limits:
         return URL_BYTES_BESIDE_CURSORS + 2 * cursors.max_length(member_bytes, key_bytes)
 
     @property
+    def max_event_json_bytes(self) -> int:
+        """The strings of one event in a request: a byte may be a six-byte escape, with room to spare."""
+        return 6 * (self.max_key_bytes + self.max_member_bytes) + 2**20
+
+    @property
     def max_json_bytes(self) -> int:
         """Members are not all of an answer: a long key is repeated in each of its events."""
         return JSON_BYTES_PER_ANSWER_BYTE * max(self.max_answer_bytes, Limits.max_answer_bytes)

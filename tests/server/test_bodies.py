@@ -28,6 +28,7 @@ def load(piece, first):
 def in_pieces(body, size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bodies, "PIECE_BYTES", size)
+        patch.setattr(bodies, "_SCANNED_BYTES_PER_TURN", 2 + size % 5)
         return asyncio.run(bodies.parse_array(body.encode(), load, "event", Limits(), "max_events"))
 
 
@@ -60,9 +61,14 @@ def test_a_cut_hides_no_stray_comma(body, size):
     [
         ('{"key": "", "score": 1}', "event 5000: member is missing"),
         ('{"key": nope}', "the body is not valid JSON: expected ident at line 5001 column 10"),
-        ('{"x": [' + "0," * 40_000 + "0]}", "event 5000: holds more JSON values than the limit of 30000"),
+        ('{"x": [' + "0," * 40_000 + "0]}", "event 5000 holds more JSON values than the limit of 30000"),
+        (
+            '{"member": "' + "a" * 2**21 + '"}',
+            "event 5000 holds more text than fits the limit of 4096 (--max-key-bytes) "
+            "and the limit of 65536 (--max-member-bytes)",
+        ),
     ],
-    ids=["field", "syntax", "values"],
+    ids=["field", "syntax", "values", "text"],
 )
 async def test_a_fault_in_a_late_piece_is_placed_in_the_whole_body(last, error):
     body = "[" + '{"key": "", "score": 1, "member": "", "extra": [{"a": "},"}]},\n' * 5000 + last + "]"

@@ -7,7 +7,7 @@ value is first checked for how much it holds. Nothing here decides what is valid
 
 import asyncio
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 from roshi.errors import InputError
@@ -20,10 +20,11 @@ PIECE_BYTES = 2**16
 #: The strings, brackets and commas that a longer value may have, besides those of a list of keys.
 MAX_TOKENS = 30_000
 _MAX_DEPTH = 1_000  # more than the parsers take
+_SCANNED_BYTES_PER_TURN = 2**20
 
 # These patterns run on a body whose escapes are masked, so a string ends at the next quote.
 _STRING = rb'"[^"]*+"'
-_TOKEN = re.compile(_STRING + rb"|[\[\]{},]")
+_TOKEN = re.compile(rb'["\[\]{},]')
 _ARRAY_START = re.compile(rb"[ \t\r\n]*+\[")
 _BLANKS = bytes(byte if byte == ord("\n") else ord(" ") for byte in range(256))
 
@@ -43,11 +44,9 @@ class JsonError(InputError):
         super().__init__(f"the body is not valid JSON: {cause}")
 
 
-def bounded(body: bytes, limits: Limits) -> bytes:
-    """A body that is parsed whole: one object, with up to `max_keys` keys."""
-    if len(body) > PIECE_BYTES and _end_of_value(_masked(body), 0, MAX_TOKENS + 2 * limits.max_keys) is None:
-        raise InputError(f"the body has more values than fit {limits.describe('max_keys')}")
-    return body
+async def check_size(body: bytes, limits: Limits) -> None:
+    """For a body beyond `PIECE_BYTES` that must be parsed whole: one object, with a list of keys."""
+    await _end_of_value(await _masked(body), 0, "the body", limits, holds_keys=True)
 
 
 async def parse_array(
@@ -56,20 +55,21 @@ async def parse_array(
     """`parse` takes a JSON array and the index of its first element. `limit` names the most elements."""
     most = getattr(limits, limit)
     if len(body) <= PIECE_BYTES or not (opening := _ARRAY_START.match(body)):
-        if len(items := parse(bounded(body, limits), 0)) > most:
+        if len(body) > PIECE_BYTES:
+            await check_size(body, limits)
+        if len(items := parse(body, 0)) > most:
             raise limits.exceeded(limit, f"{len(items)} {noun}s")
         return items
-    items, masked = [], _masked(body)
-    await asyncio.sleep(0)
-    for start, end in _pieces(masked, opening.end()):
-        await asyncio.sleep(0)
-        if end is None:
-            raise InputError(f"{noun} {len(items)}: holds more JSON values than the limit of {MAX_TOKENS}")
+    items, masked, start = [], await _masked(body), opening.end()
+    while True:
+        short = _ELEMENTS.match(masked, start, start + PIECE_BYTES)
+        end = short.end() - 1 if short else await _end_of_value(masked, start, f"{noun} {len(items)}", limits)
         last = end == len(body)
         piece = body[start:] if last else body[start:end] + b"]"
         try:
             found = parse(b"[" + piece, len(items))
         except JsonError:
+            await asyncio.sleep(0)
             parse(b"[%b%b" % (body[1:start].translate(_BLANKS), piece), len(items))  # for the true position
             raise
         if not found and (items or not last):
@@ -77,36 +77,55 @@ async def parse_array(
         items += found
         if len(items) > most:
             raise limits.exceeded(limit, f"{len(items)} {noun}s" + ("" if last else " and those after them"))
-    return items
-
-
-def _masked(body: bytes) -> bytes:
-    return body.replace(b"\\\\", b"__").replace(b'\\"', b"__") if b"\\" in body else body
-
-
-def _pieces(masked: bytes, start: int) -> Iterator[tuple[int, int | None]]:
-    """Spans of whole elements. Each ends before a comma, or with the body; None if it holds too much."""
-    while True:
-        short = _ELEMENTS.match(masked, start, start + PIECE_BYTES)
-        end = short.end() - 1 if short else _end_of_value(masked, start, MAX_TOKENS)
-        yield start, end
-        if end is None or end == len(masked):
-            return
+        if last:
+            return items
         start = end + 1
+        await asyncio.sleep(0)
 
 
-def _end_of_value(masked: bytes, start: int, max_tokens: int) -> int | None:
-    """Where the comma after a value is, or else the body's end. None if the value has too many tokens."""
-    depth = 0
-    for count, token in enumerate(_TOKEN.finditer(masked, start)):
-        if count > max_tokens:
-            return None
-        first = masked[token.start()]
-        depth += (first in b"[{") - (first in b"]}")
-        if depth > _MAX_DEPTH:
-            raise JsonError(f"it is nested too deeply at byte {token.start()}")
-        if depth < 0:
-            break
-        if depth == 0 and first in b",":
+async def _masked(body: bytes) -> bytes:
+    """The body with its escaped backslashes and quotes written over."""
+    if b"\\" not in body:
+        return body
+    parts, at = [], 0
+    while at < len(body):
+        part = body[at : at + _SCANNED_BYTES_PER_TURN].replace(b"\\\\", b"__").replace(b'\\"', b"__")
+        parts.append(part.removesuffix(b"\\") or part)  # an escape that was cut in two opens the next part
+        at += len(parts[-1])
+        await asyncio.sleep(0)
+    return b"".join(parts)
+
+
+async def _end_of_value(
+    masked: bytes, at: int, name: str, limits: Limits, *, holds_keys: bool = False
+) -> int:
+    """Where the comma after a value is, or else the body's end. Raises if the value holds too much."""
+    max_tokens = MAX_TOKENS + 2 * limits.max_keys * holds_keys
+    max_text_bytes = limits.max_event_json_bytes
+    depth = tokens = text_bytes = 0
+    turn_ends = at + _SCANNED_BYTES_PER_TURN
+    while at < len(masked) and depth >= 0:
+        if not (token := _TOKEN.search(masked, at, turn_ends)):
+            at = max(at, turn_ends)
+            turn_ends = at + _SCANNED_BYTES_PER_TURN
+            await asyncio.sleep(0)
+            continue
+        mark, at = token[0], token.end()
+        if (tokens := tokens + 1) > max_tokens:
+            limit = f"fit {limits.describe('max_keys')}" if holds_keys else f"the limit of {MAX_TOKENS}"
+            raise InputError(f"{name} holds more JSON values than {limit}")
+        if mark == b'"':
+            at = masked.find(b'"', at) + 1 or len(masked)
+            if text_bytes + at - token.end() > max_text_bytes:
+                raise InputError(
+                    f"{name} holds more text than fits {limits.describe('max_key_bytes')} "
+                    f"and {limits.describe('max_member_bytes')}"
+                )
+            if not (holds_keys and depth > 1):  # keys count one at a time
+                text_bytes += at - token.end()
+        elif mark != b",":
+            if (depth := depth + (1 if mark in b"[{" else -1)) > _MAX_DEPTH:
+                raise JsonError(f"it is nested too deeply at byte {at}")
+        elif depth == 0:
             return token.start()
     return len(masked)

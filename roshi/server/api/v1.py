@@ -14,7 +14,7 @@ from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, Cursor, Window
 from roshi.farm.coordinator import Coordinator
 from roshi.server.api import shapes
-from roshi.server.api.bodies import bounded, parse_array
+from roshi.server.api.bodies import PIECE_BYTES, check_size, parse_array
 from roshi.server.api.queries import number, parameters
 from roshi.server.api.reading import ReadLimiter
 from roshi.server.api.rendering import (
@@ -159,9 +159,11 @@ class _Endpoint:
             await parse_array(body, parse, self._noun, self._limits, "max_events"), encoding
         )
 
-    def _by_object(self, body: bytes, query: bytes) -> Awaitable[Body]:
+    async def _by_object(self, body: bytes, query: bytes) -> Body:
         encoding = _encoding_of(query)
-        return self._method(self._validators[encoding.base64].json(bounded(body, self._limits)), encoding)
+        if len(body) > PIECE_BYTES:
+            await check_size(body, self._limits)
+        return await self._method(self._validators[encoding.base64].json(body), encoding)
 
     def _by_query(self, body: bytes, query: bytes) -> Awaitable[Body]:
         request = parameters(query, self._parameters)

@@ -19,14 +19,17 @@ def gunzip(packed: bytes) -> Iterator[bytes]:
     """
     stream = zlib.decompressobj(_GZIP_FRAMING)
     for at in range(0, len(packed), _PACKED_BYTES_PER_STEP):
-        rest = packed[at : at + _PACKED_BYTES_PER_STEP]
+        rest, step = packed[at : at + _PACKED_BYTES_PER_STEP], bytearray()
         while rest:
             if stream.eof:  # a gzip file may be several, joined
                 stream = zlib.decompressobj(_GZIP_FRAMING)
             try:
-                yield stream.decompress(rest, _UNPACKED_BYTES_PER_STEP)
+                step += stream.decompress(rest, _UNPACKED_BYTES_PER_STEP)
             except zlib.error as error:
                 raise InputError(f"the body is not valid gzip: {str(error).rpartition(': ')[2]}") from None
             rest = stream.unused_data if stream.eof else stream.unconsumed_tail
+            if len(step) >= _UNPACKED_BYTES_PER_STEP or not rest:
+                yield bytes(step)
+                step.clear()
     if packed and not stream.eof:
         raise InputError("the body is not valid gzip: it ends too early")

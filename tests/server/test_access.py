@@ -64,9 +64,14 @@ def test_a_broken_token_file_never_leaves_the_server_open(tmp_path, text, cause)
 
 def test_https(lab, authority):
     ca, cert = authority
-    server = lab.server(lab.clusters(1), "--tls-cert", cert, verify=ssl.create_default_context(cafile=ca))
+    flags = ("--tls-cert", cert, "--shutdown-timeout", 600)
+    server = lab.server(lab.clusters(1), *flags, verify=ssl.create_default_context(cafile=ca))
     send(server.http, [(b"k", 1, b"m")])
     assert fetch(server.http, [b"k"]) == [(b"k", 1, b"m")]
+    large = [(b"large", n, b"%05d" % n * 10_000) for n in range(300, 0, -1)]
+    send(server.http, large)
+    assert fetch(server.http, [b"large"], limit=300) == large
+    assert server.stop(20) == 0  # our idle connection does not hold it up
 
 
 def test_passwords_and_users_work_across_a_reshard_and_show_nowhere(lab):

@@ -22,6 +22,7 @@ MAX_HEAD_BYTES = 128 * 2**10
 #: For a body to arrive and for an answer to be taken, unless the idle timeout is shorter.
 TRANSFER_TIMEOUT_S = 120
 _CHECKS_PER_TIMEOUT = 4
+_CLOSE_TIMEOUT_S = 1
 #: Other connections have their turn after a read of this size, or the loop would read megabytes in a row.
 _BYTES_PER_TURN = 2**16
 
@@ -232,10 +233,17 @@ class Connection(asyncio.Protocol):
                     # Closing on a body that is still coming could reset the answer away.
                     if request is not self._arriving or request.awaits_continue:
                         break
+            else:
+                self._abort_if_left_open()
         finally:
             while queue:
                 handler.release(queue.popleft())
             self._transport.close()
+
+    def _abort_if_left_open(self) -> None:
+        """Closing TLS waits for the client to agree, and an idle client is not listening."""
+        if not (self._lost or self._transport.get_write_buffer_size()):
+            self._loop.call_later(_CLOSE_TIMEOUT_S, self._transport.abort)
 
     def _begin_answer(self, request: Request, response: Response, last: bool) -> Body:
         """Writes the head and the first piece, and returns the other pieces."""

@@ -9,6 +9,10 @@ class InputError(RoshiError, ValueError):
     """A request, an event or a file is malformed or past a limit. Trying again cannot help."""
 
 
+class AnswerTooLargeError(InputError):
+    """A read's answer has more bytes of members than it may. A smaller page can help."""
+
+
 class ConfigError(RoshiError, ValueError):
     """The settings are wrong, or do not fit the farm that they point at."""
 

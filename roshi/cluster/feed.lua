@@ -1,86 +1,84 @@
--- One timeline over many keys, which come in ascending order. It reads one entry of each key, and
--- more only of the keys that lead, so its time grows with keys + rows and not with their product.
--- args: how many rows, a cursor or false (see select.lua), whether to go from old to new, and the
--- bytes at which to stop early. Returns {{the key's index, member, score, ...}, whether it did}.
-local tonumber = tonumber
+-- One timeline over many keys. It reads one entry of each key, and more only of the keys that lead,
+-- so its time grows with keys + rows and not with their product.
+-- args: how many rows, the window (see window.lua), the bytes of members to return, and the bytes
+-- to read. Returns {{the key's index, member, score, ...}, whether bytes cut the page short}.
+-- If the keys' first entries alone take half the budget, it returns how many keys would fit.
+local function job(first, args)
+  local wanted, read, room, budget = args[2], reader(first, args[3]), args[4], args[5]
+  local oldest_first = args[3][3]
+  local sign = oldest_first and -1 or 1
+  -- By a key's index: its rows, where its next member is in them, and that one's score times `sign`.
+  local rows_of, next_of, score_of = {}, {}, {}
+  local heap, size = {}, 0
 
--- A stream is one key's unread entries: `rows[at]` is its next member, and `score` that one's score.
-local function leads(a, b, oldest_first)
-  if a.score ~= b.score then
-    return (a.score < b.score) == oldest_first
-  end
-  local x, y = a.rows[a.at], b.rows[b.at]
-  if x ~= y then
+  local function leads_a_tie(a, b)
+    local x, y = rows_of[a][next_of[a]], rows_of[b][next_of[b]]
+    if x == y then
+      return (a < b) == oldest_first
+    end
     return less(x, y) == oldest_first
   end
-  return (a.index < b.index) == oldest_first
-end
 
-local function sift(heap, at, oldest_first)
-  local stream, size = heap[at], #heap
-  while 2 * at <= size do
-    local child = 2 * at
-    if child < size and leads(heap[child + 1], heap[child], oldest_first) then
-      child = child + 1
+  local function sift(at)
+    local key = heap[at]
+    local score, child = score_of[key], 2 * at
+    while child <= size do
+      local leader = heap[child]
+      local best = score_of[leader]
+      if child < size then
+        local rival = heap[child + 1]
+        local rivals = score_of[rival]
+        if rivals > best or (rivals == best and leads_a_tie(rival, leader)) then
+          child, leader, best = child + 1, rival, rivals
+        end
+      end
+      if best < score or (best == score and leads_a_tie(key, leader)) then
+        break
+      end
+      heap[at], at, child = leader, child, 2 * child
     end
-    if not leads(heap[child], stream, oldest_first) then
-      break
-    end
-    heap[at], at = heap[child], child
+    heap[at] = key
   end
-  heap[at] = stream
-end
 
--- Moves to the stream's next entry, reading twice as many as before when it runs out.
-local function advance(stream, name, wanted, oldest_first)
-  stream.at = stream.at + 2
-  if stream.at > #stream.rows then
-    local had = #stream.rows / 2
-    local count = math.min(2 * had, wanted)
-    stream.taken = (stream.taken or 0) + had
-    if stream.below then
-      local below = stream.below + (oldest_first and stream.taken or -stream.taken)
-      stream.rows = read_from(name, below, count, oldest_first)
-    else
-      stream.rows = call('ZREVRANGE', name, stream.taken, stream.taken + count - 1, 'WITHSCORES')
-    end
-    stream.at = 1
-  end
-  stream.score = tonumber(stream.rows[stream.at + 1])
-  return stream.score
-end
-
-local function job(first, args)
-  local wanted, cursor, oldest_first = args[2], args[3], args[4]
-  local heap = {}
   for i = 1, args[1] do
-    local name, below, rows = KEYS[first + i - 1], nil, nil
-    if cursor then
-      below = count_below(name, cursor[1], cursor[2], i <= cursor[3])
-      rows = read_from(name, below, 1, oldest_first)
-    else
-      rows = call('ZREVRANGE', name, '0', '0', 'WITHSCORES')
-    end
+    local rows = read(i, 1)
     if rows[1] then
-      heap[#heap + 1] = {index = i, rows = rows, at = 1, score = tonumber(rows[2]), below = below}
+      size = size + 1
+      heap[size], rows_of[i], next_of[i], score_of[i] = i, rows, 1, sign * rows[2]
+    end
+    if 2 * spent > budget and i > 1 then
+      return cmsgpack.pack(i - 1)
     end
   end
-  for at = math.floor(#heap / 2), 1, -1 do
-    sift(heap, at, oldest_first)
+  for at = math.floor(size / 2), 1, -1 do
+    sift(at)
+    if spent > budget then -- comparing long members with equal scores
+      return cmsgpack.pack(math.floor(args[1] / 2))
+    end
   end
-  local page, size, budget = {}, 0, args[5]
-  while heap[1] do
-    local top = heap[1]
-    page[size + 1], page[size + 2], page[size + 3] = top.index - 1, top.rows[top.at], top.rows[top.at + 1]
-    size, wanted, budget = size + 3, wanted - 1, budget - #top.rows[top.at]
-    if wanted == 0 or budget < 0 then
+
+  local page, length = {}, 0
+  while size > 0 do
+    local key = heap[1]
+    local rows, at = rows_of[key], next_of[key]
+    page[length + 1], page[length + 2], page[length + 3] = key - 1, rows[at], rows[at + 1]
+    length, wanted, room = length + 3, wanted - 1, room - #rows[at]
+    if wanted == 0 then
       break
+    elseif room < 0 or spent > budget then
+      return cmsgpack.pack({page, true})
     end
-    if not advance(top, KEYS[first + top.index - 1], wanted, oldest_first) then
-      heap[1] = heap[#heap]
-      heap[#heap] = nil
+    at = at + 2
+    if not rows[at] then -- read twice as many as before
+      rows, at = read(key, math.min(#rows, wanted, STEP)), 1
+      rows_of[key] = rows
     end
-    sift(heap, 1, oldest_first)
+    if rows[at] then
+      next_of[key], score_of[key] = at, sign * rows[at + 1]
+    else
+      heap[1], size = heap[size], size - 1
+    end
+    sift(1)
   end
-  return cmsgpack.pack({page, budget < 0})
+  return cmsgpack.pack({page, false})
 end

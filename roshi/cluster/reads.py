@@ -5,6 +5,7 @@ replies need not mean unequal data: Redis and Valkey spell some scores different
 """
 
 from bisect import bisect_left
+from collections.abc import Mapping
 from functools import partial
 from itertools import repeat
 from typing import Any
@@ -12,7 +13,8 @@ from typing import Any
 import msgpack
 
 from roshi.cluster.names import LIVE, both_names, set_names
-from roshi.events import Event, State, Window, merge, new_event
+from roshi.events import Cursor, Event, State, Window, merge, new_event
+from roshi.pool.connections.link import MAX_WORK_PER_CALL
 from roshi.pool.connections.wire import pack
 from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
 
@@ -20,27 +22,68 @@ from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
 MAX_KEYS_PER_JOB = 1_000
 MAX_ROWS_PER_JOB = 10_000
 MAX_BYTES_PER_JOB = 4 * 2**20
-#: `select.lua` cannot stop at a number of bytes, so it is given fewer rows.
-MAX_ROWS_PER_CURSOR_SELECT = 500
 MAX_MEMBERS_PER_LOOKUP = 1_000
+MAX_BYTES_PER_LOOKUP = 2**20
+#: A member's size is known only once it is read, so each may be as large as the server's default limit.
+LARGEST_MEMBER_BYTES = 64 * 2**10
+#: A plain command cannot stop at a number of bytes, so it is given fewer rows than a script.
+MAX_ROWS_PER_COMMAND = 512
+#: No more jobs join a script call once those in it may read this many members.
+MAX_MEMBERS_PER_CALL = 2 * MAX_BYTES_PER_JOB // LARGEST_MEMBER_BYTES
 
 SEEK = lua("roshi.cluster", "seek")
-_SELECT = Script.fenced(READS, SEEK, lua("roshi.cluster", "select"))
-_FEED = Script.fenced(READS, SEEK, lua("roshi.cluster", "feed"))
+_WINDOW = lua("roshi.cluster", "window")
+_SELECT = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "select"))
+_FEED = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "feed"))
 _LOOKUP = Script.fenced(READS, lua("roshi.cluster", "lookup"))
+
+#: How msgpack starts a pair, which a feed's page is.
+_PAGE = b"\x92"
 
 unpack = partial(msgpack.unpackb, raw=True)
 
-
 #: A replica's answer to a query, as Redis gave it.
 Reply = Any
+#: For some keys, the score at or below which a read leaves their events out.
+Floors = Mapping[bytes, float]
 
 
 def distinct(replies: list[Reply]) -> list[Reply]:
     return [reply for index, reply in enumerate(replies) if replies.index(reply) == index]
 
 
-class _Cut(list[Event]):
+def read_job(script: Script, names: list[bytes], args: tuple[Any, ...], entries: int, members: int) -> Job:
+    """A job that may read `members` members of any size, and so shares a call with few others."""
+    share = min(members, MAX_MEMBERS_PER_CALL) * MAX_WORK_PER_CALL // MAX_MEMBERS_PER_CALL
+    return make_job(script, names, args, entries)._replace(work=share)
+
+
+def cursor_argument(cursor: Cursor | None, keys: list[bytes]) -> Any:
+    """A cursor, for a script whose keys are in ascending order."""
+    return cursor is not None and (repr(cursor.score), cursor.member, bisect_left(keys, cursor.key))
+
+
+def splits_a_score(cursor: Cursor | None) -> bool:
+    """Whether events with one score can lie on both sides of a cursor."""
+    return cursor is not None and bool(cursor.member or cursor.key)
+
+
+def _score_bounds(window: Window) -> tuple[str, str]:
+    before, after, _ = window
+    high = "+inf" if before is None else ("" if splits_a_score(before) else "(") + repr(before.score)
+    return "-inf" if after is None else repr(after.score), high
+
+
+def _floor_bounds(window: Window, floors: Floors, keys: list[bytes]) -> list[str | bool]:
+    """For each key, the lower bound that its floor sets, or False if the window's is the higher one."""
+    after = window.after
+    return [
+        (floor := floors.get(key)) is not None and (after is None or floor >= after.score) and f"({floor!r}"
+        for key in keys
+    ]
+
+
+class Cut(list[Event]):
     """A page that Redis ended early, because of its size in bytes."""
 
 
@@ -58,64 +101,100 @@ class PageQuery(Query):
     window: Window
 
     def pages(self, reply: Reply) -> list[list[Event]]:
+        """Of several pages, the last ones are missing if bytes ended the job early."""
         raise NotImplementedError
 
     def horizon(self, page: list[Event]) -> Event | None:
         """The page's last event if it may have a sequel, and None if it reaches the window's end."""
-        return page[-1] if len(page) == self.depth or type(page) is _Cut else None
+        return page[-1] if len(page) == self.depth or type(page) is Cut else None
 
-    def _cursor(self) -> Any:
-        """The window's origin, for a script whose keys are in ascending order."""
-        if (origin := self.window.origin) is None:
-            return False
-        return repr(origin.score), origin.member, bisect_left(self.keys, origin.key)
+    def _script_job(self, script: Script, floors: Floors, reply_bytes: int, rows: int) -> Job:
+        """The job's keys must be in ascending order."""
+        window, keys = self.window, self.keys
+        cursor = splits_a_score(window.origin) and cursor_argument(window.origin, keys)
+        lows = bool(floors) and _floor_bounds(window, floors, keys)
+        bounds = (*_score_bounds(window), window.oldest_first, cursor, lows)
+        args = (self.depth, bounds, reply_bytes, MAX_BYTES_PER_JOB)
+        return read_job(script, set_names(keys, False), args, rows, rows)
 
     def _within(self, page: list[Event]) -> list[Event]:
-        """Redis knows where the window starts. Where it ends is applied here."""
+        """Redis knows the score at which the window ends. Where it ends within that score is applied here."""
         if page and not self.window.holds(page[-1]):
             return list(filter(self.window.holds, page))
         return page
 
 
 class Select(PageQuery):
-    """One page for each key, newest first."""
+    """One page for each key, newest first, with about `reply_bytes` of members at most."""
 
     __slots__ = ()
 
-    def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
-        self.window, self.depth = window, depth
-        if window.before:
-            self.keys = keys = sorted(keys)
-            self.job = make_job(_SELECT, set_names(keys, False), (depth, self._cursor()), depth * len(keys))
-        else:  # a script would double Redis's time for these
-            self.keys, last = keys, b"%d" % (depth - 1)
-            commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
-            self.job = plain_job(keys, b"".join(commands), depth * len(keys))
+    def __init__(
+        self, window: Window, floors: Floors, depth: int, reply_bytes: int, keys: list[bytes]
+    ) -> None:
+        self.window, self.depth, self.keys = window, depth, sorted(keys)
+        self.job = self._script_job(_SELECT, floors, reply_bytes, depth * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
-        pages = [
-            list(map(new_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
-            for key, rows in zip(self.keys, unpack(reply) if self.window.before else reply, strict=True)
-        ]
-        return [self._within(page) for page in pages] if self.window.after else pages
+        found, cut = unpack(reply)
+        pages = list(map(_events, self.keys, found))
+        if cut:
+            pages[-1] = Cut(pages[-1])
+        return list(map(self._within, pages)) if self.window.after else pages
+
+
+class PlainSelect(PageQuery):
+    """As `Select`, by plain commands, which take half of the script's time in Redis.
+
+    Nothing but the number of rows bounds its reply, and its window must not start within a score.
+    """
+
+    __slots__ = ()
+
+    def __init__(self, window: Window, floors: Floors, depth: int, keys: list[bytes]) -> None:
+        self.window, self.depth, self.keys = window, depth, keys
+        if floors or window.before or window.after:
+            low, high = _score_bounds(window)
+            commands = [
+                pack((b"ZREVRANGEBYSCORE", key + LIVE, high, floor or low, b"WITHSCORES", b"LIMIT", 0, depth))
+                for key, floor in zip(keys, _floor_bounds(window, floors, keys), strict=True)
+            ]
+        else:
+            last = b"%d" % (depth - 1)
+            commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
+        self.job = plain_job(keys, b"".join(commands), depth * len(keys))
+
+    def pages(self, reply: Reply) -> list[list[Event]]:
+        pages = list(map(_events, self.keys, reply))
+        return list(map(self._within, pages)) if self.window.after else pages
+
+
+def _events(key: bytes, rows: list[bytes]) -> list[Event]:
+    return list(map(new_event, zip(repeat(key), map(float, rows[1::2]), rows[::2])))
 
 
 class Feed(PageQuery):
-    """One page over all the keys, merged inside Redis. Oldest first needs a cursor to start from."""
+    """One page over all the keys, merged inside Redis, with about `reply_bytes` of members at most."""
 
     __slots__ = ()
 
-    def __init__(self, window: Window, depth: int, keys: list[bytes]) -> None:
-        self.window, self.depth = window, depth
-        self.keys = keys = sorted(keys)
-        args = (depth, self._cursor(), window.oldest_first, MAX_BYTES_PER_JOB)
-        self.job = make_job(_FEED, set_names(keys, False), args, depth + 2 * len(keys))
+    def __init__(
+        self, window: Window, floors: Floors, depth: int, reply_bytes: int, keys: list[bytes]
+    ) -> None:
+        self.window, self.depth, self.keys = window, depth, sorted(keys)
+        self.job = self._script_job(_FEED, floors, reply_bytes, depth + len(keys))
+
+    def keys_that_fit(self, reply: Reply) -> int:
+        """Fewer than it has, if their members are too large to merge in one job. Then there is no page."""
+        return len(self.keys) if reply.startswith(_PAGE) else int(unpack(reply))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
+        if not reply.startswith(_PAGE):
+            return []
         rows, cut = unpack(reply)
         keys = map(self.keys.__getitem__, rows[::3])
         events = map(new_event, zip(keys, map(float, rows[2::3]), rows[1::3], strict=True))
-        return [self._within(_Cut(events) if cut else list(events))]
+        return [self._within(Cut(events) if cut else list(events))]
 
 
 class Lookup(Query):
@@ -135,3 +214,13 @@ class Lookup(Query):
             for key, members, found in zip(self.keys, self._members, unpack(reply), strict=True)
             for member, live, dead in zip(members, *found, strict=True)
         }
+
+
+class Scores(Lookup):
+    """A lookup that a user asked for. `floors` are those that the read knew of beforehand."""
+
+    __slots__ = ("floors",)
+
+    def __init__(self, members: dict[bytes, list[bytes]], floors: Floors, keys: list[bytes]) -> None:
+        super().__init__(members, keys)
+        self.floors = floors

@@ -2,13 +2,24 @@
 -- Scores stay the strings that Redis gave: Lua would print them with 14 digits.
 local call, byte, sub = redis.call, string.byte, string.sub
 
+-- The bytes of members that the job has read. They cost up to 5 ms a MiB, so jobs stop by this count.
+local spent = 0
+-- A member's size is known only once it is read, so one command reads at most this many.
+local STEP = 64
+
 -- Lua's own `<` follows the server's locale, and sorted sets order by bytes.
 local function less(a, b)
-  local at = 1
-  while at + 64 <= #a and sub(a, at, at + 63) == sub(b, at, at + 63) do
-    at = at + 64
+  local at, last = 1, math.min(#a, #b)
+  while last - at > 32 and byte(a, at) == byte(b, at) do -- halve the range that holds the first difference
+    local middle = math.floor((at + last) / 2)
+    spent = spent + middle - at
+    if sub(a, at, middle) == sub(b, at, middle) then
+      at = middle + 1
+    else
+      last = middle
+    end
   end
-  for i = at, math.min(#a, #b) do
+  for i = at, last do
     local x, y = byte(a, i), byte(b, i)
     if x ~= y then
       return x < y
@@ -20,10 +31,14 @@ end
 -- How many entries lie below (score, member), counting that entry itself if `inclusive`.
 local function count_below(name, score, member, inclusive)
   local low = call('ZCOUNT', name, '-inf', '(' .. score)
+  if member == '' and not inclusive then
+    return low
+  end
   local high = low + call('ZCOUNT', name, score, score)
   while low < high do
     local middle = math.floor((low + high) / 2)
     local found = call('ZRANGE', name, middle, middle)[1]
+    spent = spent + #found
     if (found == member and inclusive) or less(found, member) then
       low = middle + 1
     else

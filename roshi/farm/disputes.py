@@ -1,13 +1,15 @@
-"""Comparing replicas' pages of the same query. No I/O."""
+"""Comparing what replicas said: their pages of one query, or their states of some members. No I/O."""
 
 from collections.abc import Iterable, Iterator
+from math import inf
 from typing import NamedTuple
 
-from roshi.cluster.reads import MAX_MEMBERS_PER_LOOKUP, PageQuery
-from roshi.events import Event, order
+from roshi.cluster.reads import MAX_BYTES_PER_LOOKUP, MAX_MEMBERS_PER_LOOKUP, Floors, PageQuery
+from roshi.events import FLOOR, Event, State, merge, order
 
 #: A member of a key, as (key, member).
 Slot = tuple[bytes, bytes]
+States = dict[Slot, State | None]
 
 
 class Comparison(NamedTuple):
@@ -37,9 +39,40 @@ def slots(events: Iterable[Event]) -> set[Slot]:
 
 def lookups(wanted: Iterable[Slot]) -> Iterator[dict[bytes, list[bytes]]]:
     """Members by key, in portions that one lookup can take."""
-    wanted = sorted(wanted)
-    for at in range(0, len(wanted), MAX_MEMBERS_PER_LOOKUP):
-        members: dict[bytes, list[bytes]] = {}
-        for key, member in wanted[at : at + MAX_MEMBERS_PER_LOOKUP]:
-            members.setdefault(key, []).append(member)
+    members: dict[bytes, list[bytes]] = {}
+    count = size = 0
+    for key, member in sorted(wanted):
+        if count == MAX_MEMBERS_PER_LOOKUP or size > MAX_BYTES_PER_LOOKUP:
+            yield members
+            members, count, size = {}, 0, 0
+        members.setdefault(key, []).append(member)
+        count, size = count + 1, size + len(member)
+    if members:
         yield members
+
+
+def with_floors(members: dict[bytes, list[bytes]]) -> dict[bytes, list[bytes]]:
+    """A member's state means nothing without its key's floor, so a lookup asks for both."""
+    return {key: [*found, FLOOR] for key, found in members.items()}
+
+
+def winners(versions: list[States]) -> States:
+    """Each member's state by the merge rule. Floors are states too, and are not yet applied."""
+    if len(versions) == 1:
+        return versions[0]
+    return {slot: merge(version[slot] for version in versions) for slot in versions[0]}
+
+
+def floors_in(states: States) -> dict[bytes, float]:
+    return {key: state.score for (key, member), state in states.items() if state and member == FLOOR}
+
+
+def differing(versions: list[States], expired: Floors) -> list[Slot]:
+    """The members that replicas differ on. What has expired makes no difference."""
+    return [
+        slot
+        for slot, winner in winners(versions).items()
+        if winner
+        and winner.score > expired.get(slot[0], -inf)
+        and any(version[slot] != winner for version in versions)
+    ]

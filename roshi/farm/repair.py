@@ -1,16 +1,23 @@
-"""Read repair: members that replicas were seen to differ on, settled in the background."""
+"""Read repair: members that replicas were seen to differ on, settled in the background.
+
+Where writing those members does not help, or a read cannot name them, the whole key is synchronised.
+"""
 
 import asyncio
+import time
 from collections.abc import Collection
 from functools import partial
+from math import inf
 
 from roshi import metrics as names
+from roshi.cluster.reads import Floors
 from roshi.errors import UnavailableError
-from roshi.events import Event, merge
+from roshi.events import FLOOR, Event
 from roshi.farm.backlog import Backlog
-from roshi.farm.disputes import Slot, lookups
+from roshi.farm.disputes import Slot, States, differing, floors_in, lookups, winners, with_floors
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
+from roshi.farm.sync import synchronise
 from roshi.metrics import Metrics
 from roshi.pool.connections.link import Link
 from roshi.rate import Rate
@@ -20,6 +27,11 @@ MAX_QUEUED_BYTES = 16 * 2**20
 MAX_MEMBERS_PER_BATCH = 500
 #: Most disputes are writes still on their way. A short wait lets them land, and fills the batch.
 GATHER_S = 0.02
+MAX_QUEUED_KEYS = 10_000
+MAX_KEYS_PER_BATCH = 10
+#: A key that is read and written all the time never looks equal. After it was synchronised, it is left
+#: alone for this many times as long as that took.
+REST_FACTOR = 9
 
 
 class Repairs:
@@ -28,6 +40,8 @@ class Repairs:
     def __init__(self, routes: Routes, metrics: Metrics, rate: Rate | None, *, enabled: bool) -> None:
         self._routes, self._cells, self._rate, self._enabled = routes, metrics.cells, rate, enabled
         self._queue = Backlog[Slot](MAX_QUEUED_MEMBERS, MAX_QUEUED_BYTES, lambda slot: sum(map(len, slot)))
+        self._whole_keys = Backlog[bytes](MAX_QUEUED_KEYS, MAX_QUEUED_BYTES, len)
+        self._resting_until: dict[bytes, float] = {}
         self._wanted = asyncio.Event()
 
     @property
@@ -41,6 +55,11 @@ class Repairs:
             self._cells[names.REPAIR_DISCARDED] += self._queue.add(slots)
             self._wanted.set()
 
+    def request_whole(self, key: bytes) -> None:
+        if self._enabled and self._resting_until.get(key, 0) <= time.monotonic():
+            self._cells[names.REPAIR_DISCARDED] += self._whole_keys.add([key])
+            self._wanted.set()
+
     async def run(self) -> None:
         size = MAX_MEMBERS_PER_BATCH
         if self._rate:
@@ -48,30 +67,77 @@ class Repairs:
         while await self._wanted.wait():
             if len(self._queue) < size:
                 await asyncio.sleep(GATHER_S)
-            batch = self._queue.take(size)
-            if self._rate:
-                await self._rate.wait(len(batch))
-            self._cells[names.REPAIR_CALLS] += 1
-            try:
-                for members in lookups(batch):
-                    await on_current_view(self._routes, partial(self._repair, members))
-            except UnavailableError:
-                self._cells[names.REPAIR_FAILURES] += len(batch)
-            if not self._queue:
+            if batch := self._queue.take(size):
+                await self._repair_members(batch)
+            if keys := self._whole_keys.take(MAX_KEYS_PER_BATCH):
+                await self._repair_keys(keys)
+            if not self._queue and not self._whole_keys:
                 self._wanted.clear()
+
+    async def _repair_members(self, batch: list[Slot]) -> None:
+        if self._rate:
+            await self._rate.wait(len(batch))
+        self._cells[names.REPAIR_CALLS] += 1
+        try:
+            for members in lookups(batch):
+                await on_current_view(self._routes, partial(self._repair, members))
+        except UnavailableError:
+            self._cells[names.REPAIR_FAILURES] += len(batch)
 
     async def _repair(self, members: dict[bytes, list[bytes]], view: View) -> None:
         for route, keys in view.split(members).items():
-            replicas = Replicas(route)
-            known = await replicas.look_up({key: members[key] for key in keys})
-            offers: list[dict[Link, list[Event]]] = [{link: [] for link in known} for _ in (False, True)]
-            wanted = [(key, member) for key in keys for member in members[key]]
-            for slot in wanted:
-                winner = merge(states[slot] for states in known.values())
-                for link, states in known.items():
-                    if winner and states[slot] != winner:
-                        offers[winner.deleted][link].append(Event(slot[0], winner.score, slot[1]))
-            for deleted in (True, False):
-                await replicas.offer(offers[deleted], deleted)
+            replicas, wanted = Replicas(route), with_floors({key: members[key] for key in keys})
+            expired: Floors = {}
+            if known := await replicas.look_up(wanted):
+                tombstones, events = _offers(known, expired)
+                await replicas.offer(tombstones, True)
+                await replicas.offer(events, False)
+            # A full key drops what is older than all it has. Then the replica that still holds such an
+            # entry is the one that is behind, on newer entries that no read may ever name.
+            if replicas.trimmed and (known := await replicas.look_up(wanted)):
+                for key in {key for key, _ in differing(list(known.values()), expired)}:
+                    self.request_whole(key)
             self._cells[names.REPAIR_WRITES] += replicas.changed
-            self._cells[names.REPAIR_FAILURES] += len(wanted) * len(replicas.failures)
+            self._cells[names.REPAIR_FAILURES] += sum(len(members[key]) for key in keys) * len(
+                replicas.failures
+            )
+
+    async def _repair_keys(self, keys: list[bytes]) -> None:
+        started = time.monotonic()
+        self._cells[names.REPAIR_CALLS] += 1
+        try:
+            outcome = await synchronise(self._routes, keys)
+        except UnavailableError:
+            self._cells[names.REPAIR_FAILURES] += len(keys)
+            return
+        self._cells[names.REPAIR_WRITES] += outcome.written
+        self._cells[names.REPAIR_FAILURES] += len(outcome.unchecked)
+        now = time.monotonic()
+        self._resting_until = {key: until for key, until in self._resting_until.items() if until > now}
+        self._resting_until |= dict.fromkeys(keys, now + REST_FACTOR * (now - started))
+        if self._rate:
+            await self._rate.wait(outcome.written)
+
+
+Offers = dict[Link, list[Event]]
+
+
+def _offers(known: dict[Link, States], expired: Floors) -> tuple[Offers, Offers]:
+    """The tombstones and the events that each replica lacks. A floor stands for all that lies beneath it."""
+    best = winners(list(known.values()))
+    floors = floors_in(best)
+    tombstones: Offers = {}
+    events: Offers = {}
+    for link, states in known.items():
+        lacking = {}
+        for (key, member), winner in best.items():
+            if winner is None or winner.score <= expired.get(key, -inf):
+                continue
+            if member != FLOOR and winner.score <= floors.get(key, -inf):
+                if states[key, member]:  # also where it has the floor: its clear may have been cut off
+                    lacking[Event(key, floors[key], FLOOR)] = True
+            elif states[key, member] != winner:
+                lacking[Event(key, winner.score, member)] = winner.deleted
+        tombstones[link] = [event for event, deleted in lacking.items() if deleted]
+        events[link] = [event for event, deleted in lacking.items() if not deleted]
+    return tombstones, events

@@ -1,28 +1,48 @@
 """The whole farm against the naive model, with replicas that missed writes."""
 
 import asyncio
+import contextlib
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi import Cursor, Event, Farm, Selection
-from roshi.cluster.writes import entries_by_key, write_job
-from roshi.events import Window
+from roshi.errors import AnswerTooLargeError
+from roshi.events import FLOOR, Window
 from roshi.walker.progress import Progress
 from roshi.walker.scan import Pace
 from roshi.walker.walk import walk
+from tests.harness.instances import Clusters
 from tests.harness.model import Model
+from tests.harness.partial import write_without
 
 KEYS = [b"", b"a", b"a+", b"\xff"]
 SCORES = st.sampled_from([-1.5, 0.0, 1.0, 2.0, 3.0, 1318516439.8571312])
-MEMBERS = st.sampled_from([b"", b"B", b"a", b"a\0", b"ab", b"c", b"d", b"\xfe"])
+ALL_MEMBERS = [b"", b"B", b"a", b"a\0", b"ab", b"c", b"d", b"\xfe"]
+MEMBERS = st.sampled_from(ALL_MEMBERS)
 EVENTS = st.builds(Event, st.sampled_from(KEYS), SCORES, MEMBERS)
 #: Events, whether they are deletes, and the cluster that misses them, if one does.
 WRITES = st.lists(
     st.tuples(st.lists(EVENTS, max_size=12), st.booleans(), st.sampled_from([None, 0, 1, 2])), max_size=10
 )
 CURSORS = st.none() | st.builds(Cursor, SCORES, MEMBERS, st.sampled_from(KEYS))
+WINDOWS = st.builds(
+    Window.between, st.builds(Window, CURSORS, CURSORS, st.just(False)), *[st.none() | SCORES] * 2
+)
+TINY_LIMITS = {
+    "cluster.reads.MAX_BYTES_PER_JOB": 3,
+    "cluster.counts.MAX_ROWS_PER_JOB": 3,
+    "cluster.counts.MAX_ENTRIES_PER_COUNT": 3,
+    "farm.disputes.MAX_MEMBERS_PER_LOOKUP": 7,
+    "farm.reading.allowance.MAX_BYTES_PER_ROUND_TRIP": 16,
+    "farm.reading.counts.MAX_ROWS_PER_DISPUTE": 1,
+    "farm.reading.counts.MAX_ROWS_PER_JOB": 3,
+    "farm.reading.pages.MAX_ROWS_PER_JOB": 5,
+    "farm.reading.scores.MAX_PAIRS_PER_WAVE": 25,
+    "farm.reading.timeline.MAX_KEYS_PER_WAVE": 3,
+    "farm.reading.timeline.MAX_ROWS_PER_JOB": 3,
+}
 
 
 @pytest.fixture(scope="module")
@@ -33,21 +53,17 @@ def clusters(module_lab):
 def connect(clusters, **options):
     for instance in clusters.instances:
         instance.client.flushall()
-    return Farm.connect(str(clusters), **options)
+    return Farm.connect(str(clusters), timeout_s=30, **options)
 
 
 async def apply(farm, clusters, writes):
     model = Model()
     for events, deleted, missed in writes:
         model.apply(events, deleted)
-        if missed is None:
+        if missed is None or len(clusters) == 1:
             await (farm.delete if deleted else farm.insert)(events)
-            continue
-        entries, absent = entries_by_key(events), {instance.address for instance in clusters[missed]}
-        for route, keys in farm._coordinator.routes.current().split(entries).items():
-            for link, _ in route.writers:
-                if link.address not in absent:
-                    await link.run(write_job(keys, entries, deleted, route.max_size), route.fence)
+        else:
+            await write_without(farm, clusters[missed % len(clusters)], events, deleted)
     await farm.drain()
     return model
 
@@ -59,26 +75,65 @@ def within(events, before, after):
     ]
 
 
-@pytest.mark.parametrize("strategy", ["SendAllReadQuorum", "SendAllReadAll"])
+@contextlib.contextmanager
+def tiny_limits():
+    """With these, a handful of events takes every path that millions of events, or huge ones, do."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in TINY_LIMITS.items():
+            patch.setattr(f"roshi.{name}", value)
+        yield
+
+
+async def check_reads(farm, model, offset, limit, window):
+    reader, (before, after, _) = farm._coordinator.reader, window
+    pages = {key: within(model.timeline([key]), before, after) for key in KEYS}
+    found = await farm.select(KEYS, offset=offset, limit=limit, before=before, stop=after)
+    assert found == Selection({key: page[offset:][:limit] for key, page in pages.items()}, False, [])
+    for most in (None, limit):
+        expected = {key: len(page[:most]) for key, page in pages.items()}
+        assert await reader.count(KEYS, window, most) == (expected, False, [])
+
+    timeline = within(model.timeline(KEYS), before, after)
+    newest = timeline[offset:][:limit]
+    size = sum(len(member) for _, _, member in newest)
+    assert await reader.feed(KEYS, window, offset, limit, size) == (newest, False, [])
+    if size:
+        with pytest.raises(AnswerTooLargeError):
+            await reader.feed(KEYS, window, offset, limit, size - 1)
+    oldest = timeline[::-1][offset:][:limit][::-1]
+    assert await reader.feed(KEYS, Window(before, after, True), offset, limit) == (oldest, False, [])
+    paged, cursor = [], None
+    while page := (await farm.feed(KEYS, limit=limit + 3, before=cursor)).events:
+        paged, cursor = paged + page, Cursor.below(page[-1])
+    assert paged == model.timeline(KEYS)
+
+    scores = {(key, member): score for key, score, member in model.timeline(KEYS)}
+    pairs = [(key, member) for member in [*ALL_MEMBERS, FLOOR, b"a"] for key in KEYS]
+    assert await reader.lookup(pairs) == ([scores.get(pair) for pair in pairs], False, [])
+
+
+@pytest.mark.parametrize(
+    ("count", "strategy", "limits"),
+    [
+        (1, "SendAllReadQuorum", tiny_limits),
+        (2, "SendAllReadQuorum", contextlib.nullcontext),
+        (3, "SendAllReadQuorum", contextlib.nullcontext),
+        (3, "SendAllReadAll", contextlib.nullcontext),
+        (3, "SendAllReadAll", tiny_limits),
+    ],
+)
 @settings(max_examples=60)
-@given(writes=WRITES, offset=st.integers(0, 3), limit=st.integers(1, 4), before=CURSORS, after=CURSORS)
-def test_reads_see_every_acknowledged_write(clusters, strategy, writes, offset, limit, before, after):
+@given(writes=WRITES, offset=st.integers(0, 3), limit=st.integers(1, 4), window=WINDOWS)
+def test_reads_see_every_acknowledged_write(clusters, count, strategy, limits, writes, offset, limit, window):
+    """Of 3 clusters, 2 acknowledge a write, and of 2 clusters 1, so that one can always miss it."""
+    used = Clusters(clusters[-count:])
+    options = {"read_strategy": strategy, "repair_strategy": "NoRepairs", "write_quorum": max(1, count - 1)}
+
     async def scenario():
-        async with connect(clusters, read_strategy=strategy, repair_strategy="NoRepairs") as farm:
-            model = await apply(farm, clusters, writes)
-            options = {"offset": offset, "limit": limit, "before": before}
-            pages = {key: within(model.timeline([key]), before, after)[offset:][:limit] for key in KEYS}
-            assert await farm.select(KEYS, **options, stop=after) == Selection(pages, False, [])
-            timeline = within(model.timeline(KEYS), before, after)
-            assert (await farm._coordinator.reader.feed(KEYS, Window(before, after), offset, limit))[
-                0
-            ] == timeline[offset:][:limit]
-            oldest = timeline[::-1][offset:][:limit][::-1]
-            assert (await farm.feed(KEYS, **options, after=after or Cursor(-9))).events == oldest
-            paged, cursor = [], None
-            while page := (await farm.feed(KEYS, limit=limit, before=cursor)).events:
-                paged, cursor = paged + page, Cursor.below(page[-1])
-            assert paged == model.timeline(KEYS)
+        async with connect(used, **options) as farm:
+            model = await apply(farm, used, writes)
+            with limits():
+                await check_reads(farm, model, offset, limit, window)
 
     asyncio.run(scenario())
 

@@ -15,14 +15,20 @@ class Measures:
         self.started_ns = self.answered_ns = perf_counter_ns()
         self.first_reply_ns = self.retrieved = self.width = 0
 
-    def record(self, metrics: Metrics, keys: int, returned: int) -> None:
+    def record(
+        self, metrics: Metrics, keys: list[bytes], returned: int, degraded: bool, unavailable: int
+    ) -> None:
         now_ns, started_ns, answered_ns = perf_counter_ns(), self.started_ns, self.answered_ns
         cells, time = metrics.cells, metrics.time
         cells[names.SELECT_CALLS] += 1
-        cells[names.SELECT_KEYS] += keys
+        cells[names.SELECT_KEYS] += len(keys)
         cells[names.SELECT_SEND_TO] += self.width
         cells[names.SELECT_RETRIEVED] += self.retrieved
         cells[names.SELECT_RETURNED] += returned
+        if degraded or unavailable:
+            cells[names.SELECT_DEGRADED] += degraded
+            cells[names.SELECT_UNAVAILABLE] += unavailable
+        metrics.keys_read.see(keys)
         time(names.SELECT_DURATION, now_ns - started_ns)
         time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns)
         time(names.SELECT_BLOCKING, answered_ns - started_ns)

@@ -1,44 +1,79 @@
 """From several replicas' replies to one true result.
 
 When the replies agree, one is decoded and that is all. When they differ, the disputed members are
-looked up in both sets, so that one stale replica cannot bring a deleted event back.
+looked up in both sets, with their keys' floors, so that one stale replica cannot bring a deleted or
+cleared event back.
 """
 
 from functools import partial
+from math import inf
+from typing import NamedTuple, TypeVar
 
-from roshi.cluster.reads import Feed, Lookup, PageQuery, Query, Reply, distinct
+from roshi.cluster.counts import Count
+from roshi.cluster.reads import Cut, Feed, Lookup, PageQuery, Query, Reply, Scores, distinct
 from roshi.events import Event, State, merge
-from roshi.farm.disputes import Slot, compare, lookups, slots
+from roshi.farm.disputes import States, compare, differing, floors_in, lookups, slots, winners, with_floors
 from roshi.farm.reading.read import Read
 from roshi.farm.reading.strategies import Ask
 from roshi.farm.repair import Repairs
 
+L = TypeVar("L", bound=Lookup)
 
-async def true_page(read: Read, ask: Ask[Feed]) -> tuple[list[Event], Event | None]:
-    """The true events, in any order, up to a horizon that is None at the end of the window."""
+
+class Page(NamedTuple):
+    """True events, in any order, up to a horizon that is None at the end of the window.
+
+    It is `thinned` if only a dispute has kept it shorter than the query's depth.
+    """
+
+    events: list[Event]
+    horizon: Event | None
+    thinned: bool
+
+
+async def true_page(read: Read, ask: Ask[Feed]) -> Page:
     query, replies = ask.query, ask.replies
     pages = [query.pages(reply)[0] for reply in distinct(replies)]
     read.measures.retrieved += len(pages[0]) * len(replies)
     if len(pages) == 1:
-        return pages[0], query.horizon(pages[0])
-    events, disputed, horizon = compare(pages, query)
-    states: dict[Slot, State | None] = {}
+        return Page(pages[0], query.horizon(pages[0]), False)
+    agreed, disputed, horizon = compare(pages, query)
+    states: States = {}
     for key, score, member in disputed:
         states[key, member] = merge((states.get((key, member)), State(score, False)))
     read.repairs.request(states.keys())
     for members in lookups(states):
-        for lookup in await read.ask(list(members), partial(Lookup, members)):
-            for reply in distinct(lookup.replies):
-                for slot, state in lookup.query.states(reply).items():
-                    states[slot] = merge((states[slot], state))
+        for lookup in await read.ask(read.split(list(members)), partial(Lookup, with_floors(members))):
+            for slot, state in true_states(read, versions_in(lookup)).items():
+                states[slot] = merge((states.get(slot), state))
     covered = query.window.through(horizon) if horizon else query.window
     live = (Event(key, s.score, member) for (key, member), s in states.items() if s and not s.deleted)
-    return events + list(filter(covered.holds, live)), horizon
+    events = [e for e in (*agreed, *filter(covered.holds, live)) if e.score > read.floors.get(e.key, -inf)]
+    return Page(events, horizon, bool(disputed) and Cut not in map(type, pages))
+
+
+def versions_in(ask: Ask[L]) -> list[States]:
+    return [ask.query.states(reply) for reply in distinct(ask.replies)]
+
+
+def true_states(read: Read, versions: list[States]) -> States:
+    """Merges the replies to a lookup, and raises the read's floors to those in them."""
+    states = winners(versions)
+    for key, floor in floors_in(states).items():
+        read.floors[key] = max(floor, read.floors.get(key, floor))
+    return states
 
 
 def repair_late(repairs: Repairs, query: Query, replies: list[Reply]) -> None:
     """Replies that came after the answer was given still show what needs repair."""
+    replies = distinct(replies)
     if isinstance(query, PageQuery):
-        for pages in zip(*map(query.pages, distinct(replies)), strict=True):
+        for pages in zip(*map(query.pages, replies), strict=False):
             if any(page != pages[0] for page in pages):
                 repairs.request(slots(compare(pages, query).disputed))
+    elif isinstance(query, Scores):
+        repairs.request(differing(list(map(query.states, replies)), query.floors))
+    elif isinstance(query, Count):
+        for key, first, *others in zip(query.keys, *map(query.tallies, replies), strict=False):
+            if any(map(first.contradicts, others)):
+                repairs.request_whole(key)

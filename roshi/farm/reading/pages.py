@@ -1,47 +1,80 @@
 """A page for each key. A key whose page is disputed, or needs a sequel, is read as a timeline."""
 
 import asyncio
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from roshi.cluster.reads import (
     MAX_KEYS_PER_JOB,
-    MAX_ROWS_PER_CURSOR_SELECT,
+    MAX_ROWS_PER_COMMAND,
     MAX_ROWS_PER_JOB,
+    Cut,
+    PageQuery,
+    PlainSelect,
     Select,
     distinct,
+    splits_a_score,
 )
 from roshi.events import Event, Window
-from roshi.farm.reading.read import Read
+from roshi.farm.reading.allowance import Allowance
+from roshi.farm.reading.read import Parts, Read
 from roshi.farm.reading.strategies import Ask
-from roshi.farm.reading.timeline import timeline
+from roshi.farm.reading.timeline import Timeline
+
+MAX_TIMELINES_AT_ONCE = 100
 
 
-async def pages(read: Read, window: Window, wanted: int) -> dict[bytes, list[Event]]:
-    """The first events of each of the read's keys."""
-    keys = read.keys
-    records: dict[bytes, list[Event]] = {key: [] for key in keys}
-    if wanted:
-        rows = MAX_ROWS_PER_CURSOR_SELECT if window.before else MAX_ROWS_PER_JOB
-        depth = min(wanted, rows)
-        wave, query = min(MAX_KEYS_PER_JOB, rows // depth), partial(Select, window, depth)
-        for at in range(0, len(keys), wave):
-            if unfinished := _take(read, await read.ask(keys[at : at + wave], query), wanted, records):
-                found = await asyncio.gather(*(timeline(read, [key], window, wanted) for key in unfinished))
-                records.update(zip(unfinished, found, strict=True))
+async def pages(
+    read: Read, window: Window, offset: int, limit: int, allowance: Allowance
+) -> dict[bytes, list[Event]]:
+    """For each of the read's keys, `limit` events after the first `offset`. `limit` is 1 or more."""
+    keys, wanted = read.keys, offset + limit
+    records: dict[bytes, list[Event]] = dict.fromkeys(keys, [])  # noqa: RUF024 - each is replaced or dropped
+    asked = 0
+    while asked < len(keys):
+        size, parts, query = _next_wave(read, asked, window, min(wanted, MAX_ROWS_PER_JOB), allowance)
+        asked += size
+        unfinished: list[bytes] = []
+        for ask in await read.ask(parts, query):
+            for key, page in zip(ask.query.keys, _whole_pages(read, ask, wanted), strict=True):
+                if page is None:
+                    unfinished.append(key)
+                else:
+                    records[key] = page = page[offset:] if offset else page
+                    allowance.spend(page)
+        while unfinished:
+            some, unfinished = unfinished[:MAX_TIMELINES_AT_ONCE], unfinished[MAX_TIMELINES_AT_ONCE:]
+            timelines = (Timeline(read, [key], window, offset, limit, allowance, len(some)) for key in some)
+            records.update(zip(some, await asyncio.gather(*map(Timeline.events, timelines)), strict=True))
+    for key in read.unavailable:
+        del records[key]
     return records
 
 
-def _take(read: Read, asks: list[Ask[Select]], wanted: int, records: dict[bytes, list[Event]]) -> list[bytes]:
-    """Record the pages that are agreed and whole, and return the keys that need more work."""
-    unfinished = []
-    for ask in asks:
-        query, replies = ask.query, ask.replies
-        pages = query.pages(replies[0])
-        records.update(zip(query.keys, pages, strict=True))
-        read.measures.retrieved += sum(map(len, pages)) * len(replies)
-        if replies.count(replies[0]) < len(replies) or wanted > query.depth:
-            others = map(query.pages, distinct(replies)[1:])
-            for key, page, *rivals in zip(query.keys, pages, *others, strict=True):
-                if len(page) == query.depth < wanted or any(rival != page for rival in rivals):
-                    unfinished.append(key)
-    return unfinished
+def _next_wave(
+    read: Read, start: int, window: Window, depth: int, allowance: Allowance
+) -> tuple[int, Parts, Callable[[list[bytes]], PageQuery]]:
+    """How many more keys one round trip can read, and how. Plain commands do where bytes are no danger."""
+    rows = allowance.plain_rows()
+    plain = depth <= rows and depth <= MAX_ROWS_PER_COMMAND and not splits_a_score(window.before)
+    size = min(MAX_KEYS_PER_JOB, (rows if plain else MAX_ROWS_PER_JOB) // depth)
+    parts = read.split(read.keys[start : start + size])
+    if plain:
+        return size, parts, partial(PlainSelect, window, read.floors, depth)
+    return size, parts, partial(Select, window, read.floors, depth, allowance.reply_bytes(len(parts[1])))
+
+
+def _whole_pages(read: Read, ask: Ask[PageQuery], wanted: int) -> Sequence[list[Event] | None]:
+    """Each key's page, or None if the replicas differ on it or it ends too early."""
+    query, replies = ask.query, ask.replies
+    pages = query.pages(replies[0])
+    read.measures.retrieved += sum(map(len, pages)) * len(replies)
+    ends_early = wanted > query.depth or len(pages) < len(query.keys) or type(pages[-1]) is Cut
+    if replies.count(replies[0]) == len(replies) and not ends_early:
+        return pages
+    whole: list[list[Event] | None] = [None] * len(query.keys)
+    for index, versions in enumerate(zip(pages, *map(query.pages, distinct(replies)[1:]), strict=False)):
+        page = versions[0]
+        if all(other == page and (len(other) == wanted or not query.horizon(other)) for other in versions):
+            whole[index] = page
+    return whole

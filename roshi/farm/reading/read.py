@@ -11,34 +11,44 @@ from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.strategies import Ask, Q, Strategy
 from roshi.farm.repair import Repairs
-from roshi.farm.routes import MAX_ATTEMPTS, Routes, View
+from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
+
+#: Keys by route, in portions that one job can take, and the view that the routes belong to.
+Parts = tuple[View, list[tuple[Route, list[bytes]]]]
 
 
 class Read:
     """One read, over however many round trips it takes.
 
     It is `degraded` once it has used replies that were too few for its strategy. A key that no
-    replica answered for is `unavailable`, with the errors that say why.
+    replica answered for is `unavailable`, with the errors that say why. `floors` are the scores at
+    or below which it leaves a key's events out: it adds each floor that a dispute brings to light.
     """
 
-    __slots__ = ("_strategy", "degraded", "keys", "measures", "repairs", "routes", "unavailable")
+    __slots__ = ("_strategy", "degraded", "floors", "keys", "measures", "repairs", "routes", "unavailable")
 
     def __init__(self, routes: Routes, strategy: Strategy, repairs: Repairs, keys: list[bytes]) -> None:
         self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
         self.measures = Measures()
         self.degraded = False
+        self.floors: dict[bytes, float] = {}
         self.unavailable: dict[bytes, list[InstanceError]] = {}
 
-    async def ask(
-        self, keys: list[bytes], query: Callable[[list[bytes]], Q], attempt: int = 1
-    ) -> list[Ask[Q]]:
-        """One round trip, with a query for each route's keys. Every ask that is returned has a reply."""
-        view, strategy, measures = self.routes.current(), self._strategy, self.measures
-        asks = [
-            strategy.ask(route, query(part[at : at + MAX_KEYS_PER_JOB]))
+    def split(self, keys: list[bytes]) -> Parts:
+        """The keys of each job."""
+        view = self.routes.current()
+        if len(keys) == 1:
+            return view, [(view.route(keys[0]), keys)]
+        return view, [
+            (route, part[at : at + MAX_KEYS_PER_JOB])
             for route, part in view.split(keys).items()
             for at in range(0, len(part), MAX_KEYS_PER_JOB)
         ]
+
+    async def ask(self, parts: Parts, query: Callable[[list[bytes]], Q], attempt: int = 1) -> list[Ask[Q]]:
+        """One round trip, with a query for each part. Every ask that is returned has a reply."""
+        (view, jobs), strategy, measures = parts, self._strategy, self.measures
+        asks = [strategy.ask(route, query(keys)) for route, keys in jobs]
         complete = True
         for ask in asks:
             await ask.done
@@ -55,8 +65,9 @@ class Read:
         for ask in asks:
             if ask.complete:
                 usable.append(ask)
-            elif parts := halves(ask.query.keys, ask.errors):
-                for found in await asyncio.gather(*(self.ask(part, query, attempt) for part in parts)):
+            elif halved := halves(ask.query.keys, ask.errors):
+                retries = (self.ask(self.split(half), query, attempt) for half in halved)
+                for found in await asyncio.gather(*retries):
                     usable += found
             else:
                 short.append(ask)
@@ -71,7 +82,7 @@ class Read:
                 usable.append(ask)
             else:
                 self.unavailable.update(dict.fromkeys(ask.query.keys, ask.errors))
-        return usable + await self.ask(again, query, attempt + 1) if again else usable
+        return usable + await self.ask(self.split(again), query, attempt + 1) if again else usable
 
     def unavailable_keys(self) -> list[bytes]:
         """In the order that they were asked for. Raises if that is all of the read's keys."""

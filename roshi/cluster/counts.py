@@ -1,0 +1,74 @@
+"""Counting a window's events inside Redis, with digests by which replicas' counts can be trusted."""
+
+from typing import NamedTuple
+
+from roshi.cluster.names import set_names
+from roshi.cluster.reads import (
+    MAX_BYTES_PER_JOB,
+    MAX_ROWS_PER_JOB,
+    SEEK,
+    Floors,
+    Query,
+    Reply,
+    cursor_argument,
+    read_job,
+    unpack,
+)
+from roshi.events import Cursor, Window
+from roshi.pool.fence.script import READS, Script, lua
+
+#: A job that has counted this many entries leaves its remaining keys unread.
+MAX_ENTRIES_PER_COUNT = 5 * MAX_ROWS_PER_JOB
+_CHECKSUM_BYTES = 10
+
+_COUNT = Script.fenced(READS, SEEK, lua("roshi.cluster", "count"))
+
+
+class Tally(NamedTuple):
+    """One replica's count of one key. With `rest`, it has counted only as far back as that cursor.
+
+    Equal tallies stand for the same members, so their number is the true one.
+    """
+
+    events: int
+    digest: bytes
+    rest: Cursor | None
+
+    def contradicts(self, other: "Tally") -> bool:
+        """A whole set's checksum also depends on the server's version, and on what is outside the window."""
+        if _CHECKSUM_BYTES in (len(self.digest), len(other.digest)):
+            return self.rest is other.rest is None and self.events != other.events
+        return self != other
+
+
+class Count(Query):
+    """Counts up to `limit` events of each key, newest first.
+
+    With `piece`, it covers at most that many, by a digest that is the same on every kind of server.
+    """
+
+    __slots__ = ()
+
+    def __init__(
+        self, window: Window, floors: Floors, limit: int, piece: int | None, keys: list[bytes]
+    ) -> None:
+        self.keys = keys = sorted(keys)
+        args = (
+            cursor_argument(window.before, keys),
+            cursor_argument(window.after, keys),
+            bool(floors) and [key in floors and repr(floors[key]) for key in keys],
+            limit,
+            piece or MAX_ROWS_PER_JOB,
+            piece is None,
+            MAX_BYTES_PER_JOB // 2,
+            MAX_ENTRIES_PER_COUNT,
+        )
+        members = min(limit, piece or limit) * len(keys)
+        self.job = read_job(_COUNT, set_names(keys, False), args, len(keys), members)
+
+    def tallies(self, reply: Reply) -> list[Tally]:
+        """Those of the first keys, and of one at least: Redis stops when the job has taken long enough."""
+        return [
+            Tally(events, digest, Cursor(float(rest[0]), rest[1]) if rest else None)
+            for events, digest, *rest in unpack(reply)
+        ]

@@ -1,0 +1,43 @@
+"""How many bytes of members an answer may still take, and so how much the next round trip may ask for."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate, islice
+from operator import itemgetter
+from sys import maxsize
+
+from roshi.cluster.reads import LARGEST_MEMBER_BYTES, MAX_BYTES_PER_JOB
+from roshi.errors import AnswerTooLargeError
+from roshi.events import Event
+
+#: What one round trip may bring from one replica of each key, whatever the answer may take.
+MAX_BYTES_PER_ROUND_TRIP = 64 * 2**20
+#: Scripts' replies are held packed and decoded, and a feed drops most of theirs, so they get only a part.
+_SCRIPTS_DIVISOR = 4
+
+_member = itemgetter(2)
+
+
+class Allowance:
+    __slots__ = ("_left", "_max_bytes")
+
+    def __init__(self, max_bytes: int | None) -> None:
+        self._max_bytes = self._left = maxsize if max_bytes is None else max_bytes
+
+    def spend(self, events: Iterable[Event]) -> None:
+        """For events that are sure to be in the answer."""
+        self._left -= sum(map(len, map(_member, events)))
+        if self._left < 0:
+            raise AnswerTooLargeError(f"the answer has more than {self._max_bytes} bytes of members")
+
+    def fitting(self, events: list[Event], start: int) -> int:
+        """How many of the events from `start` on it has room for."""
+        return bisect_right(list(accumulate(map(len, map(_member, islice(events, start, None))))), self._left)
+
+    def plain_rows(self) -> int:
+        """How many rows plain commands may read in one round trip: they cannot stop at a size."""
+        return min(self._left, MAX_BYTES_PER_ROUND_TRIP) // LARGEST_MEMBER_BYTES
+
+    def reply_bytes(self, jobs: int) -> int:
+        """Where each of some scripts that run side by side is to stop. Each gives one row at least."""
+        return min(MAX_BYTES_PER_JOB, min(self._left, MAX_BYTES_PER_ROUND_TRIP) // (_SCRIPTS_DIVISOR * jobs))

@@ -1,0 +1,84 @@
+"""Counting the events that a feed of each key would give.
+
+Replicas count, and send a digest of the members that they counted. Where those agree no row leaves
+Redis. Where they differ, ever smaller pieces are compared, and only a small one is read and merged.
+"""
+
+import asyncio
+from functools import partial
+
+from roshi.cluster.counts import Count, Tally
+from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, distinct
+from roshi.events import Window
+from roshi.farm.reading.allowance import Allowance
+from roshi.farm.reading.read import Read
+from roshi.farm.reading.strategies import Ask
+from roshi.farm.reading.timeline import Timeline
+
+#: A disputed piece with no more events than this is read.
+MAX_ROWS_PER_DISPUTE = 500
+#: How many keys are counted piece by piece at once.
+MAX_KEYS_AT_ONCE = 8
+#: A piece grows by this factor after agreement, and shrinks by it in a dispute.
+_FACTOR = 4
+
+
+async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
+    """For each of the read's keys, up to `limit`, which is 1 or more."""
+    found = dict.fromkeys(read.keys, 0)
+    waiting, window = list(read.keys), Window(window.before, window.after)
+    while waiting:
+        wave, waiting = waiting[:MAX_KEYS_PER_JOB], waiting[MAX_KEYS_PER_JOB:]
+        unfinished = []
+        for ask in await read.ask(read.split(wave), partial(Count, window, read.floors, limit, None)):
+            answered = _tallies(ask)
+            waiting += ask.query.keys[len(answered) :]
+            for key, tallies in zip(ask.query.keys, answered, strict=False):
+                if len(tallies) == 1 and not tallies[0].rest:
+                    found[key] = tallies[0].events
+                else:
+                    unfinished.append((key, tallies))
+        for at in range(0, len(unfinished), MAX_KEYS_AT_ONCE):
+            some = dict(unfinished[at : at + MAX_KEYS_AT_ONCE])
+            totals = (_count_in_pieces(read, key, window, limit, tallies) for key, tallies in some.items())
+            found.update(zip(some, await asyncio.gather(*totals), strict=True))
+    for key in read.unavailable:
+        del found[key]
+    return found
+
+
+def _tallies(ask: Ask[Count]) -> list[list[Tally]]:
+    """The distinct tallies of each key that every reply has come to."""
+    return [list(set(found)) for found in zip(*map(ask.query.tallies, distinct(ask.replies)), strict=False)]
+
+
+async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, tallies: list[Tally]) -> int:
+    """`tallies` are those of the window's first piece."""
+    total, piece = 0, MAX_ROWS_PER_JOB
+    rest: Window | None
+    while True:
+        most = max(tally.events for tally in tallies)
+        if len(tallies) == 1:
+            total, piece = total + most, min(_FACTOR * piece, MAX_ROWS_PER_JOB)
+            rest = Window(tallies[0].rest, window.after) if tallies[0].rest else None
+        elif most > MAX_ROWS_PER_DISPUTE:
+            rest, piece = window, min(max(most // _FACTOR, MAX_ROWS_PER_DISPUTE), MAX_ROWS_PER_JOB)
+        else:
+            events, rest = await _count_rows(read, key, window, min(MAX_ROWS_PER_DISPUTE, limit - total))
+            total, piece = total + events, MAX_ROWS_PER_DISPUTE
+        if rest is None or total == limit:
+            return total
+        window = rest
+        asks = await read.ask(read.split([key]), partial(Count, window, read.floors, limit - total, piece))
+        if not asks:  # the key has become unavailable
+            return total
+        (tallies,) = _tallies(asks[0])
+
+
+async def _count_rows(read: Read, key: bytes, window: Window, limit: int) -> tuple[int, Window | None]:
+    """Reads a window's first events. Returns their number, and what is left of the window."""
+    timeline, total = Timeline(read, [key], window, 0, limit, Allowance(None), MAX_KEYS_AT_ONCE), 0
+    while not timeline.finished:
+        if events := await timeline.advance():
+            total, window = total + len(events), window.past(events[-1])
+    return total, window if total == limit else None

@@ -1,0 +1,35 @@
+"""The scores of given members. The time does not grow with their keys."""
+
+from functools import partial
+from math import inf
+
+from roshi.cluster.reads import Scores
+from roshi.farm.disputes import Slot, States, differing, lookups, with_floors
+from roshi.farm.reading.merging import true_states, versions_in
+from roshi.farm.reading.read import Read
+
+#: More pairs than this are sorted into lookups a part at a time, so that other requests have their turn.
+MAX_PAIRS_PER_WAVE = 10_000
+
+
+async def scores(read: Read, pairs: list[Slot]) -> list[float | None]:
+    """In order. None is a member that is absent or deleted, or whose key is unavailable."""
+    found: list[float | None] = []
+    expired, floors = dict(read.floors), read.floors
+    for at in range(0, len(pairs), MAX_PAIRS_PER_WAVE):
+        wave = pairs[at : at + MAX_PAIRS_PER_WAVE]
+        states: States = {}
+        for members in lookups(set(wave)):
+            query = partial(Scores, with_floors(members), expired)
+            for ask in await read.ask(read.split(list(members)), query):
+                versions = versions_in(ask)
+                if len(versions) > 1:
+                    read.repairs.request(differing(versions, expired))
+                states |= true_states(read, versions)
+        found += [
+            state.score if state and not state.deleted and state.score > floors.get(key, -inf) else None
+            for (key, _), state in zip(wave, map(states.get, wave), strict=True)
+        ]
+    if read.unavailable:
+        return [None if key in read.unavailable else s for (key, _), s in zip(pairs, found, strict=True)]
+    return found

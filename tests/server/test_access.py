@@ -18,6 +18,7 @@ from tests.harness.traffic import Traffic, fetch, send
 from tests.harness.waiting import until
 
 READS = [("GET", "/", []), ("POST", "/v1/select", {"keys": []}), ("POST", "/v1/feed", {"keys": []})]
+READS += [("POST", "/v1/count", {"keys": []}), ("POST", "/v1/lookup", [])]
 READS += [("GET", path, None) for path in ("/v1/feed?key=a", "/v1/status", "/metrics")]
 WRITES = [("POST", "/", []), ("DELETE", "/", []), ("POST", "/v1/insert", []), ("POST", "/v1/delete", [])]
 

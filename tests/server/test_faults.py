@@ -54,6 +54,13 @@ def test_the_table(lab, fault):
                 assert read.status_code == 503
             else:
                 assert read.json() == {"records": {"k": [kept]}} | ({} if readable else {"degraded": True})
+            if failed == 2:
+                flags = {} if readable else {"degraded": True}
+                assert (
+                    server.http.post("/v1/count", json={"keys": ["k"]}).json() == {"counts": {"k": 1}} | flags
+                )
+                pair = {"key": "k", "member": "kept"}
+                assert server.http.post("/v1/lookup", json=[pair]).json() == {"scores": [2]} | flags
         until(lambda: server.http.get("/readyz").status_code == 503)
         assert server.http.get("/healthz").is_success
 

@@ -99,6 +99,10 @@ def test_a_feed_is_polled_from_where_it_stopped(server):
         ("feed", {"keys": ["a"], "until": 2**60 + 1}, "until 1152921504606846977 has no exact float64"),
         ("feed", {"keys": ["a"], "limit": 0}, "limit must be 1 or more"),
         ("feed", {"keys": ["a"], "after": 5}, "after is not a cursor"),
+        ("count", {"keys": ["a"], "before": None}, "unknown field 'before'"),
+        ("count", {"keys": ["a"], "limit": -1}, "limit must be an integer, 0 or more"),
+        ("lookup", [{"key": "a"}], "pair 0: member is missing"),
+        ("lookup", [{"key": str(n), "member": ""} for n in range(10_001)], "10001 keys are more than"),
     ],
 )
 def test_bad_requests(server, operation, body, cause):
@@ -162,11 +166,57 @@ def test_since_and_until_bound_a_select_and_end_the_paging_of_a_feed(server):
     assert feed(after=nothing["newer"]) == second
 
 
+def test_count(server):
+    post(server, "insert", [event(key, score, str(score)) for key in ("c1", "c2") for score in range(20)])
+    post(server, "delete", [event("c2", 19, "19")])
+
+    def count(**more):
+        return [*post(server, "count", {"keys": ["c1", "c2", "c0", "c1"], **more}).json()["counts"].items()]
+
+    assert count() == count(limit=None, after=None, since=None) == [("c1", 20), ("c2", 19), ("c0", 0)]
+    assert count(since=15, until=19.5) == [("c1", 5), ("c2", 4), ("c0", 0)]
+    assert count(limit=7) == [("c1", 7), ("c2", 7), ("c0", 0)]
+    seen = post(server, "feed", {"keys": ["c1"], "until": 11}).json()["newer"]
+    assert count(after=seen) == [("c1", 9), ("c2", 9), ("c0", 0)]  # at one score, c2 is the newer key
+    assert post(server, "count", {"keys": [b64("c1")]}, encoding="base64").text == '{"counts":{"YzE=":20}}\n'
+    assert post(server, "count", {"keys": []}).json() == {"counts": {}}
+
+
+def test_lookup(server):
+    post(server, "insert", [event("l", 0, "zero"), event("l", 2.5, "half"), event("l", 3, "gone")])
+    post(server, "delete", [event("l", 3, "gone")])
+    pairs = [{"key": "l", "member": member} for member in ("half", "gone", "zero", "never", "half")]
+    assert post(server, "lookup", pairs).text == '{"scores":[2.5,null,0,null,2.5]}\n'
+    coded = [{"key": b64("l"), "member": b64("half")}]
+    assert post(server, "lookup", coded, encoding="base64").json() == {"scores": [2.5]}
+    assert post(server, "lookup", []).json() == {"scores": []}
+
+
+def test_an_unavailable_key_never_counts_as_zero_or_looks_absent(lab):
+    clusters = lab.clusters(2)
+    server, keys = lab.server(clusters), [f"k{n}" for n in range(20)]
+    post(server, "insert", [event(key, 1, "m") for key in keys])
+    lost = [key for key in keys if clusters[0][0].client.exists(key + "+")]
+    clusters[0][0].kill()
+    counted = post(server, "count", {"keys": keys}).json()
+    assert (counted["counts"], counted["unavailable"]) == ({k: 1 for k in keys if k not in lost}, lost)
+    found = post(server, "lookup", [{"key": key, "member": "m"} for key in keys]).json()
+    assert (found["scores"], found["unavailable"]) == (
+        ["unavailable" if k in lost else 1 for k in keys],
+        lost,
+    )
+    assert post(server, "lookup", [{"key": lost[0], "member": "m"}]).status_code == 503
+    assert post(server, "count", {"keys": lost}).status_code == 503
+
+
 def test_the_openapi_document_is_true(lab):
     server = lab.server(lab.clusters(1))
     paths = server.http.get("/openapi.json").json()["paths"]
     data = [path for path, methods in paths.items() if "post" in methods]
-    assert sorted(data) == ["/", "/v1/delete", "/v1/feed", "/v1/insert", "/v1/select"]
+    assert sorted(data) == [
+        "/",
+        *(f"/v1/{name}" for name in ["count", "delete", "feed", "insert", "lookup", "select"]),
+    ]
     assert {"/healthz", "/metrics", "/readyz", "/v1/status"} <= paths.keys()
     assert "swagger" in server.http.get("/docs").text
     # A schema cannot say which strings are cursors or base64, so some input that fits it is rightly refused.

@@ -70,13 +70,13 @@ class Original:
 
     async def _read(self, keys: list[bytes], options: _Options) -> Body:
         offset, limit, coalesce, window = options
-        reader = self._farm.reader
+        reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
         if coalesce:
-            events, degraded, unavailable = await reader.feed(keys, window, offset, limit)
+            events, degraded, unavailable = await reader.feed(keys, window, offset, limit, max_bytes)
             name = _namer(keys if unavailable else [])
             parts = array_parts(events, _encode)
         else:
-            pages, degraded, unavailable = await reader.select(keys, window, offset, limit)
+            pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
             name = _namer(keys)
             parts = records_parts(pages, name, _encode)
         answer = await collect(b'{"records":', parts, self._limits)

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from roshi.errors import InputError
+from roshi.errors import AnswerTooLargeError, InputError
 from roshi.events import MAX_EXACT_INTEGER, Event
 from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
@@ -104,10 +104,7 @@ async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Bod
         piece.append(part)
         if (size := size + len(part)) > PIECE_BYTES:
             if (total := total + size) > limits.max_json_bytes:
-                raise InputError(
-                    f"the answer is more than {limits.max_json_bytes} bytes of JSON, which is the most that "
-                    f"{limits.describe('max_answer_bytes')} allows: ask for a smaller page"
-                )
+                raise AnswerTooLargeError(f"the answer has more than {limits.max_json_bytes} bytes of JSON")
             pieces.append(b"".join(piece))
             piece, size = [], 0
             await asyncio.sleep(0)

@@ -11,7 +11,7 @@ from fastapi import FastAPI
 from fastapi.routing import APIRoute
 from starlette.types import Message
 
-from roshi.errors import OverloadedError, RoshiError
+from roshi.errors import AnswerTooLargeError, OverloadedError, RoshiError
 from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
 from roshi.server.api.app import OPEN_PATHS
@@ -107,6 +107,9 @@ class Router:
             if b"content-encoding" in request.headers and (refusal := await self._unpack(request)):
                 return refusal
             return Response(200, JSON, await handle(bytes(request.body), request.query))
+        except AnswerTooLargeError:
+            limit = self._limits.describe("max_answer_bytes")
+            return problem(400, f"the answer is larger than {limit} allows: ask for a smaller page")
         except RoshiError as error:
             return self._failure(error, unavailable)
         except Exception:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from roshi.cursors import format_v1
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Window
+from roshi.events import DEFAULT_LIMIT, Cursor, Window, plain_score
 from roshi.farm.coordinator import Coordinator
+from roshi.farm.reading.allowance import Allowance
 from roshi.server.api import shapes
 from roshi.server.api.bodies import PIECE_BYTES, check_size, parse_array
 from roshi.server.api.queries import number, parameters
@@ -25,6 +26,7 @@ from roshi.server.api.rendering import (
     read_flags,
     records_parts,
     text_events,
+    to_json,
 )
 from roshi.server.api.routes import Operation, Route
 from roshi.server.api.validation import Validator
@@ -47,6 +49,17 @@ OPERATIONS = {
         shapes.Page,
         {"keys": _KEYS, "limit": 20},
         by_query=True,
+    ),
+    "count": Operation(
+        "How many events each key has", Right.READ, shapes.Count, shapes.Counts, {"keys": _KEYS, "limit": 100}
+    ),
+    "lookup": Operation(
+        "The scores of some members",
+        Right.READ,
+        shapes.Lookup,
+        shapes.Scores,
+        [{"key": _KEYS[0], "member": "post:1"}],
+        "pair",
     ),
 }
 
@@ -106,10 +119,35 @@ class V1:
         rows = self._limiter.feed_rows(len(keys), 0, limit)
         return self._limiter.run(rows, self._feed(keys, request, limit, encoding))
 
+    async def count(self, request: shapes.Count[list[bytes]], encoding: Encoding) -> Body:
+        window = _within(Window(after=request.get("after")), request)
+        counts, degraded, unavailable = await self._farm.reader.count(
+            _keys(request), window, request.get("limit")
+        )
+        named = to_json({encoding.name(key): count for key, count in counts.items()})
+        return [b'{"counts":%b%b}\n' % (named, read_flags(degraded, unavailable, encoding.name))]
+
+    def lookup(self, items: list[shapes.Lookup[bytes, bytes]], encoding: Encoding) -> Awaitable[Body]:
+        pairs = [(item["key"], item["member"]) for item in items]
+        if (keys := len(dict(pairs))) > self._limits.max_keys:
+            raise self._limits.exceeded("max_keys", f"{keys} keys")
+        return self._limiter.run(len(pairs), self._lookup(pairs, encoding))
+
+    async def _lookup(self, pairs: list[tuple[bytes, bytes]], encoding: Encoding) -> Body:
+        found, degraded, unavailable = await self._farm.reader.lookup(pairs)
+        unknown = set(unavailable)
+        scores = [
+            "unavailable" if key in unknown else None if score is None else plain_score(score)
+            for (key, _), score in zip(pairs, found, strict=True)
+        ]
+        return [b'{"scores":%b%b}\n' % (to_json(scores), read_flags(degraded, unavailable, encoding.name))]
+
     async def _select(
         self, keys: list[bytes], window: Window, offset: int, limit: int, encoding: Encoding
     ) -> Body:
-        pages, degraded, unavailable = await self._farm.reader.select(keys, window, offset, limit)
+        pages, degraded, unavailable = await self._farm.reader.select(
+            keys, window, offset, limit, self._limits.max_answer_bytes
+        )
         body = await collect(
             b'{"records":', records_parts(pages, encoding.name, encoding.events), self._limits
         )
@@ -121,11 +159,15 @@ class V1:
     ) -> Body:
         before, after, since = request.get("before"), request.get("after"), request.get("since")
         window = _within(Window(before, after, after is not None), request)
-        # Going back, one event more shows whether this page is the last.
-        events, degraded, unavailable = await self._farm.reader.feed(keys, window, 0, limit + (not after))
+        # Going back, one event more shows whether this page is the last. It is no part of the answer.
+        spare, max_bytes = int(not after), self._limits.max_answer_bytes
+        events, degraded, unavailable = await self._farm.reader.feed(
+            keys, window, 0, limit + spare, max_bytes + spare * self._limits.max_member_bytes
+        )
         start = _BEGINNING if since is None else Cursor(since)
         has_older = after > start if after else len(events) > limit
         del events[limit:]
+        Allowance(max_bytes).spend(events)
         newer = Cursor.above(events[0]) if events else after or before or start
         older = Cursor.below(events[-1]) if events else after
         body = await collect(b'{"events":', array_parts(events, encoding.events), self._limits)

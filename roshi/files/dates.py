@@ -5,8 +5,9 @@ from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 
 from roshi.errors import InputError
+from roshi.events import UNITS_PER_SECOND
 from roshi.files.convention import Convention
-from roshi.files.options import UNITS_PER_SECOND, ReadOptions
+from roshi.files.options import ReadOptions
 from roshi.text import quoted
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -6,9 +6,8 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from roshi.errors import InputError
+from roshi.events import UNITS_PER_SECOND
 from roshi.text import quoted
-
-UNITS_PER_SECOND = {"s": 1, "ms": 1_000, "us": 1_000_000}
 
 _TAB_SPELLINGS = ("tab", "\\t")
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from roshi.errors import InputError
-from roshi.events import plain_score, to_score
+from roshi.events import UNITS_PER_SECOND, plain_score, to_score
 from roshi.files.convention import Convention
 from roshi.files.dates import Dates
 from roshi.files.findings import Findings
 from roshi.files.numbers import Numbers
-from roshi.files.options import UNITS_PER_SECOND, ReadOptions
+from roshi.files.options import ReadOptions
 from roshi.text import quoted
 
 #: Room for the largest float64 written out in full.

@@ -41,6 +41,11 @@ def test_every_form_of_an_instance():
         ("a:1?wieght=2", "has an option other than"),
         ("a:1?name=%1b", "needs a name"),
         ("http://a:1", "is not host:port"),
+        ("redis://a:0", "needs a host and a port"),
+        ("redis://a/x", "database that is not a number"),
+        ("redis://a?socket_timeout=1", "has an option other than"),
+        ("redis://a?ssl_cert_reqs=none", "does not start with rediss://"),
+        ("rediss://a?ssl_exclude_verify_flags=STRICT", "wrong value for ssl_exclude_verify_flags"),
         ("unix://r.sock", "needs an absolute path"),
     ],
 )
@@ -55,3 +60,24 @@ def test_an_error_shows_no_part_of_a_password(separator):
         parse_farm(f"redis://:open{separator}sesame@a:1")
     assert "open" not in str(caught.value)
     assert "sesame" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "address", "user", "login"),
+    [
+        (":1", "localhost:1", None, None),
+        ("u:p@A:1/3", "redis://a:1/3", "u", Login("u", "p")),
+        ("REDIS://a/3?db=&weight=2", "redis://a:6379/3", None, None),
+        ("[fe80::1%12]:1", "[fe80::1%12]:1", None, None),
+        ("unix:///a%20b", "unix:///a%20b", None, None),
+        ("redis://u:@a", "a:6379", "u", None),
+        ("redis://w%40rd@a", "a:6379", "default", Login("default", "w@rd")),
+        ("unix:///r?username=u&password=p", "unix:///r", "u", Login("u", "p")),
+        ("rediss://a?ssl_cert_reqs=none&ssl_password=x", "rediss://a:6379", None, None),
+    ],
+)
+def test_only_the_place_and_the_user_of_a_url_can_be_stored(text, address, user, login):
+    spec = parse_farm(text)
+    assert [(instance.address, instance.user) for instance in spec.instances] == [(address, user)]
+    assert spec.logins.get(address) == login
+    assert parse_endpoint(address).address == address

@@ -1,17 +1,30 @@
 """Farm strings: `a:1,b:2;c:3` is two clusters, the first of two instances."""
 
 import re
-from typing import NamedTuple
-from urllib.parse import SplitResult, parse_qsl, quote, unquote, urlsplit
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
+
+from redis.asyncio.connection import parse_url
 
 from roshi.errors import ConfigError
 from roshi.pool.placement.instances import FarmSpec, Instance, Login
 from roshi.text import quoted
 
 DEFAULT_PORT = 6379
+DEFAULT_USER = "default"
 MAX_CLUSTERS = 16
 MAX_INSTANCES = 1024
 MAX_WEIGHT = 1e6
+TLS_OPTIONS = (
+    *("ssl_ca_certs", "ssl_ca_data", "ssl_ca_path", "ssl_certfile", "ssl_keyfile", "ssl_password"),
+    *("ssl_cert_reqs", "ssl_check_hostname", "ssl_include_verify_flags", "ssl_exclude_verify_flags"),
+    *("ssl_min_version", "ssl_ciphers"),
+)
+_OWN_OPTIONS = ("weight", "name", "zone")
+_LOGIN_OPTIONS = ("username", "password")
+_NO_PLACE = "needs a host and a port from 1 to 65535"
 _LABEL = re.compile(r"[\w.:/@%+\[\]-]{1,200}")
 _HOST = re.compile(r"[\w.:%-]+")
 
@@ -36,18 +49,30 @@ class Endpoint(NamedTuple):
         return place
 
 
-def parse_farm(text: str) -> FarmSpec:
+@dataclass(frozen=True)
+class FarmString(FarmSpec):
+    """A farm, with what its string says only about connecting. Both fields go by address."""
+
+    #: redis-py's TLS options, for each `rediss://` instance.
+    tls_options: dict[str, dict[str, Any]] = field(repr=False)
+    #: The instances written as `redis://WORD@host`. Their login has the word as its password.
+    lone_words: set[str]
+
+
+def parse_farm(text: str) -> FarmString:
     """White space is ignored. An empty cluster and a repeated address or name are errors."""
     text = "".join(text.split())
     if not text:
         raise ConfigError("no Redis instances given: expected something like 'a:6379,b:6379;c:6379'")
     clusters: list[tuple[Instance, ...]] = []
     logins: dict[str, Login] = {}
+    tls_options: dict[str, dict[str, Any]] = {}
+    lone_words: set[str] = set()
     for number, cluster in enumerate(text.split(";"), 1):
         instances = []
         for position, item in enumerate(filter(None, cluster.split(",")), 1):
             try:
-                instance, login = _parse_instance(item)
+                instance, login = _instance(url := _parse_url(item))
             except ConfigError as error:
                 # A stray separator can leave part of a password in any item, so none is shown.
                 secret = "@" in text or "password" in text
@@ -56,10 +81,14 @@ def parse_farm(text: str) -> FarmSpec:
             instances.append(instance)
             if login:
                 logins[instance.address] = login
+            if url["lone_word"]:
+                lone_words.add(instance.address)
+            if url["tls"]:
+                tls_options[instance.address] = {name: url[name] for name in TLS_OPTIONS if name in url}
         if not instances:
             raise ConfigError(f"cluster {number} is empty")
         clusters.append(tuple(instances))
-    spec = FarmSpec(tuple(clusters), logins)
+    spec = FarmString(tuple(clusters), logins, tls_options, lone_words)
     if len(clusters) > MAX_CLUSTERS or len(spec.instances) > MAX_INSTANCES:
         raise ConfigError(f"a farm has at most {MAX_CLUSTERS} clusters and {MAX_INSTANCES} instances")
     for what in ("address", "name"):
@@ -69,53 +98,67 @@ def parse_farm(text: str) -> FarmSpec:
     return spec
 
 
+@lru_cache(MAX_INSTANCES)
 def parse_endpoint(address: str) -> Endpoint:
-    return _endpoint(*_split(address))
+    return _endpoint(_parse_url(address))
 
 
-def _split(item: str) -> tuple[SplitResult, dict[str, str]]:
+def _parse_url(item: str) -> dict[str, Any]:
+    """What redis-py reads in a URL, with our own options beside it. What it would pass over is refused."""
     try:
-        url = urlsplit(item if "://" in item else f"//{item}")
+        url = urlsplit(item if "://" in item else f"redis://{item}")
         options = dict(parse_qsl(url.query, keep_blank_values=True, strict_parsing=bool(url.query)))
     except ValueError:
         raise ConfigError("is not host:port or a URL") from None
-    if url.scheme not in ("", "redis", "rediss", "unix") or url.fragment:
+    if url.scheme not in ("redis", "rediss", "unix") or url.fragment:
         raise ConfigError("is not host:port or a redis://, rediss:// or unix:// URL")
-    if options.keys() - {"weight", "name", "zone", "db"}:
-        raise ConfigError("has an option other than weight, name, zone and db")
-    return url, options
-
-
-def _endpoint(url: SplitResult, options: dict[str, str]) -> Endpoint:
+    if options.keys() - {*_OWN_OPTIONS, *_LOGIN_OPTIONS, *TLS_OPTIONS, "db"}:
+        raise ConfigError(
+            "has an option other than weight, name, zone, db and redis-py's for TLS and the login"
+        )
+    if url.scheme != "rediss" and options.keys() & TLS_OPTIONS:
+        raise ConfigError("has a TLS option, but does not start with rediss://")
     db = options.get("db") or ("" if url.scheme == "unix" else url.path.strip("/")) or "0"
     if not (db.isascii() and db.isdigit() and len(db) < 10):
         raise ConfigError("has a database that is not a number")
-    if url.scheme == "unix":
-        if url.hostname or not url.path:
-            raise ConfigError("needs an absolute path, as in unix:///run/redis.sock")
-        return Endpoint(path=unquote(url.path), db=int(db))
+    if url.scheme == "unix" and (url.hostname or not url.path):
+        raise ConfigError("needs an absolute path, as in unix:///run/redis.sock")
+    own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
+    login, at, place = url.netloc.rpartition("@")
+    place = place.replace("%", "%25")  # it starts an IPv6 scope, and no escape
     try:
-        port = DEFAULT_PORT if url.port is None and url.scheme else url.port
-    except ValueError:
-        port = None
-    host = url.hostname or "localhost"
+        parsed = parse_url(f"{url.scheme}://{login}{at}{place}{url.path}?{urlencode(options)}")
+    except ValueError as error:
+        wrong = next((name for name in TLS_OPTIONS if f"'{name}'" in str(error)), None)
+        raise ConfigError(f"has a wrong value for {wrong}" if wrong else _NO_PLACE) from None
+    if "://" not in item and "port" not in parsed:
+        raise ConfigError(_NO_PLACE)
+    lone_word = bool(login) and ":" not in login and "password" not in parsed
+    return {**parsed, **own, "tls": url.scheme == "rediss", "lone_word": lone_word}
+
+
+def _endpoint(url: dict[str, Any]) -> Endpoint:
+    if "path" in url:
+        return Endpoint(path=url["path"], db=url.get("db", 0))
+    host, port = url.get("host", "localhost"), url.get("port", DEFAULT_PORT)
     if not port or not _HOST.fullmatch(host):
-        raise ConfigError("needs a host and a port from 1 to 65535")
-    return Endpoint(host, port, db=int(db), tls=url.scheme == "rediss")
+        raise ConfigError(_NO_PLACE)
+    return Endpoint(host, port, db=url.get("db", 0), tls=url["tls"])
 
 
-def _parse_instance(item: str) -> tuple[Instance, Login | None]:
-    url, options = _split(item)
-    address = _endpoint(url, options).address
+def _instance(url: dict[str, Any]) -> tuple[Instance, Login | None]:
+    address = _endpoint(url).address
     try:
-        weight = float(options.get("weight", 1))
+        weight = float(url.get("weight", 1))
     except ValueError:
         weight = -1
     if not 0 <= weight <= MAX_WEIGHT:
         raise ConfigError(f"needs a weight from 0 to {MAX_WEIGHT:.0f}")
     for label in ("name", "zone"):
-        if label in options and not _LABEL.fullmatch(options[label]):
+        if label in url and not _LABEL.fullmatch(url[label]):
             raise ConfigError(f"needs a {label} of 1 to 200 letters, digits and . : / _ -")
-    user = unquote(url.username or "") or ("default" if url.password else None)
-    login = Login(user, unquote(url.password)) if user and url.password else None
-    return Instance(options.get("name", address), address, weight, options.get("zone"), user), login
+    user, password = (None, url["username"]) if url["lone_word"] else map(url.get, _LOGIN_OPTIONS)
+    login = Login(user or DEFAULT_USER, password) if password else None
+    return Instance(
+        url.get("name", address), address, weight, url.get("zone"), login.user if login else user
+    ), login

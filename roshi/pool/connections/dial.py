@@ -1,119 +1,182 @@
-"""Opening a connection: TLS, the login and the database."""
+"""Opening a connection. redis-py connects, secures and logs in, and a `Wire` then takes over its socket."""
 
 import asyncio
+import contextlib
 import os
 import ssl
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import Connection, UnixDomainSocketConnection
+from redis.asyncio.connection import AbstractConnection
 
 from roshi.errors import ConfigError
-from roshi.pool.connections.address import parse_endpoint
+from roshi.pool.connections.address import DEFAULT_USER, Endpoint, parse_endpoint
+from roshi.pool.connections.handshake import CLIENT_NAME, reply_text, shake_hands
+from roshi.pool.connections.logins import Logins
+from roshi.pool.connections.names import Resolver
 from roshi.pool.connections.settings import ConnectionSettings
-from roshi.pool.connections.wire import Wire
+from roshi.pool.connections.tls import TlsConnection, TlsContexts
+from roshi.pool.connections.wire import FATAL_ERRORS, Wire
 from roshi.pool.placement.instances import FarmSpec, Instance, Login
-from roshi.text import printable
 
-CLIENT_NAME = "roshi"
-MAX_PASSWORDS_TRIED = 16
+__all__ = ["CLIENT_NAME", "Dialer"]
 
 
 class Dialer:
-    """Holds the secrets. The topology says which user an instance wants, and never its password."""
+    """Holds the secrets."""
 
     def __init__(self, spec: FarmSpec, settings: ConnectionSettings) -> None:
-        self._settings = settings
-        self._logins: dict[str, Login] = {}
-        self._users: dict[str, str] = {}
-        self._given = [login.password for login in spec.logins.values()]
-        self.learn(spec)
-        try:
-            self._file_passwords()
-            if settings.ca_file or settings.cert_file:
-                _ = self._tls
-        except (OSError, UnicodeError) as error:
-            raise ConfigError(
-                f"cannot use the Redis password, CA, certificate or key file: {error}"
-            ) from None
+        self._timeout_s = settings.timeout_s
+        self._connect_timeout_s = settings.connect_timeout_s or settings.timeout_s
+        self._resolver = Resolver()
+        self._logins = Logins(spec, settings.password_file)
+        with _checking_files():
+            self._logins.passwords()
+            self._tls = TlsContexts(spec, settings)
 
     def learn(self, spec: FarmSpec) -> None:
-        """Take the logins of more instances, each for its own address only."""
-        self._logins.update(spec.logins)
-        self.meet(spec.instances)
+        """Take the logins and TLS options of more instances, each for its own address only."""
+        self._logins.learn(spec)
+        with _checking_files():
+            self._tls.learn(spec)
 
     def meet(self, instances: list[Instance]) -> None:
-        self._users.update({i.address: i.user for i in instances if i.user})
+        self._logins.meet(instances)
 
     def passwords(self) -> list[str]:
-        """What is tried on an instance whose own password we were not given."""
-        known = [*self._file_passwords(), *self._given]
-        return list(dict.fromkeys(known))[:MAX_PASSWORDS_TRIED]
+        return self._logins.passwords()
+
+    async def with_users(self, spec: FarmSpec) -> FarmSpec:
+        """A farm that was `learn`ed, with each lone word that proves to be a user name stored as one."""
+        users: dict[str, str] = {}
+        for address, given in spec.logins.items():
+            if self._logins.candidates(address) != [given]:
+                with contextlib.suppress(ConnectionError):
+                    connection, login = await self._open(address)
+                    await connection.disconnect(nowait=True)
+                    if login and login.user != DEFAULT_USER:
+                        users[address] = login.user
+        clusters = tuple(
+            tuple(replace(i, user=users.get(i.address, i.user)) for i in cluster) for cluster in spec.clusters
+        )
+        return FarmSpec(clusters, {a: login for a, login in spec.logins.items() if a not in users})
 
     async def dial(self, address: str) -> Wire:
         """A connection on which Redis has shown that it serves, or a ConnectionError with the cause."""
-        endpoint, loop = parse_endpoint(address), asyncio.get_running_loop()
-        timeout_s = self._settings.connect_timeout_s or self._settings.timeout_s
-        wire = Wire(self._settings.timeout_s)
+        connection, _ = await self._open(address)
+        # redis-py's own reply loop served selects at about 0.9 of the wire's rate. It has no public way
+        # to give a socket up, so tests/pool/test_dial.py guards these two attributes.
+        reader, writer = connection._reader, connection._writer
+        connection._reader = connection._writer = None
+        assert reader and writer
+        if reader.at_eof() or writer.is_closing():
+            writer.transport.abort()
+            raise ConnectionError("connection lost")
+        return Wire(writer, self._timeout_s)
+
+    async def _open(self, address: str) -> tuple[AbstractConnection, Login | None]:
         try:
-            async with asyncio.timeout(timeout_s):
-                if endpoint.path:
-                    await loop.create_unix_connection(lambda: wire, endpoint.path)
-                else:
-                    tls = self._tls if endpoint.tls else None
-                    await loop.create_connection(lambda: wire, endpoint.host, endpoint.port, ssl=tls)
-        except TimeoutError:
-            raise ConnectionError(f"timed out: no connection within {timeout_s:g} s") from None
+            logins = self._logins.candidates(address)
         except (OSError, UnicodeError) as error:
-            raise ConnectionError(_explain(error)) from None
+            raise ConnectionError(f"cannot read the password file: {_explain(error)}") from None
+        endpoint = parse_endpoint(address)
         try:
-            await self._log_in(wire, address)
-            if endpoint.db:
-                _check(await wire.ask("SELECT", endpoint.db))
-            await wire.ask("CLIENT", "SETNAME", CLIENT_NAME)  # a courtesy, which an ACL may forbid
-            _check(await wire.ask("DBSIZE"))  # refused while loading, busy or not logged in
-        except BaseException:
-            wire.close("the handshake failed")
-            raise
-        return wire
+            hosts = await self._resolve(endpoint)
+            for login in [None] if logins is None else logins:
+                if connection := await self._log_in(endpoint, hosts, login):
+                    try:
+                        await shake_hands(connection, endpoint.db)
+                    except BaseException:
+                        await connection.disconnect(nowait=True)
+                        raise
+                    return connection, login
+        except exceptions.TimeoutError as error:
+            connecting = "connecting" in str(error)
+            what, limit_s = (
+                ("connection within", self._connect_timeout_s)
+                if connecting
+                else ("reply for", self._timeout_s)
+            )
+            raise ConnectionError(f"timed out: no {what} {limit_s:g} s") from None
+        except (exceptions.RedisError, OSError, UnicodeError) as error:
+            raise ConnectionError(_explain(error)) from None
+        # Redis's own words are left out, as some of its errors repeat the arguments. So is the user name,
+        # which may be a password in the wrong place.
+        raise ConnectionError("wrong password or user name, or no password known")
 
-    async def _log_in(self, wire: Wire, address: str) -> None:
-        if login := self._logins.get(address):
-            user, passwords = login.user, [login.password]
-        elif address in self._users:
-            user = self._users[address]
+    async def _resolve(self, endpoint: Endpoint) -> list[str]:
+        if endpoint.path:
+            return [endpoint.path]
+        try:
+            async with asyncio.timeout(self._connect_timeout_s):
+                return await self._resolver.resolve(endpoint.host)
+        except TimeoutError:
+            raise ConnectionError(
+                f"timed out: its name did not resolve within {self._connect_timeout_s:g} s"
+            ) from None
+
+    async def _log_in(
+        self, endpoint: Endpoint, hosts: list[str], login: Login | None
+    ) -> AbstractConnection | None:
+        """None if the login is refused."""
+        for host in hosts:
+            connection = self._connection(endpoint, host, login)
             try:
-                passwords = self.passwords()
-            except (OSError, UnicodeError) as error:
-                raise ConnectionError(f"cannot read the password file: {_explain(error)}") from None
-        else:
-            return
-        for password in passwords:
-            reply = await wire.ask("AUTH", user, password)
-            if isinstance(reply, ConnectionError):
-                raise reply
-            if not isinstance(reply, Exception):
-                return
-        # Redis's own words are left out: some of its errors repeat the arguments.
-        raise ConnectionError(f"wrong password, or none known, for the user {printable(user)}")
+                await connection.connect()  # type: ignore[no-untyped-call]
+            except (exceptions.AuthenticationError, exceptions.ResponseError) as error:
+                if reply_text(error).startswith(FATAL_ERRORS):
+                    raise
+                break
+            except (exceptions.ConnectionError, exceptions.TimeoutError):
+                if host == hosts[-1]:
+                    raise
+            else:
+                return connection
+        return None
 
-    def _file_passwords(self) -> list[str]:
-        """Read on every use, so that a running server can be given a new instance's password."""
-        path = self._settings.password_file
-        return [line for line in Path(path).read_text("utf-8-sig").splitlines() if line] if path else []
-
-    @cached_property
-    def _tls(self) -> ssl.SSLContext:
-        context = ssl.create_default_context(cafile=self._settings.ca_file)
-        if self._settings.cert_file:
-            context.load_cert_chain(self._settings.cert_file, self._settings.key_file)
-        return context
-
-
-def _check(reply: object) -> None:
-    if isinstance(reply, Exception):
-        raise ConnectionError(printable(str(reply)))
+    def _connection(self, endpoint: Endpoint, host: str, login: Login | None) -> AbstractConnection:
+        """A bare connection makes no retries: the link decides when to dial again."""
+        options: dict[str, Any] = {
+            "protocol": 2,
+            "driver_info": None,
+            "socket_timeout": self._timeout_s,
+            "socket_connect_timeout": self._connect_timeout_s,
+        }
+        if login:
+            options |= {"username": login.user, "password": login.password}
+        if endpoint.path:
+            return UnixDomainSocketConnection(path=endpoint.path, **options)
+        options |= {"host": host, "port": endpoint.port, "socket_keepalive": True}
+        if endpoint.tls:
+            return TlsConnection(endpoint.host, self._tls.for_address(endpoint.address), **options)
+        return Connection(**options)
 
 
-def _explain(error: Exception) -> str:
+@contextlib.contextmanager
+def _checking_files() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, TypeError, exceptions.RedisError) as error:
+        raise ConfigError(
+            f"cannot use the Redis password, CA, certificate or key file, or a TLS option: {error}"
+        ) from None
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, exceptions.RedisError):
+        if error.status_code:
+            return reply_text(error)
+        if isinstance(error, exceptions.InvalidResponse):
+            return "it does not speak the Redis protocol"
+        cause = error.__cause__
+        return (
+            "connection lost"
+            if cause is None or isinstance(cause, ConnectionResetError | BrokenPipeError)
+            else _explain(cause)
+        )
     number = getattr(error, "errno", None) or 0
     if number > 0 and not isinstance(error, ssl.SSLError):
         return os.strerror(number).lower()

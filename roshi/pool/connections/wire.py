@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import hiredis
 
+from roshi.pool.connections.forks import keep_from_children
 from roshi.text import printable
 
 #: Called with a command's reply: a value, a `hiredis.ReplyError`, or a `ConnectionError`.
@@ -15,7 +16,7 @@ Receiver = Callable[[Any], None]
 #: Silence is counted in ticks, not read off the clock, so that a pause of ours is no timeout of theirs.
 _TICKS_PER_TIMEOUT = 4
 #: Errors by which Redis says that it will serve nothing for now.
-_FATAL = ("LOADING", "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
+FATAL_ERRORS = ("LOADING", "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
 
 
 pack = cast(Callable[[tuple[bytes | str | int, ...]], bytes], hiredis.pack_command)
@@ -24,16 +25,18 @@ pack = cast(Callable[[tuple[bytes | str | int, ...]], bytes], hiredis.pack_comma
 class Wire(asyncio.Protocol):
     """Callers never touch the socket, so a cancelled caller's reply is still consumed in its turn."""
 
-    def __init__(self, timeout_s: float) -> None:
+    def __init__(self, writer: asyncio.StreamWriter, timeout_s: float) -> None:
+        """Takes over an open stream on which no reply is due."""
         self.on_close: Callable[[str | None], None] = lambda fault: None
         self._timeout_s = timeout_s
         self._reader = hiredis.Reader()
         self._waiting: deque[tuple[Receiver, int, list[Any]]] = deque()
         self._silent_ticks = 0
         self.closed: str | None = None
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self._writer = writer  # which would close the socket if it were collected
+        self._transport = writer.transport
+        self._transport.set_protocol(self)
+        keep_from_children(self, self._transport)
         self._tick()
 
     def send(
@@ -47,11 +50,6 @@ class Wire(asyncio.Protocol):
         if not self._transport.is_closing():  # else connection_lost is on its way, and fails the receiver
             self._transport.write(packed)
 
-    async def ask(self, *arguments: bytes | str | int) -> Any:
-        future = asyncio.get_running_loop().create_future()
-        self.send(pack(arguments), lambda reply: None if future.done() else future.set_result(reply))
-        return await future
-
     def data_received(self, data: bytes) -> None:
         self._silent_ticks = 0
         reader, waiting = self._reader, self._waiting
@@ -63,7 +61,7 @@ class Wire(asyncio.Protocol):
                 return self.close("it does not speak the Redis protocol")
             if reply is False:
                 break
-            if type(reply) is hiredis.ReplyError and (not waiting or str(reply).startswith(_FATAL)):
+            if type(reply) is hiredis.ReplyError and (not waiting or str(reply).startswith(FATAL_ERRORS)):
                 return self.close(printable(str(reply)))
             if not waiting:
                 return self.close("it sent a reply that nobody asked for")

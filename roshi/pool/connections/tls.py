@@ -1,0 +1,73 @@
+"""Which TLS settings an instance gets: those in its URL, over the `--redis-ca` and `--redis-cert` flags."""
+
+import ssl
+from collections.abc import Mapping
+from typing import Any
+
+from redis.asyncio import SSLConnection
+
+from roshi.pool.connections.address import FarmString
+from roshi.pool.connections.settings import ConnectionSettings
+from roshi.pool.placement.instances import FarmSpec
+
+_CA_OPTIONS = {"ssl_ca_certs", "ssl_ca_data", "ssl_ca_path"}
+
+
+class TlsConnection(SSLConnection):
+    """Goes to an IP address that we looked up, and checks the certificate against the name."""
+
+    def __init__(self, server_hostname: str, context: ssl.SSLContext, **options: Any) -> None:
+        super().__init__(**options)
+        self._server_hostname, self.ssl_context.context = server_hostname, context
+
+    def _connection_arguments(self) -> Mapping[str, Any]:
+        return {**super()._connection_arguments(), "server_hostname": self._server_hostname}
+
+
+class TlsContexts:
+    """The topology stores no TLS option. An instance that only it names gets those that all URLs share."""
+
+    def __init__(self, spec: FarmSpec, settings: ConnectionSettings) -> None:
+        self._settings = settings
+        self._options: dict[str, dict[str, Any]] = {}
+        self._contexts: dict[str, ssl.SSLContext] = {}
+        self.learn(spec)
+        first, *others = self._options.values() or [{}]
+        self._shared = {
+            name: value for name, value in first.items() if all(o.get(name) == value for o in others)
+        }
+        if settings.ca_file or settings.cert_file:
+            self._context(self._shared)
+
+    def learn(self, spec: FarmSpec) -> None:
+        """Raises what is wrong with the options or their files."""
+        if isinstance(spec, FarmString):
+            self._options.update(spec.tls_options)
+            for options in filter(None, spec.tls_options.values()):
+                self._context(options)
+
+    def for_address(self, address: str) -> ssl.SSLContext:
+        return self._context(self._options.get(address, self._shared))
+
+    def _context(self, options: dict[str, Any]) -> ssl.SSLContext:
+        if (key := repr(options)) not in self._contexts:
+            self._contexts[key] = self._build(options)
+        return self._contexts[key]
+
+    def _build(self, options: dict[str, Any]) -> ssl.SSLContext:
+        settings = self._settings
+        if settings.cert_file and "ssl_certfile" not in options:
+            options = {"ssl_certfile": settings.cert_file, "ssl_keyfile": settings.key_file} | options
+        wanted = SSLConnection(**options).ssl_context
+        context = wanted.get()
+        if not settings.ca_file or _CA_OPTIONS & options.keys():
+            return context
+        # --redis-ca takes the place of the system's CAs, and redis-py can only add to them.
+        pinned = ssl.create_default_context(cafile=settings.ca_file)
+        for name in ("check_hostname", "verify_mode", "verify_flags", "minimum_version"):
+            setattr(pinned, name, getattr(context, name))
+        if wanted.certfile:
+            pinned.load_cert_chain(wanted.certfile, wanted.keyfile, wanted.password)
+        if wanted.ciphers:
+            pinned.set_ciphers(wanted.ciphers)
+        return pinned

@@ -61,6 +61,10 @@ class StaleError(FencedError):
     """The instance holds a newer topology than the caller."""
 
 
+class WrongInstanceError(InstanceError):
+    """What answers at a member's address is another member, or belongs to another farm."""
+
+
 class WrongTypeError(InstanceError):
     """Something other than a sorted set lies under the name of one of the call's keys."""
 

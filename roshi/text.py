@@ -1,6 +1,7 @@
 """Users' text: how it is read, and how it is kept inert in logs, terminals and pictures."""
 
 MAX_QUOTED_CHARS = 80
+DURATION_UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
 #: The spellings that the original Roshi takes, in queries and in flags.
 GO_BOOLEANS = {
     **dict.fromkeys(("1", "t", "T", "true", "TRUE", "True"), True),
@@ -25,3 +26,9 @@ def quoted(value: bytes | str) -> str:
 def plural(count: float, noun: str, nouns: str | None = None) -> str:
     """A count with its noun, as in "1 key" and "20,000 keys". Give `nouns` where an added "s" is wrong."""
     return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit that makes it whole, as in "30d" and "90m"."""
+    unit = next((unit for unit, size in DURATION_UNITS.items() if seconds and seconds % size == 0), "s")
+    return f"{seconds / DURATION_UNITS[unit]:.15g}{unit}"

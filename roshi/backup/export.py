@@ -1,45 +1,83 @@
 """Reading the whole farm as one merged copy, tombstones included."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from functools import partial
+from math import inf
+from typing import NamedTuple
 
-from roshi.errors import InstanceError, UnavailableError
-from roshi.events import Event, State, merge, new_event
+from roshi.backup.coverage import Coverage
+from roshi.events import FLOOR, Event, State, Window, merge, new_event
+from roshi.farm.coordinator import Coordinator
 from roshi.farm.disputes import Slot, lookups
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.versions import Digests, stretches
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import KeyScan, Pace
+from roshi.walker.scan import KeyScan, listed_keys
 
-#: Takes some events, and whether they are tombstones.
+#: Takes some events, and whether they are tombstones. A floor is a tombstone whose member is FLOOR.
 Sink = Callable[[list[Event], bool], None]
 
 
-async def export(routes: Routes, pace: Pace, progress: Progress, sink: Sink) -> None:
-    """Any instance may be the only one with some event, so the failure of any one is an error."""
+class Scope(NamedTuple):
+    """The keys with a prefix; or, if there are any, only the listed ones."""
+
+    prefix: bytes = b""
+    keys: tuple[bytes, ...] = ()
+    allow_degraded: bool = False
+
+
+EVERYTHING = Scope()
+
+
+async def export(
+    routes: Routes, pace: Pace, progress: Progress, sink: Sink, scope: Scope = EVERYTHING
+) -> Coverage:
+    coverage = Coverage(routes, allow_degraded=scope.allow_degraded, keys=scope.keys)
 
     async def read(keys: list[bytes]) -> None:
-        progress.advance(await on_current_view(routes, partial(_read, keys, sink)), len(keys))
+        progress.advance(await on_current_view(routes, partial(_read, keys, sink, coverage)), len(keys))
 
-    key_scan = KeyScan(routes)
-    progress.begin("export", await key_scan.size())
-    await pace.run(key_scan.keys(), read)
-    _require_all(key_scan.failures)
+    await pace.run(_keys(routes, scope, coverage, progress, "export"), read)
+    return coverage
 
 
-def _require_all(failures: dict[str, InstanceError]) -> None:
-    if failures:
-        raise UnavailableError(f"the export is incomplete: {'; '.join(map(str, failures.values()))}")
+async def list_keys(
+    farm: Coordinator, pace: Pace, progress: Progress, sink: Callable[[list[bytes]], None], scope: Scope
+) -> Coverage:
+    """The keys of which a read would show an event."""
+    coverage = Coverage(farm.routes, allow_degraded=scope.allow_degraded)
+
+    async def read(keys: list[bytes]) -> None:
+        pages, degraded, unavailable = await farm.reader.select(keys, Window(), 0, 1)
+        coverage.note({}, whole=not (degraded or unavailable))
+        sink([key for key, page in pages.items() if page])
+        progress.advance(len(keys), len(keys))
+
+    await pace.run(_keys(farm.routes, scope, coverage, progress, "keys"), read)
+    return coverage
 
 
-async def _read(keys: list[bytes], sink: Sink, view: View) -> int:
+async def _keys(
+    routes: Routes, scope: Scope, coverage: Coverage, progress: Progress, label: str
+) -> AsyncIterator[list[bytes]]:
+    scan = KeyScan(routes, prefix=scope.prefix)
+    progress.begin(label, None if scope.keys or scope.prefix else await scan.size())
+    async for keys in listed_keys(scope.keys) if scope.keys else scan.keys():
+        yield keys
+    coverage.note(scan.failures)
+
+
+async def _read(keys: list[bytes], sink: Sink, coverage: Coverage, view: View) -> int:
     sets = 0
     for route, part in view.split(keys).items():
         replicas = Replicas(route)
         digests = await Digests.take(replicas, part)
-        _require_all(replicas.failures)
+        coverage.note(replicas.failures)
         sets += digests.sets
+        floors = (item for item in digests.floors.items() if item[1] > digests.expiries.get(item[0], -inf))
+        sink([Event(key, floor, FLOOR) for key, floor in floors], True)
         versions = {deleted: digests.versions(deleted) for deleted in (True, False)}
         foreign = {key for key, _ in digests.foreign()}
         differing = {key for found in versions.values() for key in found if len(found[key]) > 1} - foreign
@@ -49,12 +87,16 @@ async def _read(keys: list[bytes], sink: Sink, view: View) -> int:
                 agreed: list[Event] = []
                 contested: list[Event] = []
                 for key, stretch in batch.items():
-                    entries = sorted(set().union(*(entries for _, entries in stretch)))
-                    (contested if key in differing else agreed).extend(new_event((key, *e)) for e in entries)
+                    entries, bound = (
+                        sorted(set().union(*(entries for _, entries in stretch))),
+                        digests.bound(key),
+                    )
+                    events = [new_event((key, *entry)) for entry in entries if entry[0] > bound]
+                    (contested if key in differing else agreed).extend(events)
                 sink(agreed, deleted)
                 for (key, member), state in await _winners(replicas, contested, deleted, settled):
                     sink([Event(key, state.score, member)], state.deleted)
-                _require_all(replicas.failures)
+                coverage.note(replicas.failures)
     return sets
 
 

@@ -1,21 +1,47 @@
-"""`roshi export`."""
+"""`roshi export` and `roshi keys`."""
 
+import os
 import sys
+from typing import Annotated
+
+from typer import Option
 
 from roshi.backup import export as exporter
-from roshi.cli.console import run
-from roshi.cli.options import KeysPerSecond, Pool
+from roshi.backup.coverage import Coverage
+from roshi.backup.export import Scope
+from roshi.cli.console import run, warn
+from roshi.cli.options import KeysPerSecond, Pool, WriteQuorum
 from roshi.cli.progress import showing
+from roshi.errors import ConfigError
 from roshi.events import Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.files import export_footer, export_header, export_line
+from roshi.text import printable
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import Pace
+
+# These narrow a backup, so a variable that was set for another command must not.
+Prefix = Annotated[str, Option(help="Only the keys that begin with this.", allow_from_autoenv=False)]
+AllowDegraded = Annotated[
+    bool, Option("--allow-degraded", help="Give what can be reached, even if some keys have no read quorum.")
+]
 
 
-def export(pool: Pool, rate: KeysPerSecond = 0) -> None:
-    """Write the whole farm, tombstones included, to stdout as JSON Lines."""
+def export(
+    pool: Pool,
+    quorum: WriteQuorum,
+    prefix: Prefix = "",
+    key: Annotated[
+        list[str] | None, Option(help="Only this key. Repeatable.", allow_from_autoenv=False)
+    ] = None,
+    allow_degraded: AllowDegraded = False,
+    rate: KeysPerSecond = 0,
+) -> None:
+    """Write the farm, tombstones and floors included, to stdout as JSON Lines."""
+    if prefix and key:
+        raise ConfigError("--prefix and --key cannot be combined")
+    scope = Scope(os.fsencode(prefix), tuple(dict.fromkeys(map(os.fsencode, key or ()))), allow_degraded)
     out, count = sys.stdout.buffer, 0
 
     def write(events: list[Event], deleted: bool) -> None:
@@ -23,11 +49,44 @@ def export(pool: Pool, rate: KeysPerSecond = 0) -> None:
         count += len(events)
         out.write(b"".join([export_line(event, deleted) for event in events]))
 
-    async def work(progress: Progress) -> None:
-        async with Coordinator(pool, FarmSettings(), bootstrap=False) as farm:
-            out.write(export_header())
-            await exporter.export(farm.routes, Pace(rate), progress, write)
-            out.write(export_footer(count))
+    async def work(progress: Progress) -> Coverage:
+        async with Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
+            out.write(export_header(farm.pool.topology.format))
+            coverage = await exporter.export(farm.routes, Pace(rate), progress, write, scope)
+            out.write(export_footer(count, partial=not coverage.whole))
+            return coverage
 
     with showing() as progress:
-        run(work(progress))
+        coverage = run(work(progress))
+    _report(coverage, "export")
+
+
+def keys(
+    pool: Pool,
+    quorum: WriteQuorum,
+    prefix: Prefix = "",
+    allow_degraded: AllowDegraded = False,
+    rate: KeysPerSecond = 0,
+) -> None:
+    """List the keys that have events, one a line, in no order."""
+
+    def write(found: list[bytes]) -> None:
+        sys.stdout.write("".join(printable(key) + "\n" for key in found))
+
+    async def work(progress: Progress) -> Coverage:
+        async with Coordinator(
+            pool, FarmSettings(quorum, repair_strategy="NoRepairs"), bootstrap=False
+        ) as farm:
+            scope = Scope(os.fsencode(prefix), allow_degraded=allow_degraded)
+            return await exporter.list_keys(farm, Pace(rate), progress, write, scope)
+
+    with showing() as progress:
+        coverage = run(work(progress))
+    _report(coverage, "list")
+
+
+def _report(coverage: Coverage, noun: str) -> None:
+    if not coverage.whole:
+        warn(f"the {noun} is partial, since some keys had no read quorum: {coverage.causes()}")
+    elif coverage.missing:
+        warn(f"every key had a read quorum, but the {noun} went without {coverage.causes()}")

@@ -18,6 +18,7 @@ from roshi.errors import BusyError, ConfigError, RoshiError
 #: Each command's place under `roshi.cli`, and its line in `roshi --help`. Its module loads only when it runs.
 _COMMANDS = {
     "dev": ("dev.dev", "Start a local farm and serve it."),
+    "init": ("init.init", "Found a new farm on empty instances."),
     "serve": ("serve.serve", "Serve a farm over HTTP."),
     "insert": ("events.insert", "Add members to a key."),
     "delete": ("events.delete", "Remove members from a key."),
@@ -29,6 +30,7 @@ _COMMANDS = {
     "walk": ("walk.walk", "Compare every key across the clusters, and repair what differs."),
     "reshard": ("reshard.reshard", "Change the farm's shape while it serves."),
     "export": ("export.export", "Write the whole farm to stdout as JSON lines."),
+    "keys": ("export.keys", "List the keys that have events."),
     "import": ("import_.import_", "Load events from a file."),
     "placement": ("placement.app", "Compare the ways to place keys."),
 }

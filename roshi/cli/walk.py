@@ -22,8 +22,9 @@ from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import MAX_MAX_SIZE
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.walker import walk as walker
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import Pace
+from roshi.walker.summary import Summary
 
 log = logging.getLogger("roshi")
 
@@ -64,7 +65,7 @@ def walk(
         pool = replace(pool, max_size=MAX_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
     address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
 
-    async def work(progress: Progress, only: Iterator[bytes] | None) -> walker.Summary:
+    async def work(progress: Progress, only: Iterator[bytes] | None) -> Summary:
         farm = Coordinator(pool, FarmSettings(), bootstrap=False, keep_looking=True, shared=memory.shared(0))
         async with contextlib.AsyncExitStack() as stack:
             reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm))
@@ -106,7 +107,7 @@ def _keys(file: BinaryIO) -> Iterator[bytes]:
             yield key
 
 
-def _report(summary: walker.Summary, json: bool, dry_run: bool) -> None:
+def _report(summary: Summary, json: bool, dry_run: bool) -> None:
     if json:
         print_json(asdict(summary))
     else:

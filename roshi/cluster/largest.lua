@@ -1,4 +1,4 @@
--- The size of the largest set. Other types count as empty.
+-- The size of the largest of some sets. Other types count as empty.
 local function job(first, args)
   local largest = 0
   for i = first, first + args[1] - 1 do

@@ -1,5 +1,7 @@
 """The names of a key's two sorted sets. They are the original Roshi's, so each reads the other's data."""
 
+from roshi.events import FLOOR
+
 LIVE, DELETED = b"+", b"-"
 #: A SCAN pattern for both. Our own records have names that end in neither sign.
 PATTERN = rb"*[+\-]"
@@ -17,3 +19,7 @@ def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
 
 def key_of(name: bytes) -> bytes:
     return name[:-1]
+
+
+#: Defines FLOOR for a script: the tombstone whose score is the key's floor.
+FLOOR_IN_LUA = "local FLOOR = '" + "".join(f"\\{byte:03d}" for byte in FLOOR) + "'"

@@ -1,9 +1,11 @@
 -- The next piece of each set, oldest first.
 -- args: the most entries and bytes of a piece; for each set the {score, member} to go on from, or
--- false; and the bytes after which the remaining sets give one entry each.
+-- false. Once the budget is spent, the remaining sets give one entry each.
 -- Returns for each set {{member, score, ...}, whether there may be more}.
--- A member's size is known only once it is read, so steps start small and grow by this factor.
-local GROWTH = 8
+-- A member's size is known only once it is read, so steps start small and grow by this factor,
+-- up to a step that is quick even if all its members are of the largest size.
+local GROWTH, MAX_STEP = 8, 64
+local budget = 2 ^ 20 -- bytes, for all jobs of the call
 
 local function piece(name, below, max_entries, max_bytes)
   local rows, bytes, step = {}, 0, math.min(GROWTH, max_entries)
@@ -18,13 +20,13 @@ local function piece(name, below, max_entries, max_bytes)
       return {rows, false}, bytes
     end
     local entries = #rows / 2
-    step = math.min(GROWTH * entries, max_entries - entries, math.floor((max_bytes - bytes) * entries / bytes))
+    step = math.min(GROWTH * entries, MAX_STEP, max_entries - entries, math.floor((max_bytes - bytes) * entries / bytes))
   end
   return {rows, true}, bytes
 end
 
 local function job(first, args)
-  local pieces, budget = {}, args[5]
+  local pieces = {}
   for i, from in ipairs(args[4]) do
     local name, bytes = KEYS[first + i - 1], 0
     local below = from and count_below(name, from[1], from[2], true) or 0

@@ -1,19 +1,45 @@
 """Jobs that change sets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+from typing import NamedTuple
 
-from roshi.cluster.names import both_names
+from roshi.cluster.names import FLOOR_IN_LUA, both_names, set_names
 from roshi.events import Event
 from roshi.pool.fence.script import FREES_MEMORY, WRITES, Job, Script, lua, make_job
 
 #: Lua's `unpack` fails near 8,000 values, and a script blocks its instance while it runs.
 MAX_EVENTS_PER_JOB = 1_000
+MAX_MEMBER_BYTES_PER_JOB = 2**20
+#: Writes let a key's tombstones grow to twice its cap, and by at least this many more than it.
+MIN_SPARE_TOMBSTONES = 1_000
 
-_WRITE = Script.fenced(WRITES, lua("roshi.cluster", "write"))
-_TRIM = Script.fenced(FREES_MEMORY, lua("roshi.cluster", "trim"))
+_WRITE = Script.fenced(WRITES, FLOOR_IN_LUA, lua("roshi.cluster", "write"))
+_PURGE = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "purge"))
+_FORGET = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "forget"))
+_UNLINK = Script.fenced(FREES_MEMORY, lua("roshi.cluster", "unlink"))
+_member = itemgetter(2)
 
 #: For each key: score, member, score, member and so on, as ZADD takes them.
 Entries = dict[bytes, list[str | bytes]]
+#: The most events of a key: one number for all of a job's keys, or one for each.
+Caps = int | list[int]
+
+
+def tombstone_bound(max_size: int) -> int:
+    """The hard bound. A tombstone must outlive every copy that it beats, and a write cannot see those."""
+    return max_size + max(max_size, MIN_SPARE_TOMBSTONES)
+
+
+def portions(events: list[Event]) -> Iterator[list[Event]]:
+    """The events in parts that one job can take."""
+    for at in range(0, len(events), MAX_EVENTS_PER_JOB):
+        part = events[at : at + MAX_EVENTS_PER_JOB]
+        if len(part) == 1 or sum(map(len, map(_member, part))) <= MAX_MEMBER_BYTES_PER_JOB:
+            yield part
+        else:
+            yield from portions(part[: len(part) // 2])
+            yield from portions(part[len(part) // 2 :])
 
 
 def entries_by_key(events: Iterable[Event]) -> Entries:
@@ -26,17 +52,38 @@ def entries_by_key(events: Iterable[Event]) -> Entries:
     return entries
 
 
-def write_job(keys: list[bytes], entries: Entries, deleted: bool, max_size: int) -> Job:
+def write_job(keys: list[bytes], entries: Entries, deleted: bool, caps: Caps) -> Job:
     """Its reply is (entries changed, entries trimmed)."""
     groups = [entries[key] for key in keys]
-    args = (_last_rank_beyond(max_size), deleted, groups)
-    return make_job(_WRITE, both_names(keys, deleted), args, work=sum(map(len, groups)))
+    if deleted:
+        caps = tombstone_bound(caps) if isinstance(caps, int) else list(map(tombstone_bound, caps))
+    return make_job(_WRITE, both_names(keys, deleted), (caps, deleted, groups), sum(map(len, groups)))
 
 
-def trim_job(keys: list[bytes], max_size: int) -> Job:
-    """Cuts both sets down to a size, which may be 0. Its reply is the number of entries removed."""
-    return make_job(_TRIM, both_names(keys), (_last_rank_beyond(max_size),), work=100 * len(keys))
+class Purge(NamedTuple):
+    """What to remove from a key, besides all that lies at or below the floor that it has."""
+
+    floor: float | None = None
+    expired_events: float | None = None
+    expired_tombstones: float | None = None
+    max_size: int | None = None
 
 
-def _last_rank_beyond(max_size: int) -> str:
-    return str(-max_size - 1)
+def purge_job(purges: dict[bytes, Purge]) -> Job:
+    """Its reply is (entries changed, tombstones dropped at the bound, keys unfinished). Repeat it until 0."""
+    orders = []
+    for purge in purges.values():
+        caps = (purge.max_size, tombstone_bound(purge.max_size)) if purge.max_size else (False, False)
+        orders.append((*(score is not None and repr(score) for score in purge[:3]), *caps))
+    return make_job(_PURGE, both_names([*purges]), (orders,), work=10 * len(orders))
+
+
+def forget_job(tombstones: Entries, caps: list[int]) -> Job:
+    """Removes these very tombstones, oldest first, from sets above their cap. Its reply is how many."""
+    orders = list(zip(caps, tombstones.values(), strict=True))
+    return make_job(_FORGET, set_names([*tombstones], True), (orders,), sum(map(len, tombstones.values())))
+
+
+def unlink_job(keys: list[bytes]) -> Job:
+    """Deletes both sets of each key."""
+    return make_job(_UNLINK, both_names(keys), (), work=4 * len(keys))

@@ -65,6 +65,7 @@ class Hints:
             self.remember(error, [key for key in keys if key in outcome.unchecked])
         self._cells[names.HINTS_HEALED] += len(keys)
         self._cells[names.REPAIR_WRITES] += outcome.written
+        self._cells[names.TOMBSTONES_DROPPED] += outcome.tombstones_dropped
         if self._rate:
             await self._rate.wait(outcome.written)
         return True

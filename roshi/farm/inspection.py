@@ -7,7 +7,7 @@ from typing import Literal
 from roshi.cluster.measure import measure
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
-from roshi.farm.sync import synchronise
+from roshi.farm.sync import Mode, synchronise
 from roshi.pool.placement.hashing import point
 from roshi.pool.topology.routing import Router
 from roshi.pool.topology.routing import replicas as replicas_of
@@ -57,7 +57,7 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
         found = await on_current_view(routes, partial(_measure, key))
         if all(replica.problem for replica in found.replicas):
             break
-        outcome = await synchronise(routes, [key], dry_run=True)
+        outcome = await synchronise(routes, [key], Mode.COMPARE)
         found.agree, found.wrong_type = not outcome.divergent, bool(outcome.foreign)
         for replica in found.replicas:
             if failure := outcome.failures.get(replica.address):

@@ -2,28 +2,36 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
+from functools import cache, partial
 from typing import TypeVar
 
 from roshi.cluster.reads import Lookup
-from roshi.cluster.writes import MAX_EVENTS_PER_JOB, entries_by_key, write_job
+from roshi.cluster.writes import MAX_EVENTS_PER_JOB, Purge, entries_by_key, portions, purge_job, write_job
 from roshi.errors import FencedError, FullError, InstanceError
-from roshi.events import Event, State
+from roshi.events import FLOOR, Event, State
+from roshi.farm.admission import unexpired
 from roshi.farm.disputes import Slot
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
 from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
+from roshi.pool.fence.script import Job
 
 T = TypeVar("T")
 
 
 class Replicas:
-    """One route's instances, mirrors and new owners included. `links` shrinks as they fail."""
+    """One route's instances, mirrors and new owners included. `links` shrinks as they fail.
 
-    def __init__(self, route: Route) -> None:
+    `nodes` picks other instances than the route's. `trimmed` counts the entries that writes pushed
+    past a cap, and `tombstones_dropped` the tombstones that went at their hard bound.
+    """
+
+    def __init__(self, route: Route, nodes: Iterable[Node] | None = None) -> None:
         self.route, self.fence = route, route.fence
         self.failures: dict[str, InstanceError] = {}
-        self.changed = self.trimmed = 0
+        self.changed = self.trimmed = self.tombstones_dropped = 0
         self.links = []
-        for node in route.nodes:
+        for node in route.nodes if nodes is None else nodes:
             if node.requests.fault is None:
                 self.links.append(node.bulk)
             else:
@@ -53,17 +61,45 @@ class Replicas:
         return {link: lookup.states(reply) for link, reply in replies.items()}
 
     async def offer(self, offers: dict[Link, list[Event]], deleted: bool) -> None:
-        """Write to each instance what it lacks. The merge rule decides there what wins."""
+        """Write to each instance what it lacks. The merge rule decides there what wins.
+
+        A tombstone whose member is FLOOR raises its key's floor. Expired events are left out.
+        """
+
+        @cache
+        def pack(same: Link) -> tuple[dict[bytes, Purge], list[Job]]:
+            events = unexpired(offers[same], self.route.policies, self.route.now_s)
+            floors = sorted(event for event in events if event.member == FLOOR) if deleted else []
+            parts = map(
+                entries_by_key, portions([e for e in events if e.member != FLOOR] if floors else events)
+            )
+            jobs = [write_job([*part], part, deleted, self.route.caps([*part])) for part in parts]
+            return {key: Purge(floor=score) for key, score, _ in floors}, jobs
 
         async def write(link: Link) -> None:
-            for at in range(0, len(offers[link]), MAX_EVENTS_PER_JOB):
-                entries = entries_by_key(offers[link][at : at + MAX_EVENTS_PER_JOB])
-                job = write_job(list(entries), entries, deleted, self.route.max_size)
+            # Instances that are offered the very same list share its jobs.
+            purges, jobs = pack(next(other for other, events in offers.items() if events is offers[link]))
+            await self._purge(purges, link)
+            for job in jobs:
                 changed, trimmed = await link.run(job, self.fence)
                 self.changed += changed
                 self.trimmed += trimmed
+                self.tombstones_dropped += trimmed if deleted else 0
 
         await self.each(write, [link for link, events in offers.items() if events])
+
+    async def purge(self, purges: dict[bytes, Purge]) -> None:
+        if purges:
+            await self.each(partial(self._purge, purges))
+
+    async def _purge(self, purges: dict[bytes, Purge], link: Link) -> None:
+        items = list(purges.items())
+        for at in range(0, len(items), MAX_EVENTS_PER_JOB):
+            job, unfinished = purge_job(dict(items[at : at + MAX_EVENTS_PER_JOB])), 1
+            while unfinished:  # each call removes some of what is there, and writes add none of it
+                changed, dropped, unfinished = await link.run(job, self.fence)
+                self.changed += changed
+                self.tombstones_dropped += dropped
 
 
 async def on_current_view(routes: Routes, work: Callable[[View], Awaitable[T]]) -> T:

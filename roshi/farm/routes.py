@@ -32,17 +32,18 @@ class Route:
     """
 
     def __init__(self, view: "View", found: tuple[Replica, ...]) -> None:
-        node, read_layouts = view.pool.node, view.topology.read_layouts
+        node_at, read_layouts = view.pool.node, view.topology.read_layouts
         self.fence = view.topology.fence
-        self.max_size = view.topology.max_size
-        self.nodes = [node(address) for replica in found for address in replica.writers]
-        bits = {replica.address: 1 << index for index, replica in enumerate(self.nodes)}
-        self.writers = [(replica.requests, bits[replica.address]) for replica in self.nodes]
+        self.topology, self.now_s = view.topology, view.pool.now_s
+        self.max_size, self.policies = view.topology.max_size, view.topology.policies
+        self.nodes = [node_at(address) for replica in found for address in replica.writers]
+        bits = {node.address: 1 << index for index, node in enumerate(self.nodes)}
+        self.writers = [(node.requests, bits[node.address]) for node in self.nodes]
         self.everyone = sum(bits.values())
         #: New owners, during a reshard: their cluster's acknowledgement waits for them.
         self.joining = {a for r in found if r.readers for a in r.writers if a not in r.readers}
         self._readers = [
-            [(node(a), bits[a]) for a in replica.readers] for replica in found if replica.readers
+            [(node_at(a), bits[a]) for a in replica.readers] for replica in found if replica.readers
         ]
         self.mirrored = any(len(mirrors) > 1 for mirrors in self._readers)
         self._sole_readers = [(mirrors[0][0].requests, mirrors[0][1]) for mirrors in self._readers]
@@ -68,9 +69,29 @@ class Route:
         """Whether a write has its quorum when the instances at these addresses fail."""
         return self.written[sum(bit for link, bit in self.writers if link.address not in failed)]
 
+    def readable_without(self, failed: Container[str]) -> bool:
+        """Whether a read has its quorum without the instances at these addresses."""
+        return self.seen[
+            sum(bit for found in self._readers for node, bit in found if node.address not in failed)
+        ]
+
+    def cap(self, key: bytes) -> int:
+        """The most events of a key."""
+        return self.policies.find(key).max_size or self.max_size
+
+    def caps(self, keys: list[bytes]) -> int | list[int]:
+        return list(map(self.cap, keys)) if self.policies else self.max_size
+
+    def expiries(self, keys: list[bytes]) -> list[float | None] | None:
+        """For each key, the score at or below which its events have expired. None if there is no policy."""
+        if not self.policies:
+            return None
+        now_s = self.now_s()
+        return [self.policies.find(key).floor(now_s) for key in keys]
+
 
 def _unfitness(node: Node) -> tuple[bool, bool, float]:
-    return node.requests.fault is not None, node.emptied is not None, random.random()
+    return bool(node.requests.fault or node.requests.barred), node.lost, random.random()
 
 
 class View:

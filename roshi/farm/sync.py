@@ -1,98 +1,172 @@
 """Making whole keys equal on all their replicas. The walker, the mover and hints all use this.
 
 Digests show which sets may differ, and only those are read. Each replica is offered the entries
-that it lacks, tombstones first, so that nothing deleted shows even for a moment.
+that it lacks: floors first and then tombstones, so that nothing deleted shows even for a moment.
 """
 
 import asyncio
+import heapq
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial
+from math import inf
 
-from roshi.cluster.writes import trim_job
+from roshi.cluster.writes import Purge
 from roshi.errors import FullError, InstanceError
 from roshi.events import Event, new_event
 from roshi.farm.replicas import Replicas, on_current_view
+from roshi.farm.restore import restore_missing
 from roshi.farm.routes import Routes, View
+from roshi.farm.upkeep import tidy
 from roshi.farm.versions import Digests, stretches
 from roshi.pool.connections.link import Link
 
 #: At the size cap, an entry that is beaten later can first push a good one off. Another round
 #: brings that back from a replica that kept it.
 MAX_ROUNDS = 4
+MAX_LARGEST_KEYS = 5
+
+
+class Mode(Enum):
+    COMPARE = auto()  # change nothing
+    REPAIR = auto()
+    TRIM = auto()  # repair, then bring the sets back to their caps
+    EXPIRE = auto()  # that, and remove what has expired
 
 
 @dataclass
 class Outcome:
-    """`unchecked` keys had a replica that failed; `foreign` ones have another type in their place."""
+    """`unchecked` keys had a replica that failed; `foreign` ones have another type in their place.
+
+    `behind` has, by address, the keys that an instance lacked something of. `largest` is (events, key).
+    """
 
     divergent: set[bytes] = field(default_factory=set)
     unchecked: set[bytes] = field(default_factory=set)
     unrepaired: set[bytes] = field(default_factory=set)
     foreign: set[bytes] = field(default_factory=set)
     failures: dict[str, InstanceError] = field(default_factory=dict)
+    behind: dict[str, set[bytes]] = field(default_factory=dict)
+    largest: list[tuple[int, bytes]] = field(default_factory=list)
     written: int = 0
+    removed: int = 0
+    tombstones_dropped: int = 0
     sets: int = 0
 
+    def note_behind(self, link: Link, keys: Iterable[bytes], *, repaired: bool) -> None:
+        if found := set(keys):
+            self.behind.setdefault(link.address, set()).update(found)
+            self.divergent |= found
+            if not repaired:
+                self.unrepaired |= found
 
-async def synchronise(routes: Routes, keys: list[bytes], *, dry_run: bool = False) -> Outcome:
+
+async def synchronise(routes: Routes, keys: list[bytes], mode: Mode = Mode.REPAIR) -> Outcome:
     outcome = Outcome()
-    await on_current_view(routes, partial(_synchronise, keys, outcome, dry_run))
+    await on_current_view(routes, partial(_synchronise, keys, outcome, mode))
     return outcome
 
 
-async def _synchronise(keys: list[bytes], outcome: Outcome, dry_run: bool, view: View) -> None:
-    parts = [_settle(Replicas(route), part, outcome, dry_run) for route, part in view.split(keys).items()]
+async def _synchronise(keys: list[bytes], outcome: Outcome, mode: Mode, view: View) -> None:
+    parts = [_Sync(Replicas(route), outcome, mode).run(part) for route, part in view.split(keys).items()]
     for result in await asyncio.gather(*parts, return_exceptions=True):
         if result is not None:
             raise result
 
 
-async def _settle(replicas: Replicas, keys: list[bytes], outcome: Outcome, dry_run: bool) -> None:
-    suspects = keys
-    for _ in range(MAX_ROUNDS):
-        digests = await Digests.take(replicas, suspects)
-        outcome.foreign.update(key for key, _ in digests.foreign())
-        outcome.sets += digests.sets if suspects is keys else 0
-        if digests.all_equal:
-            break
-        replicas.trimmed, differing = 0, set[bytes]()
-        for deleted in (True, False):
-            differing |= await _exchange(replicas, digests, deleted, outcome, dry_run)
-        outcome.divergent |= differing
-        if not replicas.trimmed:
-            break
-        suspects = list(differing)
-        await replicas.each(
-            partial(Link.run, job=trim_job(suspects, replicas.route.max_size), fence=replicas.fence)
-        )
-    outcome.written += replicas.changed
-    if replicas.failures:
-        for address, error in replicas.failures.items():
-            if not isinstance(error, FullError) or address not in outcome.failures:  # keep the graver one
-                outcome.failures[address] = error
-        outcome.unchecked.update(keys)
+class _Sync:
+    """The keys of one route."""
 
+    def __init__(self, replicas: Replicas, outcome: Outcome, mode: Mode) -> None:
+        self._replicas, self._outcome, self._mode = replicas, outcome, mode
+        self._writes = mode is not Mode.COMPARE
 
-async def _exchange(
-    replicas: Replicas, digests: Digests, deleted: bool, outcome: Outcome, dry_run: bool
-) -> set[bytes]:
-    """Returns the keys whose sets of this kind really differ."""
-    versions = {key: found for key, found in digests.versions(deleted).items() if len(found) > 1}
-    differing = set()
-    async for batch in stretches(replicas, versions, deleted):
-        offers: dict[Link, list[Event]] = {}
-        for key, stretch in batch.items():
-            union = set().union(*(entries for _, entries in stretch))
-            for version, entries in stretch:
-                if lacking := union - entries:
-                    differing.add(key)
+    async def run(self, keys: list[bytes]) -> None:
+        replicas, outcome = self._replicas, self._outcome
+        first = digests = await Digests.take(replicas, keys)
+        foreign = {key for key, _ in first.foreign()}
+        self._describe(first, foreign)
+        merged: set[bytes] = set()
+        for _ in range(MAX_ROUNDS):
+            await self._raise_floors(digests, foreign)
+            replicas.trimmed = 0
+            merged |= (differing := await self._merge(digests))
+            if not replicas.trimmed:
+                break
+            await replicas.purge(
+                {key: Purge(max_size=replicas.route.cap(key)) for key in differing - foreign}
+            )
+            digests = await Digests.take(replicas, list(differing))
+        if self._mode in (Mode.TRIM, Mode.EXPIRE):
+            grown = (await Digests.take(replicas, list(merged))).untidy if merged else set()
+            if untidy := (first.untidy | grown) - foreign:
+                outcome.removed += await tidy(replicas, first, list(untidy), expire=self._mode is Mode.EXPIRE)
+        outcome.written += replicas.changed
+        outcome.tombstones_dropped += replicas.tombstones_dropped
+        if replicas.failures:
+            for address, error in replicas.failures.items():
+                if not isinstance(error, FullError) or address not in outcome.failures:  # keep the graver one
+                    outcome.failures[address] = error
+            outcome.unchecked.update(keys)
+
+    def _describe(self, digests: Digests, foreign: set[bytes]) -> None:
+        outcome = self._outcome
+        outcome.foreign |= foreign
+        outcome.sets += digests.sets
+        if digests.found:
+            sizes = max((summary.sizes for summary in digests.found.values()), key=sum)
+            outcome.largest += heapq.nlargest(MAX_LARGEST_KEYS, zip(sizes, digests.keys, strict=True))
+
+    def _repaired(self, link: Link) -> bool:
+        return self._writes and link.address not in self._replicas.failures
+
+    async def _raise_floors(self, digests: Digests, foreign: set[bytes]) -> None:
+        """Also where a clear was cut short, and left entries below its floor."""
+        floors = {
+            key: floor
+            for key, floor in digests.floors.items()
+            if key not in foreign and floor > digests.expiries.get(key, -inf)
+        }
+        lower = {
+            link: [key for key, floor in floors.items() if summary.floors.get(key) != floor]
+            for link, summary in digests.found.items()
+        }
+        if self._writes:
+            keys = digests.untidy.intersection(floors).union(*lower.values())
+            await self._replicas.purge({key: Purge(floor=floors[key]) for key in keys})
+        for link, behind in lower.items():
+            self._outcome.note_behind(link, behind, repaired=self._repaired(link))
+
+    async def _merge(self, digests: Digests) -> set[bytes]:
+        """Returns the keys that entries were offered for."""
+        differing: set[bytes] = set()
+        if self._writes and not digests.all_equal:
+            for link, keys in (await restore_missing(self._replicas, digests)).items():
+                self._outcome.note_behind(link, keys, repaired=True)
+        if not digests.all_equal:
+            for deleted in (True, False):
+                differing |= await self._exchange(digests, deleted)
+        return differing
+
+    async def _exchange(self, digests: Digests, deleted: bool) -> set[bytes]:
+        versions = {key: found for key, found in digests.versions(deleted).items() if len(found) > 1}
+        differing = set()
+        async for batch in stretches(self._replicas, versions, deleted):
+            offers: dict[Link, list[Event]] = {}
+            for key, stretch in batch.items():
+                union, bound = set().union(*(entries for _, entries in stretch)), digests.bound(key)
+                for version, entries in stretch:
                     # Newest first, because Redis finds that place in a small set at once.
-                    events = [new_event((key, *entry)) for entry in sorted(lacking, reverse=True)]
-                    for link in version.links:
-                        offers.setdefault(link, []).extend(events)
-        if not dry_run:
-            await replicas.offer(offers, deleted)
-        for link, events in offers.items():
-            if dry_run or link.address in replicas.failures:
-                outcome.unrepaired.update(event.key for event in events)
-    return differing
+                    lacking = sorted(union - entries, reverse=True)
+                    if events := [new_event((key, *entry)) for entry in lacking if entry[0] > bound]:
+                        differing.add(key)
+                        for link in version.links:
+                            offers.setdefault(link, []).extend(events)
+            if self._writes:
+                await self._replicas.offer(offers, deleted)
+            for link, events in offers.items():
+                self._outcome.note_behind(
+                    link, (event.key for event in events), repaired=self._repaired(link)
+                )
+        return differing

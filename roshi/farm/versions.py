@@ -2,10 +2,11 @@
 
 from collections.abc import AsyncIterator
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
 from roshi.cluster import keyspace
-from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Entry, Piece
+from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Entry, Piece, Summary
 from roshi.farm.replicas import Replicas
 from roshi.pool.connections.link import Link
 
@@ -22,39 +23,61 @@ class Version(NamedTuple):
 class Digests:
     """Both sets of some keys, on every replica that answers."""
 
-    def __init__(self, keys: list[bytes], found: dict[Link, list[bytes]]) -> None:
-        self._keys, self._found = keys, found
+    def __init__(
+        self, keys: list[bytes], found: dict[Link, Summary], expiries: list[float | None] | None
+    ) -> None:
+        self.keys, self.found = keys, found
+        #: The highest floor of each key that has one, and the score up to which each has expired.
+        self.floors: dict[bytes, float] = {}
+        self.expiries = {key: at for key, at in zip(keys, expiries or (), strict=False) if at is not None}
+        for summary in found.values():
+            for key, floor in summary.floors.items():
+                self.floors[key] = max(floor, self.floors.get(key, floor))
+        self.untidy: set[bytes] = set().union(*(summary.untidy for summary in found.values()))
 
     @classmethod
     async def take(cls, replicas: Replicas, keys: list[bytes]) -> "Digests":
-        return cls(keys, await replicas.each(lambda link: keyspace.digests(link, replicas.fence, keys)))
+        caps, expiries = replicas.route.caps(keys), replicas.route.expiries(keys)
+        found = await replicas.each(
+            lambda link: keyspace.summarise(link, replicas.fence, keys, caps, expiries)
+        )
+        return cls(keys, found, expiries)
 
     @property
     def all_equal(self) -> bool:
-        first, *others = self._found.values() or [[]]
-        return all(other == first for other in others) and UNKNOWN not in first
+        digests = [summary.live + summary.deleted for summary in self.found.values()]
+        return not digests or (digests.count(digests[0]) == len(digests) and UNKNOWN not in digests[0])
 
     @property
     def sets(self) -> int:
         """How many sets the fullest replica has. It measures progress against DBSIZE."""
-        return max((len(digests) - digests.count(ABSENT) for digests in self._found.values()), default=0)
+        absent = (
+            summary.live.count(ABSENT) + summary.deleted.count(ABSENT) for summary in self.found.values()
+        )
+        return 2 * len(self.keys) - min(absent, default=2 * len(self.keys))
+
+    def bound(self, key: bytes) -> float:
+        """The score at or below which a key holds nothing, whatever a replica may still have there."""
+        return max(self.floors.get(key, -inf), self.expiries.get(key, -inf))
 
     def foreign(self) -> set[tuple[bytes, Link]]:
         """The copies of keys in which another type has the name of one of the sets."""
         return {
-            (self._keys[index % len(self._keys)], link)
-            for link, digests in self._found.items()
+            (key, link)
+            for link, summary in self.found.items()
+            for digests in (summary.live, summary.deleted)
             if FOREIGN in digests
-            for index, digest in enumerate(digests)
+            for key, digest in zip(self.keys, digests, strict=True)
             if digest == FOREIGN
         }
 
     def versions(self, deleted: bool) -> dict[bytes, list[Version]]:
         """The versions of one of each key's sets, without the foreign copies."""
         foreign, versions = self.foreign(), {}
-        for index, key in enumerate(self._keys, len(self._keys) * deleted):
+        found = {link: summary.deleted if deleted else summary.live for link, summary in self.found.items()}
+        for index, key in enumerate(self.keys):
             groups: dict[bytes | Link, list[Link]] = {}
-            for link, digests in self._found.items():
+            for link, digests in found.items():
                 if (key, link) not in foreign:
                     groups.setdefault(link if digests[index] == UNKNOWN else digests[index], []).append(link)
             versions[key] = [Version(links, digest == ABSENT) for digest, links in groups.items()]

@@ -2,22 +2,35 @@
 
 import asyncio
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from roshi.cluster.writes import MAX_EVENTS_PER_JOB, Entries, entries_by_key, write_job
+from roshi.cluster.writes import (
+    MAX_EVENTS_PER_JOB,
+    Entries,
+    Purge,
+    entries_by_key,
+    portions,
+    purge_job,
+    write_job,
+)
 from roshi.errors import (
     FencedError,
+    InputError,
     InstanceError,
     OverloadedError,
     QuorumError,
     StaleError,
     UnavailableError,
 )
-from roshi.events import Event
+from roshi.events import FLOOR, Event
+from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.hints import Hints
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
-from roshi.metrics import DELETE, INSERT, Metrics
+from roshi.metrics import DELETE, INSERT, TOMBSTONES_DROPPED, Metrics
+from roshi.pool.fence.script import Job
 
 #: How long a write that only lacks a reshard's new owner waits for that instance to come back.
 JOINING_GRACE_S = 3.0
@@ -26,12 +39,18 @@ JOINING_GRACE_S = 3.0
 class _Tally:
     """Counts one job's acknowledgements. It lives on after `done`, until the slowest has replied."""
 
-    __slots__ = ("_failed", "_good", "_hints", "done", "errors", "keys", "route")
+    __slots__ = ("_failed", "_good", "_writer", "done", "errors", "job", "keys", "route")
 
-    def __init__(self, route: Route, keys: list[bytes], hints: Hints, done: asyncio.Future[bool]) -> None:
-        self.route, self.keys, self._hints, self.done = route, keys, hints, done
+    def __init__(self, writer: "Writer", route: Route, keys: list[bytes], job: Job) -> None:
+        self._writer, self.route, self.keys, self.job = writer, route, keys, job
+        self.done: asyncio.Future[bool] = writer.future()
         self.errors: list[InstanceError] = []
         self._good = self._failed = 0
+        fence, receive = route.fence, self.receive
+        for link, bit in route.writers:
+            link.submit(job, fence, receive, bit)
+        if not route.written[route.everyone]:
+            self._give_up_if(False)
 
     def receive(self, bit: int, reply: Any) -> None:
         if type(reply) is list:
@@ -41,18 +60,43 @@ class _Tally:
             return
         self._failed |= bit
         self.errors.append(reply)
-        self._hints.remember(reply, self.keys)
-        self.give_up_if(isinstance(reply, StaleError))
+        self._writer.hints.remember(reply, self.keys)
+        self._give_up_if(isinstance(reply, StaleError))
 
-    def give_up_if(self, stale: bool = False) -> None:
+    def _give_up_if(self, stale: bool) -> None:
         if (stale or not self.route.written[self.route.everyone & ~self._failed]) and not self.done.done():
             self.done.set_result(False)
 
 
+class _DeleteTally(_Tally):
+    __slots__ = ()
+
+    def receive(self, bit: int, reply: Any) -> None:
+        if type(reply) is list:
+            self._writer.metrics.cells[TOMBSTONES_DROPPED] += reply[1]
+        super().receive(bit, reply)
+
+
+class _ClearTally(_Tally):
+    """A replica acknowledges a clear only when all is gone, which for a large key takes several calls."""
+
+    __slots__ = ()
+
+    def receive(self, bit: int, reply: Any) -> None:
+        if type(reply) is list and reply[2]:
+            link = next(link for link, own in self.route.writers if own == bit)
+            link.submit(self.job, self.route.fence, self.receive, bit)
+        else:
+            super().receive(bit, reply)
+
+
+_Send = Callable[[Route, list[bytes]], _Tally]
+
+
 class Writer:
     def __init__(self, routes: Routes, hints: Hints, metrics: Metrics) -> None:
-        self._routes, self._hints, self._metrics = routes, hints, metrics
-        self._future = asyncio.get_running_loop().create_future
+        self._routes, self.hints, self.metrics = routes, hints, metrics
+        self.future = asyncio.get_running_loop().create_future
 
     async def write(self, events: list[Event], deleted: bool) -> None:
         """Large batches go in waves, between which other requests have their turn.
@@ -60,43 +104,76 @@ class Writer:
         One key's failure stops no other key, and the first failure is raised at the end.
         """
         started_ns = time.perf_counter_ns()
+        refuse_reserved(events)
         failure: UnavailableError | None = None
-        for at in range(0, len(events), MAX_EVENTS_PER_JOB):
-            entries = entries_by_key(events[at : at + MAX_EVENTS_PER_JOB])
-            latest = await self._write(entries, list(entries), deleted)
+        for part in portions(self._admit(events) if self._routes.current().topology.policies else events):
+            entries = entries_by_key(part)
+            latest = await self._until_quorum(partial(self._send, entries, deleted), list(entries))
             failure = failure or latest
             if isinstance(latest, OverloadedError):
                 break
-        metrics, names = self._metrics, DELETE if deleted else INSERT
+        metrics, names = self.metrics, DELETE if deleted else INSERT
         elapsed_ns = time.perf_counter_ns() - started_ns
         metrics.cells[names.calls] += 1
         metrics.cells[names.records] += len(events)
+        metrics.events_written.see(events)
         metrics.time(names.call_duration, elapsed_ns)
         metrics.time(names.record_duration, elapsed_ns / (len(events) or 1))
         if failure:
             metrics.cells[names.quorum_failures] += 1
             raise failure
 
-    async def _write(self, entries: Entries, keys: list[bytes], deleted: bool) -> UnavailableError | None:
-        failure, attempts, patience = None, 0, None
+    async def clear(self, floors: list[tuple[bytes, float]]) -> None:
+        """Raise each key's floor. It counts as a delete in the metrics."""
+        if self._routes.current().topology.format < 2:
+            await self._routes.pool.refresh()  # it may have been upgraded since the last survey
+        self._routes.current().topology.require_format_2("clearing a key")
+        events = [Event(key, score, FLOOR) for key, score in floors]
+        purges = {key: Purge(floor=score) for key, score, _ in sorted(self._admit(events))}
+
+        def send(route: Route, part: list[bytes]) -> _Tally:
+            return _ClearTally(self, route, part, purge_job({key: purges[key] for key in part}))
+
+        keys, failure = list(purges), None
+        for at in range(0, len(keys), MAX_EVENTS_PER_JOB):
+            latest = await self._until_quorum(send, keys[at : at + MAX_EVENTS_PER_JOB])
+            failure = failure or latest
+        self.metrics.cells[DELETE.calls] += 1
+        self.metrics.cells[DELETE.records] += len(floors)
+        if failure:
+            self.metrics.cells[DELETE.quorum_failures] += 1
+            raise failure
+
+    def _admit(self, events: list[Event]) -> list[Event]:
+        """The events to store. Those that have expired succeed, and store nothing."""
+        pool = self._routes.pool
+        if refused := too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
+            raise InputError(f"event {refused[0]}: {refused[1]}")
+        return unexpired(events, pool.topology.policies, pool.now_s)
+
+    def _send(self, entries: Entries, deleted: bool, route: Route, keys: list[bytes]) -> _Tally:
+        job = write_job(keys, entries, deleted, route.caps(keys))
+        return (_DeleteTally if deleted else _Tally)(self, route, keys, job)
+
+    async def _until_quorum(self, send: _Send, keys: list[bytes]) -> UnavailableError | None:
+        failure, attempts, deadline = None, 0, None
         while keys:
             view = self._routes.current()
-            tallies = [self._send(route, part, entries, deleted) for route, part in view.split(keys).items()]
             failed = []
-            for tally in tallies:
+            for tally in [send(route, part) for route, part in view.split(keys).items()]:
                 if not await tally.done:
                     failed.append(tally)
             if not failed:
                 break
             keys, attempts = [], attempts + 1
-            patience = patience or time.monotonic() + JOINING_GRACE_S
+            deadline = deadline or time.monotonic() + JOINING_GRACE_S
             moved = await self._moved(view, failed)
             for tally in failed:
                 if parts := halves(tally.keys, tally.errors):
                     for part in parts:
-                        latest = await self._write(entries, part, deleted)
+                        latest = await self._until_quorum(send, part)
                         failure = failure or latest
-                elif _worth_retrying(tally, moved, attempts, patience):
+                elif _worth_retrying(tally, moved, attempts, deadline):
                     keys += tally.keys
                 else:
                     failure = failure or explain(QuorumError, "no write quorum", tally.keys[0], tally.errors)
@@ -105,19 +182,9 @@ class Writer:
     async def _moved(self, view: View, failed: list[_Tally]) -> bool:
         return not all(halves(t.keys, t.errors) for t in failed) and await self._routes.changed_since(view)
 
-    def _send(self, route: Route, keys: list[bytes], entries: Entries, deleted: bool) -> _Tally:
-        job, fence = write_job(keys, entries, deleted, route.max_size), route.fence
-        tally = _Tally(route, keys, self._hints, self._future())
-        receive = tally.receive
-        for link, bit in route.writers:
-            link.submit(job, fence, receive, bit)
-        if not route.written[route.everyone]:
-            tally.give_up_if()
-        return tally
 
-
-def _worth_retrying(tally: _Tally, moved: bool, attempts: int, patience: float) -> bool:
+def _worth_retrying(tally: _Tally, moved: bool, attempts: int, deadline: float) -> bool:
     if (moved or any_of(FencedError, tally.errors)) and attempts < MAX_ATTEMPTS:
         return True
     waits_for_joiner = bool(tally.errors) and all(e.address in tally.route.joining for e in tally.errors)
-    return (moved or waits_for_joiner) and time.monotonic() < patience
+    return (moved or waits_for_joiner) and time.monotonic() < deadline

@@ -26,8 +26,6 @@ class Lease:
     """Held on every instance that answers, so any two holders meet on one of them."""
 
     def __init__(self, pool: Pool, purpose: str, addresses: list[str]) -> None:
-        #: How often the lease was missing from an instance, which may then have lost data as well.
-        self.lapses = 0
         self._pool, self._purpose, self._addresses = pool, purpose, sorted(addresses)
         self._holder = f"process {os.getpid()} on {socket.gethostname()}|{secrets.token_hex(8)}|"
         self._tasks = Tasks()
@@ -50,11 +48,10 @@ class Lease:
         await self._tasks.cancel()
         await asyncio.gather(*(self._call(address, 0) for address in self._held), return_exceptions=True)
 
-    async def renew(self) -> None:
+    async def _renew(self) -> None:
         async def renew(address: str) -> None:
             with contextlib.suppress(InstanceError):
-                if (await self._call(address, TTL_S))[0] is None:
-                    self.lapses += 1
+                await self._call(address, TTL_S)
 
         await asyncio.gather(*map(renew, self._held))
 
@@ -80,4 +77,4 @@ class Lease:
     async def _keep(self) -> None:
         while True:
             await asyncio.sleep(RENEW_INTERVAL_S)
-            self._tasks.start(self.renew())  # on its own, so that a frozen instance delays no other
+            self._tasks.start(self._renew())  # on its own, so that a frozen instance delays no other

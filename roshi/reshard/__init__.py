@@ -1,4 +1,6 @@
-"""Changing a farm's shape while it serves.
+"""Changing a farm's stored topology while it serves.
 
-`plan` lays a change out, `preflight` checks it, and `mover` takes the farm through its steps.
+An `operation` is what the operator asked for, as `plan` lays it out and `preflight` allows it. The
+`mover` takes the farm through the steps, and the `publisher` stores each as a new epoch. Old copies go
+through `handover`, by the rules in `deletion`. `amend` changes the format or the policies in one epoch.
 """

@@ -57,13 +57,13 @@ class Plan:
         return _gains(self.after, self.before)
 
     @cached_property
-    def keepers(self) -> set[str]:
+    def destinations(self) -> set[str]:
         """Those that gain keys and, where a copy is dropped and none is made, those that still have one."""
-        keepers = set(self.gains)
+        found = set(self.gains)
         for cell, _ in Grid((self.before, self.after)).cells():
             if (remaining := owners(self.after, cell)) < owners(self.before, cell):
-                keepers |= remaining
-        return keepers
+                found |= remaining
+        return found
 
     def reversed(self) -> "Plan":
         return Plan(self.after, self.before)
@@ -104,9 +104,10 @@ def make_plan(current: Layout, wish: Wish) -> Plan:
         for new, old in cluster
         if old and old.address != new.address and old.address not in dead
     }
-    if taken := moved.keys() & {instance.address for instance in current.instances}:
+    vacated = {old.address for old in moved.values()}
+    if taken := moved.keys() & ({instance.address for instance in current.instances} - vacated):
         raise ConfigError(f"{min(taken)} belongs to another member of the farm, and cannot be a new address")
-    before = _readdress(current, {old.address: address for address, old in moved.items()})
+    before = readdress(current, moved)
     sharding = wish.sharding or ("slicing" if current.sharding == MODULO else current.sharding)
     layouts = []
     for id_, cluster in zip(_cluster_ids(pairs, current), pairs, strict=True):
@@ -136,7 +137,9 @@ def _recognise(instance: Instance, current: Layout) -> tuple[Instance, Instance 
     return replace(instance, name=old.name if unnamed else instance.name, user=user), old
 
 
-def _readdress(layout: Layout, new: dict[str, str]) -> Layout:
+def readdress(layout: Layout, readdressed: dict[str, Instance]) -> Layout:
+    new = {old.address: address for address, old in readdressed.items()}
+
     def moved(cluster: ClusterLayout) -> ClusterLayout:
         instances = tuple(replace(i, address=new.get(i.address, i.address)) for i in cluster.instances)
         return replace(cluster, instances=instances)
@@ -192,7 +195,8 @@ def _pinned(current: Layout, wish: Wish, clusters: list[ClusterLayout]) -> dict[
     for key, names in wish.pins.items():
         if unknown := set(names) - known:
             raise ConfigError(
-                f"cannot pin {quoted(key)} to {quoted(min(unknown))}: the target has no such instance"
+                f"cannot pin {quoted(key)} to {quoted(min(unknown))}: the target has no such instance, only "
+                f"{', '.join(i.name for cluster in clusters for i in cluster.instances)}"
             )
     labels = current.pinned | {point(key): printable(key) for key in wish.pins}
     pinned = {pin: labels[pin] for cluster in clusters for pin in cluster.pins}

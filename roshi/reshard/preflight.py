@@ -1,7 +1,6 @@
 """What must hold on the instances before a reshard changes anything."""
 
-import contextlib
-from collections.abc import Container
+import logging
 from functools import partial
 
 from roshi.cluster.keyspace import largest_set, scan
@@ -9,75 +8,91 @@ from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
 from roshi.pool.connections.dial import CLIENT_NAME
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.pool import Pool
-from roshi.pool.topology import store
-from roshi.pool.topology.record import Change, Topology
-from roshi.pool.topology.routing import Grid, Router, owners, replicas
+from roshi.pool.topology import probes, store
+from roshi.pool.topology.record import Topology
+from roshi.pool.topology.routing import Router, owners
+from roshi.pool.topology.trust import Records, Standing, standing
 from roshi.reshard.plan import Plan
+
+log = logging.getLogger("roshi")
 
 #: The last command of a connection from the original's server or walker.
 _ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
 
 
-def _uncopied(topology: Topology, lost: Container[str]) -> bool:
-    """Whether the dead leave some key with no reader but those that have lost their data."""
-    for cell, _ in Grid(topology.layouts).cells() if topology.dead else ():
-        affected = not owners(topology.layout, cell).isdisjoint(topology.dead)
-        readers = [address for replica in replicas(topology, cell) for address in replica.readers]
-        if not readers or (affected and all(address in lost for address in readers)):
-            return True
-    return False
+async def _read(pool: Pool, address: str) -> Records | None:
+    """None if the address does not answer."""
+    pool.extra_addresses.add(address)
+    try:
+        return await store.read(pool.node(address).requests, None)
+    except InstanceError:
+        return None
 
 
-def require_a_copy(topology: Topology) -> None:
-    if _uncopied(topology, ()):
-        raise ConfigError(f"some keys have no copy except on {', '.join(topology.dead)}: they would be lost")
-
-
-async def check(pool: Pool, plan: Plan, target: FarmSpec | None) -> list[str]:
+async def check(pool: Pool, plan: Plan, intended: Topology, target: FarmSpec | None) -> list[str]:
     """Raises for what can never be right. Returns the objections that --force overrules."""
-    current = pool.topology
-    intended = current.next(plan.before, Change(plan.after, dead=plan.dead))
-    require_a_copy(intended)
-    known_passwords = pool.dialer.passwords()
-    pool.extra_addresses.update(intended.instances, plan.dead)
-    objections = []
+    current, known_passwords, objections = pool.topology, pool.dialer.passwords(), []
+    pool.extra_addresses.update(intended.instances)
     for address, instance in intended.instances.items():
-        await _check_instance(pool, instance, plan)
+        objections += await _check_instance(pool, instance, plan, intended)
         login = target.logins.get(address) if target and address not in current.instances else None
         if login and login.password not in known_passwords:
             objections.append(
                 f"running servers cannot know the password of {address}: give it one that the farm "
                 "already uses, or add it to their --redis-password-file and pass that here too"
             )
-        if current.epoch == 0 and await _has_original_clients(pool, address):
-            objections.append(
-                f"the original Roshi still seems to use {address}: stop its servers and walkers"
-            )
-        if current.epoch == 0 and address in current.instances:
-            objections += await _misfits(pool, address)
-    if _uncopied(intended, emptied := [address for address, node in pool.nodes.items() if node.emptied]):
-        objections.append(f"some keys' only other copies are on {', '.join(emptied)}, which came back empty")
-    for address in plan.dead:
-        with contextlib.suppress(InstanceError):
-            await pool.node(address).requests.command("DBSIZE")
-            objections.append(f"{address} is declared dead, but it answers: without --dead its data is moved")
+    objections += await check_modulo(pool)
+    if plan.readdressed and not any([await _read(pool, address) for address in current.instances]):
+        objections.append(
+            "no old address answers, so none can be fenced, and running servers would go on writing to one "
+            "that comes back: first stop the old instances for good, or stop the servers"
+        )
     return objections
 
 
-async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
+async def check_modulo(pool: Pool) -> list[str]:
+    """The objections to storing a first topology on the original's farm."""
+    objections = []
+    for address in pool.topology.instances if not pool.topology.epoch else ():
+        if await _read(pool, address):
+            objections += await _original_clients(pool, address) + await _misfits(pool, address)
+    return objections
+
+
+async def check_dead(pool: Pool, dead: list[Instance]) -> list[str]:
+    """Another member or a stranger at a dead instance's address is not that instance."""
+    return [
+        f"{instance.address} is declared dead, but it answers: without --dead its data is moved"
+        for instance in dead
+        if (found := await _read(pool, instance.address))
+        and standing(pool.topology, instance, found) not in (Standing.FOREIGN, Standing.MISNAMED)
+    ]
+
+
+async def former_addresses(pool: Pool, plan: Plan) -> dict[str, str]:
+    """The names of the readdressed instances that still answer as another Redis, by their old address."""
+    former = {}
+    for address, old in plan.readdressed.items():
+        found = await _read(pool, old.address)
+        if found and standing(pool.topology, old, found) is Standing.CURRENT:
+            links = pool.node(address).requests, pool.node(old.address).requests
+            if not await probes.same_redis(*links):
+                former[old.address] = old.name
+    return former
+
+
+async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: Topology) -> list[str]:
     current, address = pool.topology, instance.address
-    link = pool.node(address).requests
+    link, member = pool.node(address).requests, address in current.instances
     try:
         found = await store.read(link, current)
         refusal = await store.write_refusal(link)
     except InstanceError as error:
-        advice = ": if it is gone for good, leave it out of --to and pass --dead" * (
-            address in current.instances
-        )
+        advice = ": if it is gone for good, leave it out of --to and pass --dead" * member
         raise UnavailableError(
             f"a reshard needs every instance, and {address} fails ({error.cause}){advice}"
         ) from None
-    if refusal and (address in plan.gains or not isinstance(refusal, FullError)):
+    if refusal and (address in plan.destinations or not isinstance(refusal, FullError)):
         raise UnavailableError(f"a reshard must write to {address}, which refuses: {refusal.cause}")
     if found.topology and found.topology.farm != current.farm:
         raise ConfigError(f"{address} belongs to another farm: empty it first")
@@ -87,8 +102,18 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan) -> None:
                 f"{address} does not hold the data of {old.name}: give it another ?name= to have the data "
                 f"moved there, or pass --dead {old.name} to have it refilled"
             )
-    elif address not in current.instances and not found.topology and await pool.holds_events(link):
-        raise ConfigError(f"{address} holds events that are not this farm's: empty it first")
+    elif standing(intended, instance, found) is Standing.MISNAMED:
+        raise ConfigError(
+            f"{address} holds the data of {found.name}, not of {instance.name}: put that back where it "
+            f"belongs, or list it in --to as {address}?name={found.name}"
+        )
+    elif not member and await pool.holds_events(link):
+        if not found.topology:
+            raise ConfigError(f"{address} holds events that are not this farm's: empty it first")
+        return [
+            f"{address} holds events from an earlier time in this farm, which may be dropped: empty it first"
+        ]
+    return []
 
 
 async def _misfits(pool: Pool, address: str) -> list[str]:
@@ -109,13 +134,19 @@ async def _misfits(pool: Pool, address: str) -> list[str]:
     return []
 
 
-async def _has_original_clients(pool: Pool, address: str) -> bool:
+async def _original_clients(pool: Pool, address: str) -> list[str]:
     """The original is not fenced, and would go on writing to the old owners."""
     try:
         clients = await pool.node(address).requests.command("CLIENT", "LIST")
-    except InstanceError:  # an ACL may forbid it
-        return False
+    except InstanceError as error:
+        log.warning(
+            "cannot check that the original Roshi has stopped using %s, because CLIENT LIST fails (%s): "
+            "make sure of it yourself, or allow +client|list",
+            address,
+            error.cause,
+        )
+        return []
     details = (dict(item.partition(b"=")[::2] for item in line.split()) for line in clients.splitlines())
-    return any(
-        c.get(b"name") != CLIENT_NAME.encode() and c.get(b"cmd") in _ORIGINALS_COMMANDS for c in details
-    )
+    if any(c.get(b"name") != CLIENT_NAME.encode() and c.get(b"cmd") in _ORIGINALS_COMMANDS for c in details):
+        return [f"the original Roshi still seems to use {address}: stop its servers and walkers"]
+    return []

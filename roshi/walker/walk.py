@@ -4,18 +4,21 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Iterable
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Iterable
 
 from roshi import metrics as names
 from roshi.errors import InstanceError, UnavailableError
 from roshi.farm.coordinator import Coordinator
-from roshi.farm.sync import Outcome, synchronise
-from roshi.pool.pool import UnusedFarmError
+from roshi.farm.sync import Mode, synchronise
+from roshi.pool.pool import Pool
 from roshi.pool.topology import store
+from roshi.pool.topology.copies import without_a_source
+from roshi.pool.topology.discovery import UnusedFarmError
+from roshi.pool.topology.record import Topology
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import MAX_BATCH_KEYS, KeyScan, Pace
+from roshi.walker.scan import KeyScan, listed_keys
+from roshi.walker.summary import Summary
 
 log = logging.getLogger("roshi")
 
@@ -23,44 +26,8 @@ log = logging.getLogger("roshi")
 REST_S = 1.0
 #: A pass that found what the one before found is logged no more often than this.
 QUIET_LOG_INTERVAL_S = 300.0
-
-
-@dataclass
-class Summary:
-    """Counts are of keys, except `written` (members) and `strays` (sets, by instance)."""
-
-    keys: int = 0
-    divergent: int = 0
-    repaired: int = 0
-    written: int = 0
-    unchecked: int = 0
-    foreign: int = 0
-    unreachable: dict[str, str] = field(default_factory=dict)
-    strays: dict[str, int] = field(default_factory=dict)
-    seconds: float = 0.0
-
-    def add(self, keys: int, outcome: Outcome) -> None:
-        self.keys += keys
-        self.divergent += len(outcome.divergent)
-        self.repaired += len(outcome.divergent - outcome.unrepaired)
-        self.written += outcome.written
-        self.unchecked += len(outcome.unchecked)
-        self.foreign += len(outcome.foreign)
-        self.blame(outcome.failures.values())
-
-    def blame(self, errors: Iterable[InstanceError]) -> None:
-        self.unreachable.update((error.address, error.cause) for error in errors)
-
-    def lines(self) -> list[str]:
-        counts = f"keys {self.keys}, divergent {self.divergent}, repaired {self.repaired}"
-        lines = [f"{counts}, unreachable {len(self.unreachable)}, seconds {self.seconds:.1f}"]
-        lines += [f"could not check {address}: {cause}" for address, cause in self.unreachable.items()]
-        lines += [
-            f"{address} holds {n} sets that it does not own: left alone" for address, n in self.strays.items()
-        ]
-        if self.foreign:
-            lines.append(f"{self.foreign} keys have another type under one of their names: left alone there")
-        return lines
+#: A walker whose clock is further than this from the instances' expires nothing.
+MAX_CLOCK_OFFSET_S = 60.0
 
 
 async def walk(
@@ -70,59 +37,91 @@ async def walk(
     *,
     dry_run: bool = False,
     only: Iterable[bytes] | None = None,
+    accept_loss: bool = True,
 ) -> Summary:
-    """One pass. It checked everything if `unreachable` is empty."""
+    """One pass. It checked everything if `unreachable` is empty.
+
+    Without `accept_loss`, an instance that lost keys of which there is no other copy keeps its mark.
+    """
     started, summary, pool = time.monotonic(), Summary(), farm.pool
     await pool.refresh()
     try:
-        marks = {address: pool.node(address).emptied for address in pool.topology.instances}
+        topology = pool.topology
     except UnusedFarmError:
         return summary
+    marks = {address: mark for address in topology.instances if (mark := pool.node(address).emptied)}
 
     async def check(keys: list[bytes]) -> None:
-        outcome = await synchronise(farm.routes, keys, dry_run=dry_run)
+        outcome = await synchronise(farm.routes, keys, Mode.COMPARE if dry_run else _mode(pool, summary))
         summary.add(len(keys), outcome)
-        farm.metrics.cells[names.WALK_KEYS] += len(keys)
-        farm.metrics.cells[names.REPAIR_CALLS] += bool(outcome.divergent)
-        farm.metrics.cells[names.REPAIR_WRITES] += outcome.written
-        farm.metrics.cells[names.REPAIR_FAILURES] += 0 if dry_run else len(outcome.unrepaired)
+        cells = farm.metrics.cells
+        cells[names.WALK_KEYS] += len(keys)
+        cells[names.REPAIR_CALLS] += bool(outcome.divergent)
+        cells[names.REPAIR_WRITES] += outcome.written
+        cells[names.REPAIR_FAILURES] += 0 if dry_run else len(outcome.unrepaired)
+        cells[names.TOMBSTONES_DROPPED] += outcome.tombstones_dropped
         progress.advance(outcome.sets, len(keys))
 
     if only is not None:
         progress.begin("walk", None)
-        await pace.run(_batches(only), check)
+        await pace.run(listed_keys(only), check)
     else:
-        key_scan = KeyScan(farm.routes)
-        progress.begin("walk", await key_scan.size())
-        await pace.run(key_scan.keys(), check)
-        summary.blame(key_scan.failures.values())
-        summary.strays = key_scan.strays
-        await _conclude(farm, marks, summary, dry_run)
+        scan = KeyScan(farm.routes)
+        progress.begin("walk", await scan.size())
+        await pace.run(scan.keys(), check)
+        summary.note_failures(scan.failures.values())
+        summary.strays = scan.misplaced
+        await pool.refresh()
+        for address in pool.topology.instances:
+            if pool.node(address).emptied not in (None, marks.get(address)):
+                summary.unreachable.setdefault(address, "it lost its data during the walk")
+        if not (summary.unreachable or dry_run):
+            await _conclude(pool, topology, marks, summary, accept_loss)
     summary.seconds = round(time.monotonic() - started, 3)
     return summary
 
 
-async def _batches(keys: Iterable[bytes]) -> AsyncIterator[list[bytes]]:
-    remaining = iter(keys)
-    while batch := list(dict.fromkeys(islice(remaining, MAX_BATCH_KEYS))):
-        yield batch
+def _mode(pool: Pool, summary: Summary) -> Mode:
+    if not any(policy.max_age_s for policy in pool.topology.policies):
+        return Mode.TRIM
+    offset_s = pool.survey.clock_offset_s
+    if offset_s is not None and abs(offset_s) <= MAX_CLOCK_OFFSET_S:
+        return Mode.EXPIRE
+    if not summary.warnings:
+        gap = "could not be compared with" if offset_s is None else f"is {abs(offset_s):,.0f} s from"
+        summary.warnings.append(f"nothing was expired, because this machine's clock {gap} the instances'")
+    return Mode.TRIM
 
 
 async def _conclude(
-    farm: Coordinator, marks: dict[str, bytes | None], summary: Summary, dry_run: bool
+    pool: Pool, began_at: Topology, marks: dict[str, bytes], summary: Summary, accept_loss: bool
 ) -> None:
-    """A complete pass gives their votes back to the instances that were empty when it began."""
-    pool = farm.pool
-    await pool.refresh()
-    nodes = [pool.node(address) for address in pool.topology.instances]
-    for node in nodes:
-        if node.emptied not in (None, marks.get(node.address)):
-            summary.unreachable.setdefault(node.address, "it lost its data during the walk")
-    if not (summary.unreachable or dry_run):
-        for node in nodes:
-            with contextlib.suppress(InstanceError):  # it keeps its mark until the next pass
-                await store.note_walk(node.bulk, marks.get(node.address))
-        pool.walked_at = time.time()
+    """After a complete pass, the instances that it refilled count toward read quorums again."""
+    unfilled: set[str] = set()
+    if marks and pool.topology is not began_at:
+        unfilled = set(marks)
+        summary.warnings.append(f"the topology changed meanwhile, so {', '.join(marks)} needs another walk")
+    elif orphans := without_a_source(began_at, marks):
+        waiting = [copies for copies in orphans if copies.outside or not accept_loss]
+        unfilled = {address for copies in waiting for address in copies.written}
+        lost = ", ".join(sorted({address for copies in orphans for address in copies.written & marks.keys()}))
+        outcome = (
+            "the reshard's other copies may still have them, so resume it"
+            if any(copies.outside for copies in orphans)
+            else "their reads stay degraded until `roshi walk --once` accepts the loss"
+            if waiting
+            else "what it lost of them is gone, unless you import a backup"
+        )
+        share = sum(copies.share for copies in orphans)
+        summary.warnings.append(
+            f"{lost} lost state, and {share:.1%} of the keys have no other replica: {outcome}"
+        )
+    for address in pool.topology.instances:
+        with contextlib.suppress(InstanceError):  # it keeps its mark until the next pass
+            if address in marks and address not in unfilled:
+                await store.note_refill(pool.node(address), began_at.fence, marks[address])
+            await store.note_walk(pool.node(address).bulk)
+    pool.survey.walked_at = time.time()
 
 
 async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> None:
@@ -130,13 +129,22 @@ async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> No
     logged_at = 0.0
     while True:
         try:
-            summary = await walk(farm, pace, progress)
+            summary = await walk(farm, pace, progress, accept_loss=False)
         except UnavailableError as error:
             news: object = str(error)
             lines, level = [f"cannot walk: {error}"], logging.WARNING
         else:
-            news = (summary.divergent, sorted(summary.unreachable), summary.strays, summary.foreign)
-            lines, level = summary.lines(), logging.WARNING if summary.unreachable else logging.INFO
+            news = (
+                summary.divergent,
+                sorted(summary.unreachable),
+                summary.strays,
+                summary.foreign,
+                len(summary.warnings),
+            )
+            lines, level = (
+                summary.lines(),
+                logging.WARNING if summary.unreachable or summary.warnings else logging.INFO,
+            )
         if news != last_news or time.monotonic() - logged_at > QUIET_LOG_INTERVAL_S:
             last_news, logged_at = news, time.monotonic()
             log.log(level, "%s", "; ".join(lines))

@@ -7,8 +7,8 @@ from roshi import Client, Farm
 from roshi.backup import export as exporter
 from roshi.backup.source import MAX_BATCH_EVENTS
 from roshi.farm.replicas import Replicas
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import Pace
 from tests.harness import history
 from tests.harness.programs import BIN, environment, run
 from tests.harness.waiting import until

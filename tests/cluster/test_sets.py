@@ -6,6 +6,9 @@ import pytest
 
 from roshi import Cursor, Event, Farm, UnavailableError
 from roshi.cluster import reads
+from roshi.walker.pace import Pace
+from roshi.walker.progress import Progress
+from roshi.walker.walk import walk
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +70,8 @@ async def test_the_oldest_fall_off_whatever_the_order(instance):
         for score in random.Random(1).sample(range(10), 10):
             await farm.insert([("k", score, f"i{score}")])
         await farm.delete([("k", score, f"d{score}") for score in range(10)])
+        assert len(instance.sets()[b"k-"]) == 10  # only a walk knows that all replicas have them
+        await walk(farm._coordinator, Pace(), Progress())
     assert instance.sets() == {b"k+": {b"i7": 7, b"i8": 8, b"i9": 9}, b"k-": {b"d7": 7, b"d8": 8, b"d9": 9}}
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from roshi import Cursor, Event, Farm, Selection
 from roshi.errors import AnswerTooLargeError
 from roshi.events import FLOOR, Window
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import Pace
 from roshi.walker.walk import walk
 from tests.harness.instances import Clusters
 from tests.harness.model import Model

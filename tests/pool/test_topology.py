@@ -34,7 +34,7 @@ def test_format_1_never_changes():
 
 
 @pytest.mark.parametrize(
-    ("record", "cause"), [(b'{"format": 2}', "has format 2"), (FORMAT_1[:-9], "is damaged")]
+    ("record", "cause"), [(b'{"format": 3}', "has format 3"), (FORMAT_1[:-9], "is damaged")]
 )
 def test_an_unknown_record_is_refused(record, cause):
     with pytest.raises(ConfigError, match=cause):
@@ -76,7 +76,7 @@ async def test_it_is_put_back_on_an_instance_that_restarts_empty(lab, caplog):
     async with Farm.connect(str(clusters)):
         before = stored(victim)
         victim.restart()
-        await eventually(lambda: "has lost its votes" in caplog.text)
+        await eventually(lambda: "has lost state" in caplog.text)
         assert stored(victim) == before
 
 

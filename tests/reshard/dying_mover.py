@@ -8,18 +8,18 @@ import signal
 import sys
 
 from roshi.cli.main import main
-from roshi.reshard.mover import Mover
+from roshi.reshard.publisher import Publisher
 
 step, instances, *arguments = sys.argv[1:]
-store = Mover._store
+store = Publisher._store
 
 
 async def store_and_die(self, topology, members):
-    if topology.epoch > self._at.epoch and (topology.change.step if topology.change else "end") == step:
+    if topology.epoch > self.at.epoch and (topology.change.step if topology.change else "end") == step:
         await store(self, topology, members[: int(instances)])
         os.kill(os.getpid(), signal.SIGKILL)
     await store(self, topology, members)
 
 
-Mover._store = store_and_die
+Publisher._store = store_and_die
 main(arguments)

@@ -4,10 +4,10 @@ import shutil
 import pytest
 
 from roshi import Farm, rate
-from roshi.cli.local import bundled_server
 from roshi.cluster import keyspace
+from roshi.testing.processes import bundled_server
+from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
-from roshi.walker.scan import Pace
 from roshi.walker.walk import walk
 from tests.harness.instances import Clusters
 from tests.harness.ports import free_port
@@ -120,7 +120,7 @@ def test_runs_from_cron_do_not_pile_up(lab):
     clusters = lab.clusters(1, 1)
     fill(clusters)
     first = lab.program("walk", "--redis", clusters, "--once", "--rate", 1, "--log-interval", 0)
-    until(lambda: "walk: 1 keys" in first.log)
+    until(lambda: "walk: 1 key," in first.log)
     refused = run("walk", "--redis", clusters, "--once", check=False)
     assert (refused.returncode, "another walk is under way" in refused.stderr) == (4, True)
     assert 0 < clusters[0][0].client.pttl("roshi:lease:walk") <= 5000

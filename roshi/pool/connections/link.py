@@ -15,24 +15,29 @@ from hiredis import ReplyError
 
 from roshi.errors import FencedError, FullError, InstanceError, QueueFullError, StaleError, WrongTypeError
 from roshi.pool.connections.wire import Wire, pack
+from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
 from roshi.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20
-#: A script blocks its instance, so no more jobs join a call once it touches this many entries.
+#: A script blocks its instance, so no more jobs join a call once it touches this many entries or bytes.
 MAX_WORK_PER_CALL = 2_000
+MAX_BYTES_PER_CALL = 2**20
 MIN_PROBE_DELAY_S, MAX_PROBE_DELAY_S = 0.02, 0.5
 _COMMAND_BYTES = 1024
-_FENCE_ERRORS = {"BLANK": FencedError, "STALE": StaleError}
+_FENCE_ERRORS = {"BLANK": FencedError, "BEHIND": FencedError, "STALE": StaleError}
 
-#: Called once for each job, with the caller's tag and the reply or an InstanceError.
+#: Called once for each job, with the caller's tag and the reply or an InstanceError. The tag of a
+#: read is 0 if the instance has lost state: its reply may add rows, but counts toward no quorum.
 Sink = Callable[[int, Any], None]
 
 
 class _Call:
     """One command on the wire: a script with its jobs, a plain script, or no script at all."""
 
-    __slots__ = ("args", "ends", "fenced", "keys", "script", "sinks", "size", "work")
+    __slots__ = ("args", "ends", "fenced", "identity", "keys", "script", "sinks", "size", "work")
+
+    identity: Identity
 
     def __init__(self, script: Script | None, keys: list[bytes], args: list[Any], fenced: bool) -> None:
         self.script, self.keys, self.args, self.fenced = script, keys, args, fenced
@@ -48,6 +53,9 @@ class Link:
     ) -> None:
         self.address = address
         self.fault: str | None = None
+        self.identity = Identity()
+        #: Why no job may be sent, although the address answers. Only a survey can lift it.
+        self.barred: str | None = None
         self.jobs = 0
         self._commands = 0
         self.errors = 0
@@ -70,12 +78,19 @@ class Link:
     def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
         """Queue a job. The sink is called exactly once, perhaps before this returns."""
         script, keys, args, work, size = job
-        if self.fault is not None or self._queued_bytes > MAX_QUEUED_BYTES:
+        if self.fault is not None or self.barred is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
         call = self._open.get(script)
-        if call is None or call.work >= MAX_WORK_PER_CALL or call.args[0] != fence:
-            call = self._open[script] = _Call(script, [TOPOLOGY_KEY], [fence], fenced=True)
+        if (
+            call is None
+            or call.work >= MAX_WORK_PER_CALL
+            or call.size >= MAX_BYTES_PER_CALL
+            or call.args[0] != fence
+        ):
+            identity = self.identity
+            call = _Call(script, [TOPOLOGY_KEY], [fence, identity.name, identity.counter], fenced=True)
+            call.identity, self._open[script] = identity, call
             self._post(call)
         call.keys += keys
         call.ends.append(len(call.keys) - 1)
@@ -124,8 +139,8 @@ class Link:
 
     def _refusal(self) -> InstanceError:
         self.errors += 1
-        if self.fault is not None:
-            return InstanceError(self.address, self.fault)
+        if cause := self.fault or self.barred:
+            return InstanceError(self.address, cause)
         return QueueFullError(self.address, f"its queue is at the limit of {MAX_QUEUED_BYTES >> 20} MiB")
 
     def _post(self, call: _Call) -> None:
@@ -145,8 +160,8 @@ class Link:
             return
         for call in self._take_outbox():
             if call.script is FENCE_AFTER:
-                fence, *commands = call.args
-                commands.append(self._invocation(FENCE_AFTER, [TOPOLOGY_KEY], [fence]))
+                commands = call.args[3:]
+                commands.append(self._invocation(FENCE_AFTER, [TOPOLOGY_KEY], call.args[:3]))
                 kept: list[Any] = []
                 wire.send(
                     b"".join(commands), partial(self._receive_plain, call, kept), len(call.keys) - 1, kept
@@ -170,7 +185,13 @@ class Link:
         parts: list[Any] = [replies[start:end] for start, end in pairwise([0, *call.ends])]
         if ReplyError in map(type, replies):
             parts = [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
-        self._receive(call, fence if isinstance(fence, Exception) else parts)
+        if isinstance(fence, Exception):
+            self._receive(call, fence)
+        elif call.identity.lost and fence[0] >= 0:  # it may have been refilled only after these reads
+            self._receive(call, [*parts, -1 - fence[0]])
+            call.identity.lost = False
+        else:
+            self._receive(call, parts + fence)
 
     def _receive(self, call: _Call, reply: Any) -> None:
         if isinstance(reply, Exception):
@@ -187,9 +208,15 @@ class Link:
             self._finish(call, reply)
             return
         self._queued_bytes -= call.size
+        lost = (counter := reply.pop()) < 0
+        call.identity.observe(-1 - counter if lost else counter, lost)
+        counts = not lost or (call.script is not None and call.script.writes)
         self.jobs -= len(reply)
         for (sink, tag), answer in zip(call.sinks, reply, strict=True):
-            sink(tag, self._error(answer) if type(answer) is ReplyError else answer)
+            if type(answer) is ReplyError:
+                sink(tag, self._error(answer))
+            else:
+                sink(tag if counts else 0, answer)
 
     def _finish(self, call: _Call, outcome: Any) -> None:
         self._queued_bytes -= call.size

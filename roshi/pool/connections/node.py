@@ -4,6 +4,7 @@ import logging
 
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
+from roshi.pool.fence.identity import Identity
 
 log = logging.getLogger("roshi.instances")
 
@@ -17,14 +18,25 @@ class Node:
         self.bulk = Link(address, dialer.dial, lambda cause: None)
         #: Why it takes no writes, although it answers.
         self.refusal: str | None = None
-        #: Set from when it was found empty until a walk has refilled it.
+        #: How what answers at the address differs from the member that belongs there.
+        self.wrong_identity: str | None = None
+        #: Its mark of lost state, as of the last survey. A new loss gives a new mark.
         self.emptied: bytes | None = None
         self._down = False
 
     @property
     def problem(self) -> str | None:
         """Why a write to it would fail now, if it would."""
-        return self.requests.fault or self.refusal
+        return self.requests.fault or self.requests.barred or self.refusal
+
+    @property
+    def identity(self) -> Identity:
+        return self.requests.identity
+
+    @property
+    def lost(self) -> bool:
+        """Whether it has lost state, and so counts toward no read quorum until it is refilled."""
+        return self.requests.identity.lost
 
     @property
     def queued(self) -> int:
@@ -35,6 +47,21 @@ class Node:
         """Jobs that callers have sent and that it has yet to answer. Surveys do not count."""
         return self.requests.jobs
 
+    def assign(self, identity: Identity) -> None:
+        """Say which member calls to this address are meant for."""
+        if identity is not self.identity:
+            self.requests.identity = self.bulk.identity = identity
+            self.bar(None)
+
+    def bar(self, cause: str | None, *, wrong_identity: bool = False) -> None:
+        """Fail every job at once, for this cause; or, with None, stop doing so."""
+        if cause and cause != self.requests.barred:
+            log.error("%s is not used: %s", self.address, cause)
+        elif self.requests.barred and not cause:
+            log.info("%s is used again", self.address)
+        self.requests.barred = self.bulk.barred = cause
+        self.wrong_identity = cause if wrong_identity else None
+
     def set_refusal(self, cause: str | None) -> None:
         if cause and not self.refusal:
             log.warning("%s takes no writes: %s", self.address, cause)
@@ -44,7 +71,9 @@ class Node:
 
     def set_emptied(self, mark: bytes | None) -> None:
         if mark and not self.emptied:
-            log.warning("%s came back empty and has lost its votes: run `roshi walk --once`", self.address)
+            log.warning(
+                "%s has lost state, and counts toward no read quorum: run `roshi walk --once`", self.address
+            )
         self.emptied = mark
 
     async def close(self) -> None:

@@ -1,11 +1,15 @@
--- The epoch fence. KEYS[1] is the topology; ARGV[1] is the caller's "farm:epoch", empty at epoch 0.
--- A caller that is ahead of this instance passes: it is at most one step ahead, and that is safe.
-local stored = redis.call('HGET', KEYS[1], 'fence') or ''
-if stored ~= ARGV[1] then
-  if stored == '' then
+-- The fence. KEYS[1] is the topology. ARGV: the caller's "farm:epoch", empty at epoch 0; the name of
+-- the instance that it means; and the highest value that it knows this instance's counter has had.
+-- A caller that is one epoch ahead of this instance passes: neighbouring epochs are safe together.
+local fence, own_name, emptied, counter = unpack(redis.call('HMGET', KEYS[1], 'fence', 'name', 'emptied', 'counter'))
+counter = tonumber(counter) or 0
+local fell = counter < tonumber(ARGV[3])
+local misnamed = own_name ~= ARGV[2] and ARGV[2] ~= ''
+if (fence or '') ~= ARGV[1] then
+  if not fence then
     return redis.error_reply('BLANK it has lost its topology')
   end
-  local farm, epoch = string.match(stored, '^(.*):(%d+)$')
+  local farm, epoch = string.match(fence, '^(.*):(%d+)$')
   local callers_farm, callers_epoch = string.match(ARGV[1], '^(.*):(%d+)$')
   if callers_farm and callers_farm ~= farm then
     return redis.error_reply('FOREIGN it belongs to another farm')
@@ -13,4 +17,10 @@ if stored ~= ARGV[1] then
   if tonumber(epoch) > tonumber(callers_epoch or 0) then
     return redis.error_reply('STALE it has moved on to epoch ' .. epoch)
   end
+  if misnamed then -- the epoch that it lacks may rename it
+    return redis.error_reply('BEHIND it has an older topology, and another name')
+  end
+  fell = fell or (not emptied and tonumber(epoch) < tonumber(callers_epoch or 0) - 1)
+elseif misnamed then
+  return redis.error_reply('MISNAMED it holds the data of ' .. tostring(own_name) .. ', not of ' .. ARGV[2])
 end

@@ -1,12 +1,14 @@
--- Runs `job` for each of ARGV[2...], with the index of its first key. One job's error is its own.
+-- Runs `job` for each of ARGV[4...], with the index of its first key. One job's error is its own.
+-- After the jobs' replies comes the instance's counter, as -1 - counter if it has lost state.
 local replies, first = {}, 2
-for i = 2, #ARGV do
+for i = 4, #ARGV do
   local args = cmsgpack.unpack(ARGV[i])
   local ok, reply = pcall(job, first, args)
   if not ok then
     reply = {err = type(reply) == 'table' and reply.err or tostring(reply)}
   end
-  replies[i - 1] = reply
+  replies[i - 3] = reply
   first = first + args[1]
 end
+replies[#ARGV - 2] = (emptied or fell) and -1 - counter or counter
 return replies

@@ -14,6 +14,7 @@ import msgpack
 
 TOPOLOGY_KEY = b"roshi:topology"
 WALKED_KEY = b"roshi:walked"
+PROGRESS_KEY = b"roshi:progress"
 LEASE_KEYS = {"walk": b"roshi:lease:walk", "reshard": b"roshi:lease:reshard"}
 
 READS = "no-writes"
@@ -26,12 +27,18 @@ _JOB_BYTES, _ENTRY_BYTES = 1024, 32
 
 class Script:
     def __init__(self, flags: str, *parts: str) -> None:
+        self.writes = flags != READS
         self.source = "\n".join([f"#!lua flags={flags}" if flags else "#!lua", *parts]).encode()
         self.sha = sha1(self.source, usedforsecurity=False).hexdigest().encode()
 
     @classmethod
     def fenced(cls, flags: str, *parts: str) -> Self:
-        return cls(flags, lua("roshi.pool.fence", "fence"), *parts, lua("roshi.pool.fence", "jobs"))
+        return cls(flags, fence_source(flags), *parts, lua("roshi.pool.fence", "jobs"))
+
+
+def fence_source(flags: str) -> str:
+    counter = "" if flags == READS else lua("roshi.pool.fence", "counter")
+    return lua("roshi.pool.fence", "fence") + counter
 
 
 def lua(package: str, name: str) -> str:

@@ -7,19 +7,20 @@ behind it, so no two epochs further apart are ever at work together.
 """
 
 import json
-from dataclasses import asdict, dataclass, replace
+import secrets
+from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, Self
 
-import xxhash
-
-from roshi.errors import ConfigError
+from roshi.errors import ConfigError, InputError
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout
 from roshi.pool.placement.slices import SliceMap
+from roshi.pool.topology.policies import Policies, Policy
 
-FORMAT = 1
+#: The format of new farms. Format 1 lacks floors and policies; a process refuses a later one than its own.
+FORMAT = 2
 
 
 class Step(StrEnum):
@@ -31,11 +32,18 @@ class Step(StrEnum):
 
 @dataclass(frozen=True)
 class Change:
-    """A reshard under way. `dead` holds the addresses that the operator has given up."""
+    """A reshard under way. `dead` holds the addresses that the operator has given up.
+
+    `reached` is the furthest step that the present copies went through, which tells an abort from a
+    first pass. `former` names the readdressed instances that still answer at their old address, by
+    that address. Both are lost when a format-1 release rewrites the record, so they are not compared.
+    """
 
     target: Layout
     step: Step = Step.PREPARE
     dead: tuple[str, ...] = ()
+    reached: Step | None = field(default=None, compare=False)
+    former: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)
@@ -46,11 +54,17 @@ class Topology:
     epoch: int
     layout: Layout
     change: Change | None = None
+    format: int = 1
+    policies: Policies = field(default_factory=Policies)
 
     @classmethod
     def first(cls, layout: Layout) -> Self:
-        addresses = ",".join(sorted(instance.address for instance in layout.instances))
-        return cls(xxhash.xxh3_64_hexdigest(addresses.encode()), int(layout.sharding != MODULO), layout)
+        farm = secrets.token_hex(8)
+        return cls(farm, 0, layout) if layout.sharding == MODULO else cls(farm, 1, layout, format=FORMAT)
+
+    def require_format_2(self, feature: str) -> None:
+        if self.format < 2:
+            raise InputError(f"{feature} needs format 2, and this farm has format 1: run `roshi upgrade`")
 
     def next(self, layout: Layout, change: Change | None) -> Self:
         return replace(self, epoch=self.epoch + 1, layout=layout, change=change)
@@ -97,36 +111,57 @@ class Topology:
         return {instance.address: instance for instance in everyone if instance.address not in self.dead}
 
     def encode(self) -> bytes:
-        change = self.change and {
-            "target": _encode_layout(self.change.target),
-            "step": self.change.step,
-            "dead": self.change.dead,
-        }
-        layout = _encode_layout(self.layout)
-        record = {
-            "format": FORMAT,
+        record: dict[str, Any] = {
+            "format": self.format,
             "farm": self.farm,
             "epoch": self.epoch,
-            "layout": layout,
-            "change": change,
+            "layout": _encode_layout(self.layout),
+            "change": self.change and _encode_change(self.change),
         }
+        if self.format >= 2:
+            record["policies"] = [
+                asdict(policy) | {"prefix": policy.prefix.hex()} for policy in self.policies
+            ]
         return json.dumps(record, separators=(",", ":")).encode()
 
     @classmethod
     def decode(cls, stored: bytes) -> Self:
         try:
             record = json.loads(stored)
-            if record["format"] == FORMAT:
-                found = record["change"]
-                change = found and Change(
-                    _decode_layout(found["target"]), Step(found["step"]), (*found["dead"],)
+            if record["format"] in range(1, FORMAT + 1):
+                return cls(
+                    record["farm"],
+                    int(record["epoch"]),
+                    _decode_layout(record["layout"]),
+                    record["change"] and _decode_change(record["change"]),
+                    record["format"],
+                    Policies(map(_decode_policy, record.get("policies", ()))),
                 )
-                return cls(record["farm"], int(record["epoch"]), _decode_layout(record["layout"]), change)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise ConfigError(f"the stored topology is damaged: {error!r}") from None
         raise ConfigError(
-            f"the stored topology has format {record['format']!r}, and this roshi reads {FORMAT}: upgrade it"
+            f"the stored topology has format {record['format']!r}, "
+            f"and this roshi reads up to {FORMAT}: upgrade it"
         )
+
+
+def _encode_change(change: Change) -> dict[str, Any]:
+    record = {"target": _encode_layout(change.target), "step": change.step, "dead": change.dead}
+    return record | {name: value for name in ("reached", "former") if (value := getattr(change, name))}
+
+
+def _decode_change(record: dict[str, Any]) -> Change:
+    return Change(
+        _decode_layout(record["target"]),
+        Step(record["step"]),
+        (*record["dead"],),
+        Step(record["reached"]) if "reached" in record else None,
+        record.get("former", {}),
+    )
+
+
+def _decode_policy(record: dict[str, Any]) -> Policy:
+    return replace(Policy(**record), prefix=bytes.fromhex(record["prefix"]))
 
 
 def _encode_layout(layout: Layout) -> dict[str, Any]:

@@ -1,15 +1,15 @@
--- Compare-and-set: stores a topology unless this instance has that epoch, a later one, or another
--- farm's. Returns the record that it holds afterwards.
--- KEYS: the topology, then our other records. ARGV: farm, epoch, record, the instance's name, and
--- the mark to leave if it turns out to be empty ('' for none).
-local stored = redis.call('HGET', KEYS[1], 'fence')
-if stored then
-  local farm, epoch = string.match(stored, '^(.*):(%d+)$')
-  if farm ~= ARGV[1] or tonumber(epoch) >= tonumber(ARGV[2]) then
-    return redis.call('HGET', KEYS[1], 'record')
-  end
-elseif ARGV[5] ~= '' and redis.call('DBSIZE') == redis.call('EXISTS', unpack(KEYS)) then
-  redis.call('HSET', KEYS[1], 'emptied', ARGV[5])
+-- Compare-and-set: stores a topology if the fence and the name are still those that the caller read.
+-- KEYS[1]: the topology. ARGV: that fence and name, '' for none; then fields and values to set,
+-- where an empty value removes the field. Returns whether it did.
+local found = redis.call('HMGET', KEYS[1], 'fence', 'name')
+if (found[1] or '') ~= ARGV[1] or (found[2] or '') ~= ARGV[2] then
+  return 0
 end
-redis.call('HSET', KEYS[1], 'fence', ARGV[1] .. ':' .. ARGV[2], 'record', ARGV[3], 'name', ARGV[4])
-return ARGV[3]
+for i = 3, #ARGV, 2 do
+  if ARGV[i + 1] == '' then
+    redis.call('HDEL', KEYS[1], ARGV[i])
+  else
+    redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1])
+  end
+end
+return 1

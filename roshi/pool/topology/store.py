@@ -1,59 +1,112 @@
 """Reading and writing the records that we keep on each instance, beside the events."""
 
 import time
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from roshi.errors import InstanceError
 from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
+from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import (
     FREES_MEMORY,
-    LEASE_KEYS,
+    PROGRESS_KEY,
     READS,
     TOPOLOGY_KEY,
     WALKED_KEY,
     WRITES,
     Script,
+    fence_source,
     lua,
 )
-from roshi.pool.topology.record import Topology
+from roshi.pool.topology.record import Step, Topology
+from roshi.pool.topology.trust import Records
 
-_SURVEY = Script(READS, lua("roshi.pool.topology", "survey"))
-_STORE = Script(FREES_MEMORY, lua("roshi.pool.topology", "store"))
-_WALKED = Script(FREES_MEMORY, lua("roshi.pool.topology", "walked"))
+PROGRESS_TTL_MS = 5_000
+
+_READ = Script(READS, lua(__package__, "read"))
+_STORE = Script(FREES_MEMORY, lua(__package__, "store"))
+_SET = Script(FREES_MEMORY, "return redis.call('SET', KEYS[1], unpack(ARGV))")
+_REFILLED = Script(FREES_MEMORY, fence_source(FREES_MEMORY), lua(__package__, "refilled"))
 # Redis refuses a script that may write, before it runs, on an instance that is full or read-only.
+_HEARTBEAT = Script(WRITES, fence_source(WRITES), lua(__package__, "heartbeat"))
+_HEARTBEAT_WHEN_FULL = Script(FREES_MEMORY, fence_source(FREES_MEMORY), lua(__package__, "heartbeat"))
+_MARK = Script(
+    FREES_MEMORY,
+    fence_source(READS),
+    "fell = true",
+    lua("roshi.pool.fence", "counter"),
+    "return {counter, emptied}",
+)
 _MAY_WRITE = Script(WRITES, "return 1")
-
-
-class Records(NamedTuple):
-    """`name` is the name under which the instance joined its farm."""
-
-    topology: Topology | None
-    name: str | None
-    emptied: bytes | None
-    walked_at: float
 
 
 async def read(link: Link, known: Topology | None) -> Records:
     fence = known.fence if known else b""
-    stored, record, name, emptied, walked = await link.evaluate(_SURVEY, [TOPOLOGY_KEY, WALKED_KEY], fence)
-    topology = None if stored is None else known if stored == fence else Topology.decode(record or b"")
-    return Records(topology, name and name.decode(), emptied, float(walked or 0))
+    record, walked, progress, fields = await link.evaluate(
+        _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], fence
+    )
+    stored, name, emptied, counter, peers, retired, dropped = fields
+    words = (peers or b"").decode().split()
+    return Records(
+        None if stored is None else known if stored == fence else Topology.decode(record or b""),
+        name and name.decode(),
+        emptied,
+        int(counter or 0),
+        tuple(zip(words[::2], map(int, words[1::2]), strict=True)),
+        retired and retired.decode(),
+        dropped is not None,
+        float(walked or 0),
+        progress,
+    )
 
 
-async def store(link: Link, topology: Topology, name: str, *, had_data: bool = False) -> Topology:
-    """Offer a topology, and return the one that the instance then holds.
+async def replace(link: Link, found: Records, topology: Topology, name: str, *, lost: bool) -> bool:
+    """Store a topology, unless the instance has changed since `found` was read. `lost` marks it."""
+    fields = {
+        "fence": topology.fence,
+        "record": topology.encode(),
+        "name": name.encode(),
+        "retired": b"" if link.address in topology.instances else link.address.encode(),
+    }
+    if lost:
+        fields["emptied"] = b"%.6f" % time.time()
+    if topology.change is None or topology.change.step is Step.COPY:
+        fields["dropped"] = b""
+    before = found.topology.fence if found.topology else b""
+    arguments = (value for field, text in fields.items() for value in (field.encode(), text))
+    return bool(await link.evaluate(_STORE, [TOPOLOGY_KEY], before, found.name or "", *arguments))
 
-    With `had_data`, an instance that proves to be empty is marked as having lost its votes.
-    """
-    record = topology.encode()
-    keys = [TOPOLOGY_KEY, WALKED_KEY, *LEASE_KEYS.values()]
-    mark = f"{time.time():.6f}" if had_data else ""
-    held = await link.evaluate(_STORE, keys, topology.farm, topology.epoch, record, name, mark)
-    return topology if held == record else Topology.decode(held)
+
+async def _fenced(node: Node, script: Script, fence: bytes, *arguments: bytes | int) -> None:
+    identity = node.identity
+    counter, emptied = await node.requests.evaluate(
+        script, [TOPOLOGY_KEY], fence, identity.name, identity.counter, *arguments
+    )
+    identity.observe(counter, emptied is not None)
+    node.set_emptied(emptied)
 
 
-async def note_walk(link: Link, emptied: bytes | None) -> None:
-    await link.evaluate(_WALKED, [TOPOLOGY_KEY, WALKED_KEY], f"{time.time():.3f}", emptied or b"")
+async def heartbeat(node: Node, fence: bytes, peers: Iterable[Identity] = (), *, full: bool = False) -> None:
+    """Raise the instance's counter, or mark it if that has fallen. It fails when `full` is wrongly unset."""
+    counters = (value for peer in peers for value in (peer.name, b"%d" % peer.counter))
+    await _fenced(node, _HEARTBEAT_WHEN_FULL if full else _HEARTBEAT, fence, *counters)
+
+
+async def mark_lost(node: Node, fence: bytes) -> None:
+    await _fenced(node, _MARK, fence)
+
+
+async def note_refill(node: Node, fence: bytes, mark: bytes) -> None:
+    """Let an instance count toward read quorums again, unless it lost state after it had this mark."""
+    await _fenced(node, _REFILLED, fence, mark)
+
+
+async def note_walk(link: Link) -> None:
+    await link.evaluate(_SET, [WALKED_KEY], f"{time.time():.3f}")
+
+
+async def note_progress(link: Link, progress: bytes) -> None:
+    await link.evaluate(_SET, [PROGRESS_KEY], progress, "PX", PROGRESS_TTL_MS)
 
 
 async def write_refusal(link: Link) -> InstanceError | None:

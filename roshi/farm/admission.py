@@ -1,0 +1,45 @@
+"""What a write may store: the reserved member, and the policies' limits on scores. No I/O."""
+
+from collections.abc import Callable
+from operator import itemgetter
+
+from roshi.errors import InputError
+from roshi.events import FLOOR, UNITS_PER_SECOND, Event, plain_score
+from roshi.pool.topology.policies import Policies
+from roshi.text import duration, quoted
+
+_member = itemgetter(2)
+
+
+def refuse_reserved(events: list[Event]) -> None:
+    if FLOOR in map(_member, events):
+        index = list(map(_member, events)).index(FLOOR)
+        raise InputError(f"event {index}: this member is reserved for the floor of a key")
+
+
+def too_far_ahead(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
+    """The index of the first event whose score its key's policy refuses, and why."""
+    for index, (key, score, _) in enumerate(events):
+        policy = policies.find(key)
+        if (ceiling := policy.ceiling(now_s)) is not None and score > ceiling:
+            # A time in a finer unit is near now once it is scaled back.
+            units = (*UNITS_PER_SECOND.items(), ("ns", 10**9))
+            likely = next((unit for unit, per_s in units if 0.5 < score / per_s / now_s < 2), policy.unit)
+            cause = (
+                "the clock that gave it may be wrong"
+                if likely == policy.unit
+                else f"it looks like a time in {likely}, and these keys take {policy.unit}"
+            )
+            return index, (
+                f"score {plain_score(score)} is more than {duration(policy.max_ahead_s or 0)} ahead of now, "
+                f"which the policy for {quoted(policy.prefix)} refuses (--max-ahead): {cause}"
+            )
+    return None
+
+
+def unexpired(events: list[Event], policies: Policies, now_s: Callable[[], float]) -> list[Event]:
+    if not policies:
+        return events
+    now = now_s()
+    floors = {key: policies.find(key).floor(now) for key in {event.key for event in events}}
+    return [event for event in events if (floor := floors[event.key]) is None or event.score > floor]

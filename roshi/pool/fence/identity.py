@@ -1,0 +1,22 @@
+"""What a process knows of one instance, and sends with every call for the fence to check."""
+
+
+class Identity:
+    """An instance is known by its name, whatever its address. The name is empty at epoch 0.
+
+    `counter` is the highest value that the instance's counter is known to have had. `lost` says that
+    it has lost state, going by its last reply, and `lost_replies` counts the replies that said so.
+    """
+
+    __slots__ = ("counter", "lost", "lost_replies", "name")
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name.encode()
+        self.counter = self.lost_replies = 0
+        self.lost = False
+
+    def observe(self, counter: int, lost: bool) -> None:
+        if counter > self.counter:
+            self.counter = counter
+        self.lost = lost
+        self.lost_replies += lost

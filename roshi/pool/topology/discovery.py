@@ -1,0 +1,183 @@
+"""Finding a farm's topology from the addresses in the settings, or founding the farm."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+
+from roshi.errors import ConfigError, InstanceError, UnavailableError
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.nodes import Nodes
+from roshi.pool.topology import probes, store
+from roshi.pool.topology.record import Topology
+from roshi.pool.topology.trust import Finding, Records, leads_to_its_farm, may_found
+
+log = logging.getLogger("roshi.topology")
+
+#: How many times discovery follows a stored topology to instances that it has not asked yet.
+MAX_HOPS = 8
+
+_Answers = dict[str, Records | InstanceError]
+
+
+class UnusedFarmError(UnavailableError):
+    """Every instance answered, and none holds a topology or an event."""
+
+
+class Discovery:
+    """`first` is the topology that the settings give. Its addresses are the seeds.
+
+    Only with `bootstrap` is a farm founded: a walker's defaults must not shape one. `force` founds it
+    with instances down. `trusted` addresses are followed even if they hold a copy of a member.
+    """
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        first: Topology,
+        holds_events: Callable[[Link], Awaitable[bool]],
+        *,
+        bootstrap: bool,
+    ) -> None:
+        self._nodes, self.first, self._holds_events = nodes, first, holds_events
+        self.bootstrap, self.force, self.founded = bootstrap, False, False
+        self.trusted: set[str] = set()
+
+    async def run(self, check_clusters: Callable[[int], None]) -> Topology:
+        """`check_clusters` may refuse the number of clusters, before anything is stored."""
+        answers = await self._ask(sorted(self.first.instances))
+        if not _stored(answers):
+            check_clusters(len(self.first.layout.clusters))
+            await self._refuse_aliases(answers)
+            if not self.first.epoch:
+                return self.first
+            await self._found(answers)
+            answers = await self._ask(address for address in answers if not self._link(address).fault)
+        newest = await self._follow(await self._entrances(answers), set(answers))
+        check_clusters(max(len(layout.clusters) for layout in newest.layouts))
+        return newest
+
+    def _link(self, address: str) -> Link:
+        return self._nodes.open(address).requests
+
+    async def _ask(self, addresses: Iterable[str]) -> _Answers:
+        async def ask(address: str) -> tuple[str, Records | InstanceError]:
+            try:
+                return address, await store.read(self._link(address), None)
+            except InstanceError as error:
+                return address, error
+
+        return dict(await asyncio.gather(*map(ask, addresses)))
+
+    async def _entrances(self, answers: _Answers) -> list[Topology]:
+        """The topologies on the seeds that may be followed."""
+        stored = _of_one_farm(_stored(answers))
+        records = {address: found for address, found in answers.items() if isinstance(found, Records)}
+        if sure := [t for a, t in stored.items() if a in self.trusted or leads_to_its_farm(a, records[a])]:
+            return sure
+        obstacle: Exception = UnavailableError(f"cannot find the farm's topology: {_failures(answers)}")
+        for address, topology in stored.items():
+            try:
+                await self._require_member(address, topology, records[address].name)
+            except (ConfigError, UnavailableError) as error:
+                obstacle = error
+            else:
+                return [topology]
+        raise obstacle
+
+    async def _require_member(self, address: str, topology: Topology, name: str | None) -> None:
+        """Another address of a member, such as a tunnel, leads to the farm. A copy of a member does not."""
+        member = [i for layout in topology.layouts for i in layout.instances if i.name == name][-1]
+        self._nodes.dialer.meet([member])
+        advice = (
+            f"If {name} has moved, pass `roshi reshard` a --to with {address}?name={name}. "
+            "To look into a snapshot, DEL roshi:topology there and pass --sharding modulo"
+        )
+        try:
+            same = await probes.same_redis(self._link(address), self._link(member.address))
+        except InstanceError as error:
+            raise UnavailableError(
+                f"cannot tell whether {address} is the member {name} or a copy of it: {error}. {advice}"
+            ) from None
+        if not same:
+            raise ConfigError(
+                f"{address} holds a copy of the member {name}, which itself is at {member.address}. {advice}"
+            )
+
+    async def _follow(self, topologies: list[Topology], asked: set[str]) -> Topology:
+        newest = max(topologies, key=lambda topology: topology.epoch)
+        for _ in range(MAX_HOPS):
+            self._nodes.dialer.meet(list(newest.instances.values()))
+            if not (unasked := newest.instances.keys() - asked):
+                break
+            asked |= unasked
+            found = (t for t in _stored(await self._ask(unasked)).values() if t.farm == newest.farm)
+            newest = max([newest, *found], key=lambda topology: topology.epoch)
+        return newest
+
+    async def _refuse_aliases(self, answers: _Answers) -> None:
+        links = [self._link(address) for address, found in answers.items() if isinstance(found, Records)]
+        for address, other in (await probes.aliases(links)).items():
+            raise ConfigError(f"{other} and {address} are the same Redis, which must not count twice")
+
+    async def _found(self, answers: _Answers) -> None:
+        """No instance that answered has a topology. Store the first one, if that is safe."""
+        findings = dict.fromkeys(answers, Finding.NO_ANSWER)
+        for address in (blank := [a for a, found in answers.items() if isinstance(found, Records)]):
+            findings[address] = (
+                Finding.EVENTS if await self._holds_events(self._link(address)) else Finding.EMPTY
+            )
+        if used := [address for address in blank if findings[address] is Finding.EVENTS]:
+            if _stored(await self._ask(blank)):  # another server was quicker, and is serving
+                return
+            raise ConfigError(
+                f"{used[0]} holds events but no topology: if the original Roshi wrote them, "
+                "pass --sharding modulo, with its --hash and --max-size"
+            )
+        if not may_found(findings.values(), force=self.force):
+            advice = ". The others are empty: if this farm is new, `roshi init --force` founds it" * bool(
+                blank
+            )
+            raise UnavailableError(f"cannot find the farm's topology: {_failures(answers)}{advice}")
+        if not self.bootstrap:
+            raise UnusedFarmError(
+                "the farm is empty: no server has used these instances yet, and `roshi init` has not been run"
+            )
+        await self._store_first(blank)
+
+    async def _store_first(self, addresses: list[str]) -> None:
+        """Founders store in address order, so the first instance that takes writes decides between them."""
+        failures: _Answers = {}
+        for address in addresses:
+            name = self.first.instances[address].name
+            try:
+                stored = await store.replace(self._link(address), Records(), self.first, name, lost=False)
+            except InstanceError as error:
+                failures[address] = error
+                continue
+            if not (stored or self.founded):
+                return
+            self.founded = True
+        if not self.founded:
+            raise UnavailableError(f"cannot store the first topology: {_failures(failures)}")
+        log.info("the instances were empty: founded a new farm on them")
+
+
+def _stored(answers: _Answers) -> dict[str, Topology]:
+    return {
+        a: found.topology for a, found in answers.items() if isinstance(found, Records) and found.topology
+    }
+
+
+def _failures(answers: _Answers) -> str:
+    return "; ".join(str(answer) for answer in answers.values() if isinstance(answer, InstanceError))
+
+
+def _of_one_farm(stored: dict[str, Topology]) -> dict[str, Topology]:
+    """A stranger at a member's address is passed over. Seeds of farms that are equally likely are refused."""
+    farms = {topology.farm: address for address, topology in stored.items()}
+    if len(farms) <= 1:
+        return stored
+    meant = {topology.farm for topology in stored.values() if stored.keys() <= topology.instances.keys()}
+    if len(meant) != 1:
+        raise ConfigError(f"{' and '.join(farms.values())} belong to different farms")
+    return {address: topology for address, topology in stored.items() if topology.farm in meant}

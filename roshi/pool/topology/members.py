@@ -1,0 +1,92 @@
+"""The topology that a process follows, and the one way in which it is stored on an instance."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+from roshi.errors import InstanceError, WrongInstanceError
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
+from roshi.pool.connections.nodes import Nodes
+from roshi.pool.fence.identity import Identity
+from roshi.pool.placement.instances import Instance
+from roshi.pool.topology import store, trust
+from roshi.pool.topology.record import Topology
+from roshi.pool.topology.trust import Evidence, Records, Standing
+
+log = logging.getLogger("roshi.topology")
+
+MAX_STORE_ATTEMPTS = 8
+
+
+class Moment:
+    """A point in time. Both clocks are read, since the monotonic one stands still in a suspended machine."""
+
+    def __init__(self) -> None:
+        self._clocks = time.monotonic(), time.time()
+
+    def age_s(self) -> float:
+        return max(time.monotonic() - self._clocks[0], time.time() - self._clocks[1])
+
+
+class Members:
+    """`sure_at` is when the process last knew `known` to be the farm's latest topology."""
+
+    def __init__(self, nodes: Nodes, holds_events: Callable[[Link], Awaitable[bool]]) -> None:
+        self.nodes, self._holds_events = nodes, holds_events
+        self.known: Topology | None = None
+        self.identities: dict[str, Identity] = {}
+        self.sure_at = Moment()
+
+    def adopt(self, topology: Topology) -> bool:
+        """Follow a topology if it is a later one of our farm."""
+        mine = self.known
+        if mine and (topology.epoch <= mine.epoch or (mine.epoch and topology.farm != mine.farm)):
+            return False
+        if mine:
+            step = f"reshard step {topology.change.step}" if topology.change else "no reshard under way"
+            log.info("following the topology to epoch %d: %s", topology.epoch, step)
+        members = list(topology.instances.values())
+        self.nodes.dialer.meet(members)
+        if topology.epoch:
+            self.identities = {m.name: self.identities.get(m.name) or Identity(m.name) for m in members}
+            for member in members:
+                self.nodes.open(member.address).assign(self.identities[member.name])
+        self.known = topology
+        return True
+
+    async def offer(self, topology: Topology, member: Instance) -> Topology:
+        """Store a topology on a member that has no later one, and return what that then holds."""
+        node = self.nodes.open(member.address)
+        for _ in range(MAX_STORE_ATTEMPTS):
+            found = await store.read(node.requests, None)
+            standing = trust.standing(topology, member, found)
+            require_identity(member, standing, found)
+            if found.topology and standing is not Standing.BEHIND:
+                return found.topology
+            if standing is Standing.BLANK and not trust.may_restore(topology, member, self.sure_at.age_s()):
+                raise InstanceError(
+                    member.address,
+                    "it is empty, and this process may have missed a reshard: if the farm has moved, restart "
+                    "with its new --redis; if all its data is gone, run `roshi init` and restart",
+                )
+            lost = trust.has_lost_state(topology, member, found, await self._evidence(topology, node, found))
+            if await store.replace(node.requests, found, topology, member.name, lost=lost):
+                return topology
+        raise InstanceError(member.address, "its topology keeps changing")
+
+    async def _evidence(self, topology: Topology, node: Node, found: Records) -> Evidence:
+        if found.topology or topology.epoch > 1:  # these need none, and the scans are not free
+            return Evidence(False, False)
+        checks = (self._holds_events(self.nodes.open(address).requests) for address in topology.instances)
+        return Evidence(
+            node.identity.counter > 0, True in await asyncio.gather(*checks, return_exceptions=True)
+        )
+
+
+def require_identity(member: Instance, standing: Standing, found: Records) -> None:
+    if standing is Standing.FOREIGN:
+        raise WrongInstanceError(member.address, "it belongs to another farm")
+    if standing is Standing.MISNAMED:
+        raise WrongInstanceError(member.address, f"it holds the data of {found.name}, not of {member.name}")

@@ -1,0 +1,59 @@
+"""Policies: a cap, a maximum age and a limit on future scores, for the keys with some prefix. No I/O."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from roshi.events import UNITS_PER_SECOND
+
+MAX_POLICIES = 1_000
+
+
+@dataclass(frozen=True)
+class Policy:
+    """None means no limit, and for `max_size` the farm's own. Scores are times since 1970, in `unit`."""
+
+    prefix: bytes = b""
+    max_size: int | None = None
+    max_age_s: float | None = None
+    max_ahead_s: float | None = None
+    unit: str = "s"
+
+    def floor(self, now_s: float) -> float | None:
+        """The score at or below which events have expired."""
+        return None if self.max_age_s is None else (now_s - self.max_age_s) * UNITS_PER_SECOND[self.unit]
+
+    def ceiling(self, now_s: float) -> float | None:
+        """The highest score that a write may have."""
+        return None if self.max_ahead_s is None else (now_s + self.max_ahead_s) * UNITS_PER_SECOND[self.unit]
+
+
+NO_POLICY = Policy()
+
+
+class Policies:
+    """The policy with the longest prefix applies to a key, whole: it inherits nothing from shorter ones."""
+
+    def __init__(self, policies: Iterable[Policy] = ()) -> None:
+        self._by_prefix = {policy.prefix: policy for policy in policies}
+        self._lengths = sorted({len(prefix) for prefix in self._by_prefix}, reverse=True)
+
+    def __len__(self) -> int:
+        return len(self._by_prefix)
+
+    def __iter__(self) -> Iterator[Policy]:
+        return (self._by_prefix[prefix] for prefix in sorted(self._by_prefix))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Policies) and self._by_prefix == other._by_prefix
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+    def find(self, key: bytes) -> Policy:
+        for length in self._lengths:
+            if policy := self._by_prefix.get(key[:length]):
+                return policy
+        return NO_POLICY
+
+    def without(self, prefix: bytes) -> "Policies":
+        return Policies(policy for policy in self if policy.prefix != prefix)

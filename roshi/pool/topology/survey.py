@@ -1,0 +1,205 @@
+"""The survey, which every process runs once a second: look at each instance, then tend to it.
+
+Looking comes first on all of them, because what one instance stores can show that another has lost
+state, or that our topology is out of date.
+"""
+
+import asyncio
+import contextlib
+import json
+import time
+from itertools import zip_longest
+from statistics import median
+from typing import Any
+
+from roshi.errors import ConfigError, FencedError, FullError, InstanceError, WrongInstanceError
+from roshi.pool.connections.node import Node
+from roshi.pool.topology import probes, store, trust
+from roshi.pool.topology.members import Members, Moment, require_identity
+from roshi.pool.topology.record import Topology
+from roshi.pool.topology.trust import Records, Standing
+from roshi.tasks import Tasks
+
+#: Requests may wait for a survey, so neither half of it waits long for a frozen instance.
+WAIT_S = 0.25
+#: How many other instances keep each instance's counter. It is fixed, so surveys grow only with the farm.
+PEERS = 3
+
+
+def peers_of(topology: Topology) -> dict[str, list[str]]:
+    """By address, the names whose counters an instance keeps: the next in a ring that mixes the clusters."""
+    rows = (
+        row for layout in topology.layouts for row in zip_longest(*(c.instances for c in layout.clusters))
+    )
+    addresses = dict.fromkeys(i.address for row in rows for i in row if i and i.address in topology.instances)
+    names = [topology.instances[address].name for address in addresses]
+    count = min(PEERS, len(names) - 1)
+    return {address: (names * 2)[at + 1 : at + 1 + count] for at, address in enumerate(addresses)}
+
+
+class Survey:
+    """`walked_at` is when the last complete walk ended, and `progress` what a running mover last said."""
+
+    def __init__(self, members: Members, tasks: Tasks) -> None:
+        self._members, self._nodes, self._tasks = members, members.nodes, tasks
+        self.walked_at = 0.0
+        self.progress: dict[str, Any] | None = None
+        self._clock_offsets_s: dict[str, float] = {}
+        #: How far the instances' clocks are ahead of ours. It is measured only in a farm with policies.
+        self.clock_offset_s: float | None = None
+        self._peers: tuple[Topology | None, dict[str, list[str]]] = None, {}
+        self._probed: dict[str, int] | None = None
+
+    @property
+    def _topology(self) -> Topology:
+        assert self._members.known
+        return self._members.known
+
+    async def run(self) -> None:
+        before, started = self._topology, Moment()
+        outcomes: dict[str, Standing | str] = dict.fromkeys(before.instances, "no answer yet")
+        looks = {address: asyncio.get_running_loop().create_future() for address in before.instances}
+        looked = asyncio.Event()
+        visits = [
+            self._tasks.start(
+                self._visit(self._nodes.open(address), outcomes, started, looks[address], looked)
+            )
+            for address in before.instances
+        ]
+        try:
+            waiting = set(looks.values())
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(WAIT_S):
+                    while waiting and self._members.known is before:
+                        _, waiting = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
+            self._judge(outcomes, started)
+        finally:
+            looked.set()
+        if self._members.known is before:
+            if not before.epoch:
+                visits.append(self._tasks.start(self._bar_aliases()))
+            answered = [
+                visit for visit, look in zip_longest(visits, looks.values()) if not look or look.done()
+            ]
+            if answered:
+                await asyncio.wait(answered, timeout=WAIT_S)
+
+    async def hand_over(self) -> None:
+        """Before a process ends: leave the counters that only it has seen with the instances."""
+        if self._members.known and self._topology.epoch:
+            nodes = (self._nodes.open(address) for address in self._topology.instances)
+            beats = (self._beat(node) for node in nodes if node.identity.counter and not node.problem)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(WAIT_S):
+                    await asyncio.gather(*beats, return_exceptions=True)
+
+    def _judge(self, outcomes: dict[str, Standing | str], started: Moment) -> None:
+        blind_s = self._members.sure_at.age_s()
+        if started.age_s() < blind_s and trust.rules_out_a_reshard(outcomes.values(), blind_s):
+            self._members.sure_at = started
+
+    async def _visit(
+        self,
+        node: Node,
+        outcomes: dict[str, Standing | str],
+        started: Moment,
+        look: asyncio.Future[None],
+        looked: asyncio.Event,
+    ) -> None:
+        try:
+            try:
+                found = await self._look(node)
+                if member := self._topology.instances.get(node.address):
+                    outcomes[node.address] = trust.standing(self._topology, member, found)
+            except InstanceError as error:
+                outcomes[node.address] = error.cause
+                raise
+            finally:
+                look.set_result(None)
+            if looked.is_set():  # a slow instance's word counts too
+                self._judge(outcomes, started)
+            await looked.wait()
+            await self._tend(node, found)
+        except ConfigError as error:
+            node.set_refusal(str(error))
+        except WrongInstanceError as error:
+            node.bar(error.cause, wrong_identity=True)
+        except FencedError:
+            pass  # it has changed since the look, and the next survey sees how
+        except InstanceError as error:
+            if not node.requests.fault:
+                node.set_refusal(error.cause)
+
+    async def _look(self, node: Node) -> Records:
+        found = await store.read(node.requests, self._members.known)
+        if found.topology:
+            self._members.adopt(found.topology)
+        if not found.topology or found.topology.farm == self._topology.farm:
+            for name, counter in found.peers:
+                if identity := self._members.identities.get(name):
+                    identity.counter = max(identity.counter, counter)
+            self.walked_at = max(self.walked_at, found.walked_at)
+            if found.progress or not self._topology.change:
+                self.progress = (
+                    json.loads(found.progress) if found.progress and self._topology.change else None
+                )
+        return found
+
+    async def _tend(self, node: Node, found: Records) -> None:
+        topology = self._topology
+        if not (member := topology.instances.get(node.address)):
+            return
+        if not topology.epoch:
+            refusal = await store.write_refusal(node.requests)
+            node.set_refusal(refusal.cause if refusal else None)
+            return
+        standing = trust.standing(topology, member, found)
+        require_identity(member, standing, found)
+        if standing is Standing.CURRENT:
+            node.identity.observe(found.counter, found.emptied is not None or node.lost)
+            node.set_emptied(found.emptied)
+        else:
+            try:
+                self._members.adopt(await self._members.offer(topology, member))
+            except InstanceError as error:
+                if standing is Standing.BLANK and not node.requests.fault:
+                    node.bar(error.cause)
+                raise
+        node.bar(None)
+        await self._beat(node)
+        if topology.policies:
+            await self.read_clock(node)
+
+    async def _beat(self, node: Node) -> None:
+        topology, identities = self._topology, self._members.identities
+        if self._peers[0] is not topology:
+            self._peers = topology, peers_of(topology)
+        peers = [identities[name] for name in self._peers[1].get(node.address, ())]
+        try:
+            await store.heartbeat(node, topology.fence, peers)
+        except FullError as error:
+            node.set_refusal(error.cause)
+            await store.heartbeat(node, topology.fence, peers, full=True)
+        else:
+            node.set_refusal(None)
+
+    async def read_clock(self, node: Node) -> None:
+        offsets = self._clock_offsets_s
+        sent_s = time.time()
+        theirs_s = await probes.clock_s(node.requests)
+        # It was read at some time during the call, so only what lies outside that counts.
+        offsets[node.address] = theirs_s - min(max(theirs_s, sent_s), time.time())
+        self.clock_offset_s = median(
+            offsets[a] for a in offsets if a in self._topology.instances or a == node.address
+        )
+
+    async def _bar_aliases(self) -> None:
+        """A modulo farm stores no names for the fence to check, so a new connection calls for a probe."""
+        nodes = [self._nodes.open(address) for address in self._topology.instances]
+        connections = {node.address: node.requests.connections for node in nodes if not node.requests.fault}
+        if connections != self._probed:
+            self._probed = connections
+            found = await probes.aliases([node.requests for node in nodes])
+            for node in nodes if not self._topology.epoch else ():
+                other = found.get(node.address)
+                node.bar(other and f"it is the same Redis as {other}", wrong_identity=True)

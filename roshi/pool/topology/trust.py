@@ -1,0 +1,148 @@
+"""Who may found a farm, and what an address may be trusted with. No I/O.
+
+An address is only where an instance was last seen. What answers there can be the member, another
+member, a copy of one, a stranger, or an empty Redis, so each rule here goes by what is stored on it.
+The fence applies the rules of identity and of lost state to every call; these are the same rules for
+the moments at which a topology is found or stored.
+"""
+
+import re
+from collections.abc import Collection
+from enum import Enum, auto
+from typing import NamedTuple
+
+from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.layout import MODULO
+from roshi.pool.topology.record import Step, Topology
+
+#: A process that has been unsure of the topology for longer than this may have missed a whole reshard.
+MAX_BLIND_S = 2.5
+#: So a reshard that retires an address lasts at least this long.
+MIN_RESHARD_S = 3.0
+#: Failures by which the instance's own machine says that it is restarting. Silence may be a partition.
+_RESTARTING = re.compile("refused|reset|connection lost|no such file|loading", re.IGNORECASE)
+
+
+class Records(NamedTuple):
+    """What an instance stores beside the events. docs/formats.md describes each field."""
+
+    topology: Topology | None = None
+    name: str | None = None
+    emptied: bytes | None = None
+    counter: int = 0
+    peers: tuple[tuple[str, int], ...] = ()
+    retired: str | None = None
+    dropped: bool = False
+    walked_at: float = 0.0
+    progress: bytes | None = None
+
+
+class Finding(Enum):
+    """What was found at one listed address."""
+
+    NO_ANSWER = auto()
+    EMPTY = auto()
+    EVENTS = auto()
+    TOPOLOGY = auto()
+
+
+def may_found(findings: Collection[Finding], *, force: bool) -> bool:
+    """An instance that does not answer may hold the only copy of a farm. Only an operator knows."""
+    allowed = {Finding.EMPTY, Finding.NO_ANSWER} if force else {Finding.EMPTY}
+    return Finding.EMPTY in findings and set(findings) <= allowed
+
+
+def leads_to_its_farm(address: str, found: Records) -> bool:
+    """Whether a process may follow the topology at this address without further proof.
+
+    A member's data at an address that its topology does not know may be a restored snapshot, and
+    whoever points a process at that does not mean the live farm. A retired instance holds no data.
+    """
+    assert found.topology
+    members = [instance for layout in found.topology.layouts for instance in layout.instances]
+    known = {found.name, found.retired, *(member.address for member in members)}
+    return address in known or all(member.name != found.name for member in members)
+
+
+class Standing(Enum):
+    """How what answers at a member's address stands to a topology."""
+
+    CURRENT = auto()
+    AHEAD = auto()
+    BEHIND = auto()
+    BLANK = auto()
+    FOREIGN = auto()
+    MISNAMED = auto()
+
+
+def standing(topology: Topology, member: Instance, found: Records) -> Standing:
+    if (stored := found.topology) is None:
+        return Standing.BLANK
+    if stored.farm != topology.farm:
+        return Standing.FOREIGN
+    if stored.epoch > topology.epoch:
+        return Standing.AHEAD
+    if stored.epoch == topology.epoch:
+        return Standing.CURRENT if found.name == member.name else Standing.MISNAMED
+    if found.name == member.name:
+        return Standing.BEHIND
+    if any(i.name == found.name and i.address != member.address for i in topology.instances.values()):
+        return Standing.MISNAMED
+    addresses = {i.address for layout in stored.layouts for i in layout.instances if i.name == found.name}
+    renamed, rejoining = member.address in addresses, not addresses and _is_joining(topology, member)
+    return Standing.BEHIND if renamed or rejoining else Standing.MISNAMED
+
+
+def _is_joining(topology: Topology, member: Instance) -> bool:
+    """Whether it has had no write yet."""
+    preparing = topology.change is not None and topology.change.step is Step.PREPARE
+    return preparing and all(instance.address != member.address for instance in topology.layout.instances)
+
+
+class Evidence(NamedTuple):
+    """Whether the instance's counter was ever seen, and whether any instance holds events."""
+
+    counted: bool
+    farm_holds_events: bool
+
+
+def has_lost_state(topology: Topology, member: Instance, found: Records, evidence: Evidence) -> bool:
+    """Whether an instance that is blank or behind is to be marked as it is given the topology.
+
+    An epoch is published only once every instance has the one before, so only a loss leaves one
+    further behind. At epoch 1, a blank instance may be one that the founder has not come to yet.
+    """
+    if _is_joining(topology, member):
+        return False
+    if found.topology:
+        return found.topology.epoch < topology.epoch - 1
+    if topology.epoch > 1 or evidence.counted:
+        return True
+    return (
+        evidence.farm_holds_events and topology.layout.sharding != MODULO
+    )  # which has events before a topology
+
+
+def may_restore(topology: Topology, member: Instance, blind_s: float) -> bool:
+    """Whether a process may put its topology on a blank instance, `blind_s` after it was last sure of it.
+
+    The instance may have been retired and flushed meanwhile. Restored, it would acknowledge writes
+    that the farm never sees.
+    """
+    return blind_s <= MAX_BLIND_S or _is_joining(topology, member)
+
+
+def rules_out_a_reshard(outcomes: Collection[Standing | str], blind_s: float) -> bool:
+    """Whether a survey makes a process sure of its topology. A failure is given by its cause.
+
+    A member that still holds the topology confirms it. Without one, the process must have been
+    sure a moment ago, and must see for itself that every member is restarting or has lost state.
+    """
+    if Standing.CURRENT in outcomes:
+        return True
+    return blind_s <= MAX_BLIND_S and all(
+        _RESTARTING.search(outcome)
+        if isinstance(outcome, str)
+        else outcome in (Standing.BLANK, Standing.BEHIND)
+        for outcome in outcomes
+    )

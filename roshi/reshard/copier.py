@@ -1,0 +1,146 @@
+"""The passes of a reshard over the data: copying keys, and taking them off their sources."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from functools import partial
+
+from roshi.cluster.writes import Purge
+from roshi.errors import BusyError, ConfigError, FullError, WrongTypeError
+from roshi.farm.replicas import Replicas, on_current_view
+from roshi.farm.routes import Route, Routes, View
+from roshi.farm.sync import synchronise
+from roshi.pool.connections.node import Node
+from roshi.pool.fence.identity import Identity
+from roshi.pool.topology.record import Topology
+from roshi.pool.topology.routing import Cell, Grid, Router, owners
+from roshi.reshard import handover
+from roshi.reshard.deletion import destinations
+from roshi.reshard.plan import Plan
+from roshi.text import quoted
+from roshi.walker.pace import Pace, with_retries
+from roshi.walker.progress import Progress
+from roshi.walker.scan import KeyScan, scan_instance
+
+
+class Copier:
+    """Each pass is for one epoch, `at`, and stops if the farm has moved on from that."""
+
+    def __init__(self, routes: Routes, pace: Pace, progress: Progress, retry_s: float) -> None:
+        self._routes, self._pace, self._progress, self._retry_s = routes, pace, progress, retry_s
+
+    async def copy(
+        self, at: Topology, label: str, plan: Plan | None, lost: Collection[str]
+    ) -> tuple[int, set[str]]:
+        """Make equal, on all their replicas, the keys that the plan moves and those of the `lost` instances.
+
+        Returns how many keys had to be written, and the instances that were too full to take them.
+        """
+        written, full = 0, set[str]()
+
+        def chosen(cell: Cell) -> bool:
+            old, new = (owners(layout, cell) for layout in (at.layouts[0], at.layouts[-1]))
+            return (plan is not None and old != new) or not (old | new).isdisjoint(lost)
+
+        async def copy(keys: list[bytes]) -> None:
+            nonlocal written
+            outcome = await synchronise(self._routes, keys)
+            if outcome.foreign and plan:
+                raise ConfigError(
+                    f"cannot move the key {quoted(min(outcome.foreign))}: another type has its name"
+                )
+            for error in outcome.failures.values():
+                # A full instance can still be read, and may be the reason for the reshard.
+                if not isinstance(error, FullError) or (plan and error.address in plan.destinations):
+                    raise error
+                full.add(error.address)
+            written += len(outcome.divergent)
+            self._progress.advance(outcome.sets, len(keys))
+
+        if cells := {cell: share for cell, share in Grid(at.layouts).cells() if chosen(cell)}:
+            scan = KeyScan(self._routes, self._retry_s)
+            self._progress.begin(label, round(await scan.size() * sum(cells.values())))
+            involved = {
+                address for cell in cells for layout in at.layouts for address in owners(layout, cell)
+            }
+            keys = scan.keys(Router(at.layouts, chosen).find, on=involved)
+            await self._pace.run(keys, lambda batch: with_retries(partial(copy, batch), self._retry_s))
+            if scan.failures:
+                raise next(iter(scan.failures.values()))
+        return written, full
+
+    async def release(self, at: Topology, label: str, plan: Plan, *, leftovers: bool) -> None:
+        """Take off each instance the keys that it has before the plan and not after it."""
+        self._progress.begin(label, None)
+        for address in sorted(plan.losses.keys() - set(at.dead)):
+            await self._release(at, plan, self._routes.pool.node(address), leftovers)
+
+    async def _release(self, at: Topology, plan: Plan, source: Node, leftovers: bool) -> None:
+        def takers(cell: Cell) -> frozenset[str] | None:
+            if source.address not in owners(plan.before, cell) - owners(plan.after, cell):
+                return None
+            return frozenset(destinations(plan.before, plan.after, at.dead, cell, source.address))
+
+        find = Router(at.layouts, takers).find
+
+        async def release(route: Route, keys: list[bytes]) -> None:
+            groups: dict[frozenset[str], list[bytes]] = {}
+            for key in keys:
+                groups.setdefault(find(key) or frozenset(), []).append(key)
+            for addresses, part in groups.items():
+                nodes = list(map(self._routes.pool.node, addresses))
+                await handover.hand_over(route, source, nodes, part, leftovers=leftovers)
+                await handover.delete_copies(source, at.fence, part)
+
+        await self._over(at, source, release, lambda key: find(key) is not None)
+
+    async def catch_up(self, at: Topology, former_address: str, member: Node) -> None:
+        """Give a readdressed member what was written to its old address, which is another Redis."""
+        source = self._routes.pool.node(former_address)
+        source.assign(Identity(member.identity.name.decode()))
+
+        async def catch_up(route: Route, keys: list[bytes]) -> None:
+            if member in route.nodes:
+                await handover.hand_over(route, source, [member], keys)
+
+        self._progress.begin("catch up", None)
+        await self._over(at, source, catch_up)
+
+    async def trim(self, at: Topology) -> None:
+        """Cut every key down to its cap."""
+
+        async def trim(node: Node, route: Route, keys: list[bytes]) -> None:
+            replicas = Replicas(route, [node])
+            await replicas.purge({key: Purge(max_size=route.cap(key)) for key in keys})
+            for error in replicas.failures.values():
+                if not isinstance(error, WrongTypeError):
+                    raise error
+
+        self._progress.begin("trim", None)
+        for instance in at.layouts[-1].instances:
+            if instance.address not in at.dead:
+                node = self._routes.pool.node(instance.address)
+                await self._over(at, node, partial(trim, node))
+
+    async def _over(
+        self,
+        at: Topology,
+        node: Node,
+        work: Callable[[Route, list[bytes]], Awaitable[None]],
+        wanted: Callable[[bytes], bool] | None = None,
+    ) -> None:
+        """Do some work on the keys that one instance has, route by route."""
+
+        async def in_view(keys: list[bytes], view: View) -> None:
+            if view.topology != at:  # what is safe to delete holds only for our own epoch
+                raise BusyError("another reshard has taken over")
+            for route, part in view.split(keys).items():
+                await work(route, part)
+
+        async def on_batch(keys: list[bytes]) -> None:
+            await with_retries(partial(on_current_view, self._routes, partial(in_view, keys)), self._retry_s)
+            self._progress.advance(len(keys), len(keys))
+
+        async def found() -> AsyncIterator[list[bytes]]:
+            async for keys in scan_instance(self._routes, node, self._retry_s):
+                yield list(dict.fromkeys(keys if wanted is None else filter(wanted, keys)))
+
+        await self._pace.run(found(), on_batch)

@@ -1,0 +1,142 @@
+"""Which way a reshard goes, given the farm's state and the operator's wish. No I/O."""
+
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+from roshi.errors import BusyError, ConfigError
+from roshi.pool.placement.hashing import point
+from roshi.pool.placement.layout import Layout
+from roshi.pool.topology.copies import share_lost_with
+from roshi.pool.topology.record import Change, Step, Topology
+from roshi.pool.topology.routing import Grid, owners
+from roshi.reshard.plan import Plan, Wish, dead_addresses, make_plan, readdress
+from roshi.text import quoted
+
+
+class Kind(Enum):
+    START = auto()
+    RESUME = auto()
+    REPLAN = auto()
+    ABORT = auto()
+
+
+class Course(NamedTuple):
+    """`plan` leads from where the keys were to where they will be. `intended` is the topology to start at.
+
+    `revision` is what that changes in the target of a reshard that is under way.
+    """
+
+    kind: Kind
+    plan: Plan
+    intended: Topology
+    revision: Plan | None = None
+
+
+def choose(topology: Topology, wish: Wish, *, abort: bool) -> Course | None:
+    """None if there is nothing to do."""
+    if (change := topology.change) is None:
+        return None if abort else _start(topology, wish)
+    everyone = [instance for layout in topology.layouts for instance in layout.instances]
+    # A substitute may have the name of the dead instance that it replaces.
+    named = [i for i in everyone if i.name not in {d.name for d in everyone if d.address in change.dead}]
+    dead = {
+        *change.dead,
+        *dead_addresses(named, wish.dead),
+        *{i.address for i in everyone}.intersection(wish.dead),
+    }
+    change = replace(change, dead=tuple(sorted(dead)))
+    intended = topology if change == topology.change else topology.next(topology.layout, change)
+    if abort:
+        plan = Plan(change.target, topology.layout, change.dead)
+        if change.reached is not Step.PREPARE and _strands_copies(plan):
+            raise ConfigError(
+                "going back would delete the only copy of some keys, whose old owners are dead: "
+                "resume instead, by leaving out --abort"
+            )
+        return Course(Kind.ABORT, plan, intended)
+    wish = replace(wish, dead=tuple(dead - {i.address for i in wish.target.instances} if wish.target else ()))
+    revision = make_plan(change.target, wish)
+    if revision.empty or _is_the_same_command(topology, wish):
+        return _resume(intended)
+    return _replan(topology, change, revision)
+
+
+def lost_share(topology: Topology, course: Course, lost: list[str]) -> float:
+    """The share of the keys that the newly dead leave with no current copy, but on those that lost state."""
+    if set(course.intended.dead) <= set(topology.dead):
+        return 0
+    assert course.intended.change
+    declared = course.intended
+    if topology.change:  # a substitute in a new target holds nothing yet
+        declared = replace(topology, change=replace(topology.change, dead=course.intended.dead))
+    return max(0, share_lost_with(declared, lost) - share_lost_with(topology, lost))
+
+
+def _start(topology: Topology, wish: Wish) -> Course | None:
+    for key in wish.unpins:
+        if point(key) not in topology.layout.pinned:
+            pinned = ", ".join(map(quoted, sorted(topology.layout.pinned.values()))) or "none"
+            raise ConfigError(f"cannot unpin {quoted(key)}, which is not pinned. The pinned keys: {pinned}")
+    if (plan := make_plan(topology.layout, wish)).empty:
+        return None
+    change = Change(plan.after, dead=plan.dead, reached=Step.PREPARE)
+    return Course(Kind.START, plan, topology.next(plan.before, change))
+
+
+def _is_the_same_command(topology: Topology, wish: Wish) -> bool:
+    assert topology.change
+    with suppress(ConfigError):
+        plan = make_plan(topology.layout, wish)
+        return not plan.readdressed and plan.after.unordered() == topology.change.target.unordered()
+    return False
+
+
+def _strands_copies(plan: Plan) -> bool:
+    """Whether a living instance would have to give up keys that no living one takes."""
+    dead = set(plan.dead)
+    return any(
+        owners(plan.before, cell) - dead and not owners(plan.after, cell) - dead
+        for cell, _ in Grid((plan.before, plan.after)).cells()
+    )
+
+
+def _resume(intended: Topology) -> Course:
+    change = intended.change
+    assert change
+    plan = Plan(intended.layout, change.target, change.dead)
+    if staying := {instance.address for instance in change.target.instances}.intersection(change.dead):
+        # Where the old layout has lost an instance too, a complete target is the better one to end on.
+        complete, old_is_whole = change.step in (Step.SWITCH, Step.FINISH), set(change.dead) <= staying
+        if old_is_whole or not complete or _strands_copies(plan):
+            _refuse_dead_members(change.target, change.dead)
+    return Course(Kind.RESUME, plan, intended)
+
+
+def _refuse_dead_members(target: Layout, dead: tuple[str, ...]) -> None:
+    for address in (instance.address for instance in target.instances if instance.address in dead):
+        raise ConfigError(
+            f"{address} is dead and part of the target: put a substitute in its place in --to, "
+            "or go back with --abort"
+        )
+
+
+def _replan(topology: Topology, change: Change, revision: Plan) -> Course:
+    """The target changes under way only so far that no living instance loses a key that it was to get."""
+    dead_in_target = {instance.address for instance in change.target.instances}.intersection(change.dead)
+    only_addresses = revision.before.unordered() == revision.after.unordered()
+    if not (dead_in_target or only_addresses):
+        raise BusyError("a reshard to another target is under way: run its command again, or pass --abort")
+    _refuse_dead_members(revision.after, change.dead)
+    same_clusters = revision.before.by_id.keys() == revision.after.by_id.keys()
+    if not revision.losses.keys() <= dead_in_target or not (
+        same_clusters or change.step in (Step.PREPARE, Step.COPY)
+    ):
+        raise ConfigError(
+            "while a reshard is under way, --to may differ from its target only in new addresses, and in a "
+            "substitute with the name and the weight of each dead instance: make other changes afterwards"
+        )
+    layout = readdress(topology.layout, revision.readdressed)
+    plan = Plan(layout, revision.after, change.dead, revision.readdressed)
+    return Course(Kind.REPLAN, plan, topology.next(layout, replace(change, target=revision.after)), revision)

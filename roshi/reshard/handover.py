@@ -1,0 +1,65 @@
+"""A source hands its copies of some keys over to their destinations, and may then delete them."""
+
+from collections.abc import Collection
+
+from roshi.cluster.writes import unlink_job
+from roshi.errors import ConfigError
+from roshi.events import Event, new_event
+from roshi.farm.replicas import Replicas
+from roshi.farm.routes import Route
+from roshi.farm.versions import Digests, Version, stretches
+from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
+from roshi.reshard.deletion import is_obsolete, may_delete, sets_lacking
+from roshi.text import quoted
+
+
+async def hand_over(
+    route: Route, source: Node, destinations: Collection[Node], keys: list[bytes], *, leftovers: bool = False
+) -> None:
+    """Returns only if each destination holds all that the source adds. Obsolete `leftovers` add nothing."""
+    replicas = Replicas(route, [source, *destinations])
+    digests = await Digests.take(replicas, keys)
+    copies = {
+        link: list(zip(found.live, found.deleted, strict=True)) for link, found in digests.found.items()
+    }
+    own = copies.pop(source.bulk, None)
+    if not digests.all_equal:
+        lost = [node.address for node in destinations if node.lost]
+        lacking: dict[bool, dict[bytes, list[Link]]] = {True: {}, False: {}}
+        for index, (key, copy) in enumerate(zip(keys, own or (), strict=False)):
+            if not (
+                leftovers
+                and is_obsolete({link.address: found[index] for link, found in copies.items()}, lost)
+            ):
+                for link, found in copies.items():
+                    for deleted in sets_lacking(copy, found[index]):
+                        lacking[deleted].setdefault(key, []).append(link)
+        for deleted, takers in lacking.items():
+            await _copy(replicas, source.bulk, takers, deleted)
+    holding = (
+        []
+        if source.address in replicas.failures
+        else [link.address for link in copies if link.address not in replicas.failures]
+    )
+    if not may_delete([node.address for node in destinations], holding):
+        raise next(
+            iter(replicas.failures.values()),
+            ConfigError(
+                f"{source.address} has the only copy of the key {quoted(keys[0])}, and nobody can take it"
+            ),
+        )
+
+
+async def _copy(replicas: Replicas, source: Link, takers: dict[bytes, list[Link]], deleted: bool) -> None:
+    async for batch in stretches(replicas, {key: [Version([source], False)] for key in takers}, deleted):
+        offers: dict[Link, list[Event]] = {}
+        for key, stretch in batch.items():
+            events = [new_event((key, *entry)) for _, entries in stretch for entry in entries]
+            for link in takers[key]:
+                offers.setdefault(link, []).extend(events)
+        await replicas.offer(offers, deleted)
+
+
+async def delete_copies(source: Node, fence: bytes, keys: list[bytes]) -> None:
+    await source.bulk.run(unlink_job(keys), fence)

@@ -1,0 +1,155 @@
+"""One run of `roshi reshard`: starting, resuming, replanning or aborting, from the checks to the end."""
+
+import asyncio
+import contextlib
+import json
+import time
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from roshi.errors import ConfigError, InstanceError
+from roshi.farm.coordinator import Coordinator
+from roshi.pool.pool import POLL_INTERVAL_S, Pool
+from roshi.pool.topology import store
+from roshi.pool.topology.record import Step, Topology
+from roshi.reshard import preflight
+from roshi.reshard.course import Course, Kind, choose, lost_share
+from roshi.reshard.mover import Mover, Timing
+from roshi.reshard.plan import Plan, Wish, zone_risk
+from roshi.reshard.publisher import Publisher
+from roshi.tasks import Tasks
+from roshi.walker.pace import Pace
+from roshi.walker.progress import Progress
+
+__all__ = ["Operation", "Timing"]
+
+
+@dataclass
+class Operation:
+    """`objections` are for the operator to overrule. `lost_share` of the keys are given up."""
+
+    farm: Coordinator
+    topology: Topology
+    course: Course
+    accept_loss: bool
+    objections: list[str] = field(default_factory=list)
+    lost_share: float = 0.0
+    keys_moved: int = 0
+    #: How long the run waited, at its end, for servers to see the change.
+    closing_s: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    async def prepare(
+        cls, farm: Coordinator, wish: Wish, *, abort: bool = False, accept_loss: bool = False
+    ) -> Self | None:
+        """Changes nothing. None means that there is nothing to do; what can never be right raises."""
+        topology = farm.pool.topology
+        if (course := choose(topology, wish, abort=abort)) is None:
+            return None
+        operation = cls(farm, topology, course, accept_loss)
+        await operation._check_dead()
+        if course.kind in (Kind.START, Kind.REPLAN):
+            plan = course.revision or course.plan
+            operation.objections += filter(None, [zone_risk(plan.after, farm.settings.quorum)])
+            operation.objections += await preflight.check(farm.pool, plan, course.intended, wish.target)
+        return operation
+
+    @property
+    def plan(self) -> Plan:
+        return self.course.plan
+
+    async def _check_dead(self) -> None:
+        pool, members = self.farm.pool, self.topology.instances
+        dead = [instance for address, instance in members.items() if address in self.course.intended.dead]
+        self.objections += await preflight.check_dead(pool, dead)
+        self.lost_share = lost_share(self.topology, self.course, [])
+        if self.accept_loss:
+            return
+        if self.lost_share:
+            raise ConfigError(
+                "; ".join(
+                    [
+                        *self.objections,
+                        f"{self.lost_share:.1%} of the keys have no current copy except on "
+                        f"{', '.join(instance.address for instance in dead)}: they would be lost "
+                        "(--accept-loss goes on without them)",
+                    ]
+                )
+            )
+        lost = [
+            address
+            for address in members
+            if pool.node(address).lost and address not in self.course.intended.dead
+        ]
+        if lost_share(self.topology, self.course, lost):
+            self.objections.append(f"some keys' only other copies are on {', '.join(lost)}, which lost state")
+
+    async def run(self, pace: Pace, progress: Progress, timing: Timing = Timing()) -> None:  # noqa: B008
+        pool, intended, plan = self.farm.pool, self.course.intended, self.plan
+        new_address = {old.address: address for address, old in plan.readdressed.items()}
+        members = [
+            replace(instance, address=new_address.get(address, address))
+            for address, instance in self.topology.instances.items()
+            if address not in intended.dead
+        ]
+        publisher, shared, tasks = (
+            Publisher(pool, self.topology, timing.retry_s),
+            _SharedProgress(progress),
+            Tasks(),
+        )
+        mover = Mover(self.farm.routes, publisher, pace, shared, timing, accept_loss=self.accept_loss)
+        self.warnings = mover.warnings
+        async with publisher.taking_over(intended.instances, members):
+            if intended is not self.topology:
+                await self._begin(publisher)
+            published_at = time.monotonic()
+            try:
+                tasks.start(shared.keep_telling(pool))
+                await (mover.backward() if self.course.kind is Kind.ABORT else mover.forward())
+            finally:
+                await tasks.cancel()
+        self.keys_moved = mover.keys_moved
+        if {
+            i.address for layout in self.topology.layouts for i in layout.instances
+        } - publisher.at.instances.keys():
+            # A server that has not yet seen the change must do so before its instances are switched off.
+            self.closing_s = max(0.0, published_at + timing.closing_s - time.monotonic())
+            await asyncio.sleep(self.closing_s)
+
+    async def _begin(self, publisher: Publisher) -> None:
+        pool, intended, revision = self.farm.pool, self.course.intended, self.course.revision
+        change = intended.change
+        assert change
+        if former := await preflight.former_addresses(pool, self.plan):
+            intended = replace(intended, change=replace(change, former=change.former | former))
+        if revision and change.step in (Step.SWITCH, Step.FINISH):  # they are read at once, and lack the keys
+            for address in revision.gains.keys() & self.topology.instances.keys():
+                await store.mark_lost(pool.node(address), self.topology.fence)
+        # Those that we are leaving behind are fenced too, in case servers still reach them.
+        dead = (instance for address, instance in self.topology.instances.items() if address in change.dead)
+        await publisher.publish(intended, leaving=[*self.plan.readdressed.values(), *dead])
+
+
+class _SharedProgress(Progress):
+    """Also leaves the progress on an instance, from where servers take it for their status."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._label, self._done = "", 0
+        self._total: int | None = None
+
+    def begin(self, label: str, total: int | None) -> None:
+        self._label, self._done, self._total = label, 0, total
+        self._progress.begin(label, total)
+
+    def advance(self, units: int, keys: int) -> None:
+        self._done += units
+        self._progress.advance(units, keys)
+
+    async def keep_telling(self, pool: Pool) -> None:
+        while True:
+            await asyncio.sleep(POLL_INTERVAL_S)
+            note = json.dumps({"label": self._label, "done": self._done, "total": self._total})
+            with contextlib.suppress(InstanceError):
+                await store.note_progress(pool.node(min(pool.topology.instances)).bulk, note.encode())

@@ -1,0 +1,70 @@
+"""Working through keys in batches, at a rate, and retrying while an instance fails."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from roshi.errors import ConfigError, InstanceError
+from roshi.rate import Rate
+
+T = TypeVar("T")
+
+#: Enough to keep Redis and this process busy together, and few enough to leave room for requests.
+BATCHES_IN_FLIGHT = 3
+MAX_BATCH_KEYS = 900
+_RETRY_DELAY_S = 0.1
+
+
+@dataclass(frozen=True)
+class Pace:
+    """`keys_per_s` is 0 for no limit."""
+
+    keys_per_s: float = 0
+    batch_keys: int = 200
+
+    def __post_init__(self) -> None:
+        if not self.keys_per_s >= 0 or self.batch_keys < 1:
+            raise ConfigError("the rate must be 0 or more, and the batch size 1 or more")
+
+    async def run(
+        self, source: AsyncIterator[list[bytes]], work: Callable[[list[bytes]], Coroutine[Any, Any, None]]
+    ) -> None:
+        """Hand the keys to `work` in batches, a few at a time, at this pace."""
+        rate = Rate.from_now(self.keys_per_s, burst_s=0.25) if self.keys_per_s else None
+        size = int(max(1, min(self.batch_keys, MAX_BATCH_KEYS, self.keys_per_s / 10 or MAX_BATCH_KEYS)))
+        running: set[asyncio.Task[None]] = set()
+
+        async def wait_until(count: int) -> None:
+            while len(running) > count:
+                for task in (await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED))[0]:
+                    running.remove(task)
+                    task.result()
+
+        try:
+            async for keys in source:
+                for at in range(0, len(keys), size):
+                    batch = keys[at : at + size]
+                    if rate:
+                        await rate.wait(len(batch))
+                    await wait_until(BATCHES_IN_FLIGHT - 1)
+                    running.add(asyncio.create_task(work(batch)))
+            await wait_until(0)
+        finally:
+            for task in running:
+                task.cancel()
+            await asyncio.gather(*running, return_exceptions=True)
+
+
+async def with_retries(call: Callable[[], Awaitable[T]], retry_s: float) -> T:
+    """Try again while an instance fails, for up to so long from its first failure."""
+    deadline = None
+    while True:
+        try:
+            return await call()
+        except InstanceError:
+            deadline = deadline or time.monotonic() + retry_s
+            if time.monotonic() >= deadline:
+                raise
+        await asyncio.sleep(_RETRY_DELAY_S)

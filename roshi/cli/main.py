@@ -29,6 +29,8 @@ _COMMANDS = {
     "inspect": ("inspect_.inspect", "Show one key on each of its replicas."),
     "walk": ("walk.walk", "Compare every key across the clusters, and repair what differs."),
     "reshard": ("reshard.reshard", "Change the farm's shape while it serves."),
+    "policy": ("policy.app", "Set caps and retention for the keys with a prefix."),
+    "upgrade": ("upgrade.upgrade", "Take a farm to the current format."),
     "export": ("export.export", "Write the whole farm to stdout as JSON lines."),
     "keys": ("export.keys", "List the keys that have events."),
     "import": ("import_.import_", "Load events from a file."),

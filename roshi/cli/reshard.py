@@ -122,11 +122,12 @@ async def _reshard(farm: Coordinator, wish: Wish, manner: _Manner) -> dict[str, 
     operation = await Operation.prepare(farm, wish, abort=manner.abort, accept_loss=manner.accept_loss)
     if operation is None:
         return {"state": "no reshard is under way" if manner.abort else "nothing to change"}
-    result: dict[str, Any] = {"plan": planview.describe(operation.plan)}
+    serving = operation.topology.read_layouts[-1]
+    result: dict[str, Any] = {"plan": planview.describe(operation.plan, serving)}
     if not manner.json:
-        planview.show(operation.plan, console())
+        planview.show(operation.plan, console(), serving)
     if manner.svg:
-        planview.save_svg(operation.plan, manner.svg)
+        planview.save_svg(operation.plan, manner.svg, serving)
     overrule(operation.objections, manner.force)
     if operation.lost_share:
         result["lost_share"] = operation.lost_share

@@ -50,9 +50,9 @@ local function apply(own, other, contested, entries, cap, deleting)
   local floor, beaten = deleting and call('ZSCORE', own, FLOOR), nil
   if contested or floor then
     entries, beaten = contest(other, entries, deleting, floor)
-    if #entries == 0 then
-      return 0, 0
-    end
+  end
+  if #entries == 0 then
+    return 0, 0
   end
   local changed = call('ZADD', own, 'GT', 'CH', unpack(entries))
   if beaten and #beaten > 0 then

@@ -17,14 +17,18 @@ def refuse_reserved(events: list[Event]) -> None:
         raise InputError(f"event {index}: this member is reserved for the floor of a key")
 
 
+def likely_unit(score: float, now_s: float) -> str | None:
+    """The unit in which a score is a time of these decades, if there is one."""
+    units = (*UNITS_PER_SECOND.items(), ("ns", 10**9))
+    return next((unit for unit, per_s in units if 0.5 < score / per_s / now_s < 2), None)
+
+
 def too_far_ahead(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
     """The index of the first event whose score its key's policy refuses, and why."""
-    for index, (key, score, _) in enumerate(events):
+    for index, (key, score, _) in enumerate(events if policies else ()):
         policy = policies.find(key)
         if (ceiling := policy.ceiling(now_s)) is not None and score > ceiling:
-            # A time in a finer unit is near now once it is scaled back.
-            units = (*UNITS_PER_SECOND.items(), ("ns", 10**9))
-            likely = next((unit for unit, per_s in units if 0.5 < score / per_s / now_s < 2), policy.unit)
+            likely = likely_unit(score, now_s) or policy.unit
             cause = (
                 "the clock that gave it may be wrong"
                 if likely == policy.unit
@@ -43,3 +47,11 @@ def unexpired(events: list[Event], policies: Policies, now_s: Callable[[], float
     now = now_s()
     floors = {key: policies.find(key).floor(now) for key in {event.key for event in events}}
     return [event for event in events if (floor := floors[event.key]) is None or event.score > floor]
+
+
+def unexpired_entries(entries: list[str | bytes], floor: float | None) -> list[str | bytes]:
+    """`entries` are score, member, score, member and so on."""
+    if floor is None:
+        return entries
+    pairs = zip(entries[::2], entries[1::2], strict=True)
+    return [value for pair in pairs if float(pair[0]) > floor for value in pair]

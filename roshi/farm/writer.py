@@ -25,7 +25,7 @@ from roshi.errors import (
     UnavailableError,
 )
 from roshi.events import FLOOR, Event
-from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired
+from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.hints import Hints
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
@@ -106,9 +106,11 @@ class Writer:
         started_ns = time.perf_counter_ns()
         refuse_reserved(events)
         failure: UnavailableError | None = None
-        for part in portions(self._admit(events) if self._routes.current().topology.policies else events):
+        if self._routes.current().topology.policies:
+            await self._refuse_far_ahead(events)
+        for part in portions(events):
             entries = entries_by_key(part)
-            latest = await self._until_quorum(partial(self._send, entries, deleted), list(entries))
+            latest = await self._until_quorum(partial(self._send, entries, deleted), list(entries), events)
             failure = failure or latest
             if isinstance(latest, OverloadedError):
                 break
@@ -129,14 +131,15 @@ class Writer:
             await self._routes.pool.refresh()  # it may have been upgraded since the last survey
         self._routes.current().topology.require_format_2("clearing a key")
         events = [Event(key, score, FLOOR) for key, score in floors]
-        purges = {key: Purge(floor=score) for key, score, _ in sorted(self._admit(events))}
+        await self._refuse_far_ahead(events)
+        purges = {key: Purge(floor=score) for key, score in sorted(floors)}
 
         def send(route: Route, part: list[bytes]) -> _Tally:
             return _ClearTally(self, route, part, purge_job({key: purges[key] for key in part}))
 
         keys, failure = list(purges), None
         for at in range(0, len(keys), MAX_EVENTS_PER_JOB):
-            latest = await self._until_quorum(send, keys[at : at + MAX_EVENTS_PER_JOB])
+            latest = await self._until_quorum(send, keys[at : at + MAX_EVENTS_PER_JOB], events)
             failure = failure or latest
         self.metrics.cells[DELETE.calls] += 1
         self.metrics.cells[DELETE.records] += len(floors)
@@ -144,18 +147,26 @@ class Writer:
             self.metrics.cells[DELETE.quorum_failures] += 1
             raise failure
 
-    def _admit(self, events: list[Event]) -> list[Event]:
-        """The events to store. Those that have expired succeed, and store nothing."""
+    async def _refuse_far_ahead(self, events: list[Event]) -> None:
         pool = self._routes.pool
-        if refused := too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
-            raise InputError(f"event {refused[0]}: {refused[1]}")
-        return unexpired(events, pool.topology.policies, pool.now_s)
+        if too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
+            await pool.refresh()  # a refusal passes no fence, and the policy may just have changed
+            if refused := too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
+                raise InputError(f"event {refused[0]}: {refused[1]}")
 
     def _send(self, entries: Entries, deleted: bool, route: Route, keys: list[bytes]) -> _Tally:
+        # A key whose events have all expired is sent too: only the fence shows that the policy holds.
+        if expiries := route.expiries(keys):
+            entries = {
+                key: unexpired_entries(entries[key], at) for key, at in zip(keys, expiries, strict=True)
+            }
         job = write_job(keys, entries, deleted, route.caps(keys))
         return (_DeleteTally if deleted else _Tally)(self, route, keys, job)
 
-    async def _until_quorum(self, send: _Send, keys: list[bytes]) -> UnavailableError | None:
+    async def _until_quorum(
+        self, send: _Send, keys: list[bytes], events: list[Event]
+    ) -> UnavailableError | None:
+        """`events` are those of the whole request, which a new topology's policies may refuse."""
         failure, attempts, deadline = None, 0, None
         while keys:
             view = self._routes.current()
@@ -167,11 +178,12 @@ class Writer:
                 break
             keys, attempts = [], attempts + 1
             deadline = deadline or time.monotonic() + JOINING_GRACE_S
-            moved = await self._moved(view, failed)
+            if moved := await self._moved(view, failed):
+                await self._refuse_far_ahead(events)
             for tally in failed:
                 if parts := halves(tally.keys, tally.errors):
                     for part in parts:
-                        latest = await self._until_quorum(send, part)
+                        latest = await self._until_quorum(send, part, events)
                         failure = failure or latest
                 elif _worth_retrying(tally, moved, attempts, deadline):
                     keys += tally.keys

@@ -131,7 +131,7 @@ class Discovery:
                 return
             raise ConfigError(
                 f"{used[0]} holds events but no topology: if the original Roshi wrote them, "
-                "pass --sharding modulo, with its --hash and --max-size"
+                "pass --sharding modulo, with its --hash and --max-size (`roshi upgrade` stores them)"
             )
         if not may_found(findings.values(), force=self.force):
             advice = ". The others are empty: if this farm is new, `roshi init --force` founds it" * bool(

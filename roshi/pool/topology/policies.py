@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from roshi.events import UNITS_PER_SECOND
+from roshi.text import duration
 
 MAX_POLICIES = 1_000
 
@@ -17,6 +18,13 @@ class Policy:
     max_age_s: float | None = None
     max_ahead_s: float | None = None
     unit: str = "s"
+
+    def __str__(self) -> str:
+        """Its limits, as the options that set them."""
+        times = {"--max-age": self.max_age_s, "--max-ahead": self.max_ahead_s}
+        options = [f"{name} {duration(seconds)}" for name, seconds in times.items() if seconds is not None]
+        size = [f"--max-size {self.max_size}"] if self.max_size else []
+        return " ".join(size + options + [f"--unit {self.unit}"] * bool(options)) or "no limits of its own"
 
     def floor(self, now_s: float) -> float | None:
         """The score at or below which events have expired."""

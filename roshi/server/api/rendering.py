@@ -6,6 +6,7 @@ them: 100 events take it 40 to 50 µs, base64 included, where pydantic or format
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
 from typing import Any
 
 import msgspec
@@ -16,7 +17,8 @@ from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
 from roshi.text import quoted
 
-EVENTS_PER_PART = 100
+#: A part has this many events, or the lower number if their members would be more than a piece.
+EVENTS_PER_PART, LONG_EVENTS_PER_PART = 100, 4
 #: Other requests have their turn after each piece.
 PIECE_BYTES = 2**18
 
@@ -25,6 +27,8 @@ to_json = msgspec.json.Encoder().encode
 
 #: Writes some events, which are sorted by score, as a JSON array.
 Encoder = Callable[[list[Event]], bytes]
+
+_member = itemgetter(2)
 
 
 class _Row(msgspec.Struct, gc=False):
@@ -63,9 +67,13 @@ def _respell(rows: list[_Row], spell: Callable[[float], Any]) -> None:
 
 def array_parts(events: list[Event], encode: Encoder) -> Iterable[bytes]:
     """It may empty the list, so that the events are freed as their JSON grows."""
-    if len(events) > EVENTS_PER_PART:
+    if len(events) > EVENTS_PER_PART or _are_long(events):
         return _long_array_parts(events, encode)
     return (encode(events) if events else b"[]",)
+
+
+def _are_long(events: list[Event]) -> bool:
+    return sum(map(len, map(_member, events))) > PIECE_BYTES
 
 
 def _long_array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
@@ -73,8 +81,9 @@ def _long_array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
     separator = b"["
     while events:
         yield separator
-        yield encode(events[: -EVENTS_PER_PART - 1 : -1])[1:-1]
-        del events[-EVENTS_PER_PART:]
+        count = LONG_EVENTS_PER_PART if _are_long(events[-EVENTS_PER_PART:]) else EVENTS_PER_PART
+        yield encode(events[: -count - 1 : -1])[1:-1]
+        del events[-count:]
         separator = b","
     yield b"]"
 

@@ -21,6 +21,7 @@ READS = [("GET", "/", []), ("POST", "/v1/select", {"keys": []}), ("POST", "/v1/f
 READS += [("POST", "/v1/count", {"keys": []}), ("POST", "/v1/lookup", [])]
 READS += [("GET", path, None) for path in ("/v1/feed?key=a", "/v1/status", "/metrics")]
 WRITES = [("POST", "/", []), ("DELETE", "/", []), ("POST", "/v1/insert", []), ("POST", "/v1/delete", [])]
+WRITES += [("POST", "/v1/clear", [])]
 
 
 @pytest.fixture

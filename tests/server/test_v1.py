@@ -1,5 +1,6 @@
 import pytest
 
+from roshi.events import FLOOR
 from tests.harness.original import b64
 from tests.harness.programs import run
 
@@ -101,6 +102,9 @@ def test_a_feed_is_polled_from_where_it_stopped(server):
         ("feed", {"keys": ["a"], "after": 5}, "after is not a cursor"),
         ("count", {"keys": ["a"], "before": None}, "unknown field 'before'"),
         ("count", {"keys": ["a"], "limit": -1}, "limit must be an integer, 0 or more"),
+        ("clear", [{"key": "a"}], "item 0: score is missing"),
+        ("clear", [event("a", 1, "m")], "item 0: unknown field 'member'"),
+        ("insert", [event("a", 1, "m"), event("a", 1, FLOOR.decode())], "event 1: "),
         ("lookup", [{"key": "a"}], "pair 0: member is missing"),
         ("lookup", [{"key": str(n), "member": ""} for n in range(10_001)], "10001 keys are more than"),
     ],
@@ -192,6 +196,20 @@ def test_lookup(server):
     assert post(server, "lookup", []).json() == {"scores": []}
 
 
+def test_clear(server):
+    def scores(key):
+        return [row["score"] for row in post(server, "feed", {"keys": [key]}).json()["events"]]
+
+    post(server, "insert", [event(key, score, str(score)) for key in ("e1", "e2") for score in range(4)])
+    assert post(server, "clear", [{"key": "e1", "score": 2}, {"key": "e1", "score": 1}]).json() == {
+        "cleared": 2
+    }
+    assert post(server, "insert", [event("e1", 2, "late"), event("e1", 2.5, "new")]).is_success
+    assert (scores("e1"), scores("e2")) == ([3, 2.5], [3, 2, 1, 0])
+    assert post(server, "clear", [{"key": b64("e2"), "score": 9}], encoding="base64").json() == {"cleared": 1}
+    assert (scores("e2"), post(server, "clear", []).json()) == ([], {"cleared": 0})
+
+
 def test_an_unavailable_key_never_counts_as_zero_or_looks_absent(lab):
     clusters = lab.clusters(2)
     server, keys = lab.server(clusters), [f"k{n}" for n in range(20)]
@@ -207,6 +225,7 @@ def test_an_unavailable_key_never_counts_as_zero_or_looks_absent(lab):
     )
     assert post(server, "lookup", [{"key": lost[0], "member": "m"}]).status_code == 503
     assert post(server, "count", {"keys": lost}).status_code == 503
+    assert post(server, "clear", [{"key": lost[0], "score": 1}]).json()["kind"] == "quorum"
 
 
 def test_the_openapi_document_is_true(lab):
@@ -215,7 +234,7 @@ def test_the_openapi_document_is_true(lab):
     data = [path for path, methods in paths.items() if "post" in methods]
     assert sorted(data) == [
         "/",
-        *(f"/v1/{name}" for name in ["count", "delete", "feed", "insert", "lookup", "select"]),
+        *(f"/v1/{name}" for name in ["clear", "count", "delete", "feed", "insert", "lookup", "select"]),
     ]
     assert {"/healthz", "/metrics", "/readyz", "/v1/status"} <= paths.keys()
     assert "swagger" in server.http.get("/docs").text

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from functools import lru_cache, partial
+from itertools import chain
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from roshi.farm.coordinator import Coordinator
 from roshi.server.api.original_bodies import OriginalBodies
 from roshi.server.api.queries import parse_query
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.rendering import array_parts, base64_events, collect, read_flags, records_parts
+from roshi.server.api.rendering import array_parts, base64_events, collect, flag_parts, records_parts
 from roshi.server.api.routes import Route
 from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
@@ -79,10 +80,9 @@ class Original:
             pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
             name = _namer(keys)
             parts = records_parts(pages, name, _encode)
-        answer = await collect(b'{"records":', parts, self._limits)
         if degraded or unavailable:
-            answer[-1] += read_flags(degraded, unavailable, name)
-        return answer
+            parts = chain(parts, flag_parts(degraded, unavailable, name))
+        return await collect(b'{"records":', parts, self._limits)
 
 
 def _options(query: bytes) -> _Options:
@@ -111,20 +111,25 @@ _cached_options = lru_cache(1024)(_options)
 
 
 def _namer(keys: list[bytes]) -> Callable[[bytes], str]:
-    """Gives each key its name. Bytes that are not UTF-8 are spelled `\\xff`, and no two names are equal."""
+    """Names each key, once. Bytes that are not UTF-8 are spelled `\\xff`, and no two names are equal.
+
+    That spelling is slow, so a name is made only when the answer comes to it.
+    """
     try:
         b" ".join(keys).decode()
     except UnicodeDecodeError:
-        taken, names = set(keys), {}
+        taken, numbers = set(keys), {key: number for number, key in enumerate(keys)}
     else:
         return bytes.decode
-    for number, key in enumerate(keys):
+
+    def spell(key: bytes) -> str:
         name = key.decode(errors="backslashreplace").encode()
         while name != key and name in taken:
-            name += b"#%d" % number
+            name += b"#%d" % numbers[key]
         taken.add(name)
-        names[key] = name.decode()
-    return names.__getitem__
+        return name.decode()
+
+    return spell
 
 
 def _encode(events: list[Event]) -> bytes:

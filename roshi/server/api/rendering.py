@@ -100,10 +100,18 @@ def records_parts(
     yield b"}" if separator == b"," else b"{}"
 
 
-def read_flags(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> bytes:
+def flag_parts(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> Iterator[bytes]:
     """The fields that a read has only when they apply."""
-    flags = b',"degraded":true' if degraded else b""
-    return flags + b',"unavailable":%b' % to_json(list(map(name, unavailable))) if unavailable else flags
+    if degraded:
+        yield b',"degraded":true'
+    if unavailable:
+        for index, key in enumerate(unavailable):
+            yield (b"," if index else b',"unavailable":[') + to_json(name(key))
+        yield b"]"
+
+
+def read_flags(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> bytes:
+    return b"".join(flag_parts(degraded, unavailable, name)) if degraded or unavailable else b""
 
 
 async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Body:

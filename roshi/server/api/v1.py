@@ -39,6 +39,14 @@ _EVENTS = [{"key": _KEYS[0], "score": 1700000000, "member": "post:1"}]
 OPERATIONS = {
     "insert": Operation("Insert events", Right.WRITE, shapes.Event, shapes.Inserted, _EVENTS, "event"),
     "delete": Operation("Delete events", Right.WRITE, shapes.Event, shapes.Deleted, _EVENTS, "event"),
+    "clear": Operation(
+        "Erase keys up to a score",
+        Right.WRITE,
+        shapes.Clear,
+        shapes.Cleared,
+        [{"key": _KEYS[1], "score": 1700000000}],
+        "item",
+    ),
     "select": Operation(
         "Each key's newest events", Right.READ, shapes.Select, shapes.Records, {"keys": _KEYS, "limit": 10}
     ),
@@ -104,6 +112,10 @@ class V1:
     async def delete(self, items: list[shapes.Event[bytes, bytes]], encoding: Encoding) -> Body:
         await self._farm.writer.write(events := shapes.to_events(items), True)
         return [b'{"deleted":%d}\n' % len(events)]
+
+    async def clear(self, items: list[shapes.Clear[bytes]], encoding: Encoding) -> Body:
+        await self._farm.writer.clear([(item["key"], item["score"] + 0.0) for item in items])
+        return [b'{"cleared":%d}\n' % len(items)]
 
     def select(self, request: shapes.Select[list[bytes]], encoding: Encoding) -> Awaitable[Body]:
         keys, offset, limit = _keys(request), request.get("offset", 0), request.get("limit", DEFAULT_LIMIT)

@@ -5,23 +5,22 @@ import os
 import ssl
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import suppress
+from functools import partial
 
 import aiohttp
 
 from roshi.client import failures
+from roshi.client.backlog import Backlog
 from roshi.client.messages import MAX_CONNECTIONS, MAX_IDLE_S, PIECE_BYTES, Attempt, Outcome, Response, pieces
 from roshi.errors import ConfigError, UnavailableError
 
 
 class _Pool:
-    """One event loop's connections.
+    """One event loop's connections."""
 
-    The queue for them is ours: aiohttp's cannot tell a wait for a turn from a server that is silent.
-    """
-
-    def __init__(self, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
         self.pid = os.getpid()
-        self.places = asyncio.Semaphore(MAX_CONNECTIONS)
+        self.backlog: Backlog[Outcome] = Backlog(MAX_CONNECTIONS, timeout_s)
         self.session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=MAX_IDLE_S, ssl=tls or True),
             timeout=aiohttp.ClientTimeout(),  # none: see `_exchange`
@@ -55,34 +54,32 @@ class AsyncTransport:
     async def make(self, attempt: Attempt) -> Outcome:
         if attempt.pause_s:
             await asyncio.sleep(attempt.pause_s)
-        pool, url = self._pools.get(asyncio.get_running_loop()) or await self._open(), attempt.endpoint.url
+        pool = self._pools.get(asyncio.get_running_loop()) or await self._open()
         if pool.pid != os.getpid():
             raise ConfigError(
                 "this event loop was in use before the fork, and the parent process shares it: "
                 "start a new one, as asyncio.run does"
             )
-        try:
-            async with asyncio.timeout(self._timeout_s if pool.places.locked() else None):
-                await pool.places.acquire()
-        except TimeoutError:
-            return failures.no_connection(url)
+        outcome = await pool.backlog.run(partial(self._send, pool.session, attempt))
+        return outcome or failures.no_connection(attempt.endpoint.url)
+
+    async def _send(self, session: aiohttp.ClientSession, attempt: Attempt) -> Outcome:
+        url = attempt.endpoint.url
         try:
             try:
-                return await self._exchange(pool.session, attempt)
+                return await self._exchange(session, attempt)
             except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
                 if isinstance(error, aiohttp.ClientConnectorError):
                     raise
             # The server may have closed the connection while it was idle, which is no fault.
-            return await self._exchange(pool.session, attempt)
+            return await self._exchange(session, attempt)
         except (aiohttp.ClientResponseError, aiohttp.http.HttpProcessingError):
             return failures.not_http(url)
         except (OSError, aiohttp.ClientError) as error:
             return failures.of_transport(url, error)
-        finally:
-            pool.places.release()
 
     async def _open(self) -> _Pool:
-        pool = self._pools[asyncio.get_running_loop()] = _Pool(self._tls)
+        pool = self._pools[asyncio.get_running_loop()] = _Pool(self._timeout_s, self._tls)
         await anext(pool.life)
         await self._forget_closed_loops()
         return pool
@@ -99,7 +96,7 @@ class AsyncTransport:
         """
         if session.closed:
             raise UnavailableError(f"{attempt.endpoint.url}: the client was closed during the call")
-        now, body = asyncio.get_running_loop().time, attempt.body
+        now, body = asyncio.get_running_loop().time, attempt.body or b""
         async with asyncio.timeout(self._timeout_s) as silence:
 
             def progress() -> None:
@@ -109,8 +106,8 @@ class AsyncTransport:
             async with session.request(
                 attempt.method,
                 attempt.endpoint.url + attempt.target,
-                data=_upload(body, progress) if body and len(body) > PIECE_BYTES else body,
-                headers=attempt.headers,
+                data=_upload(body, progress) if len(body) > PIECE_BYTES else attempt.body,
+                headers={**attempt.endpoint.headers, "content-length": str(len(body))},
                 allow_redirects=False,
             ) as answer:
                 parts = []

@@ -1,6 +1,5 @@
 """The two clients. They differ only in how they wait."""
 
-import ssl
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterable, Iterator
 from os import PathLike
@@ -15,6 +14,9 @@ from roshi.client.sync_transport import SyncTransport
 from roshi.errors import ConfigError
 from roshi.events import DEFAULT_LIMIT, Event, S
 from roshi.results import Counts, Lookup, Page, Selection
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
 
 DEFAULT_PAGE_SIZE = 500
 #: A longer timeout is cut to this, about 24 days, which every platform's sockets and locks can take.
@@ -69,7 +71,7 @@ class _Base(ABC, Generic[S]):
         return f"{type(self).__name__}({[endpoint.url for endpoint in self._calls.servers.endpoints]})"
 
     @abstractmethod
-    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None: ...
+    def _make_transport(self, timeout_s: float, tls: "SSLContext | None") -> None: ...
 
 
 def _at_least(least: int, value: int, name: str) -> int:
@@ -95,7 +97,7 @@ class Client(_Base[S]):
         def __init__(self: "Client[Any]", url: Urls, *, text: bool, **options: Unpack[_Options]) -> None: ...
         def __init__(self, url: Urls, **options: Any) -> None: ...
 
-    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
+    def _make_transport(self, timeout_s: float, tls: "SSLContext | None") -> None:
         self._transport = SyncTransport(timeout_s, tls)
 
     def __enter__(self) -> Self:
@@ -216,7 +218,7 @@ class AsyncClient(_Base[S]):
         ) -> None: ...
         def __init__(self, url: Urls, **options: Any) -> None: ...
 
-    def _make_transport(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
+    def _make_transport(self, timeout_s: float, tls: "SSLContext | None") -> None:
         from roshi.client.async_transport import AsyncTransport  # aiohttp is slow to import
 
         self._transport = AsyncTransport(timeout_s, tls)

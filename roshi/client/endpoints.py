@@ -1,14 +1,17 @@
 """From URLs and a token to places that can be asked, and can be named without giving a secret away."""
 
 import re
-import ssl
 from base64 import b64encode
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from os import PathLike
+from typing import TYPE_CHECKING
 from urllib.parse import SplitResult, quote, unquote, urlsplit
 
 from roshi.errors import ConfigError
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
 
 MAX_URLS = 64
 _DEFAULT_PORTS = {"http": 80, "https": 443}
@@ -23,6 +26,8 @@ class Endpoint:
     tls: bool
     host: str
     port: int
+    #: The host and the port as the URL has them.
+    authority: str
     prefix: str
     headers: dict[str, str] = field(repr=False)
 
@@ -45,7 +50,7 @@ def _endpoint(text: str, name: str, token: str | None) -> Endpoint:
         # Not quoted: in a malformed URL there is no telling which part is the password.
         raise ConfigError(f"{name} must look like http://host:port or https://host:port/prefix")
     url, host, port = parsed
-    headers = {"content-type": "application/json"}
+    headers = {"content-type": "application/json", "accept-encoding": "identity", "user-agent": "roshi"}
     if url.username or url.password:
         if token:
             raise ConfigError(f"{name} has a user or password, which cannot be sent together with a token")
@@ -55,7 +60,9 @@ def _endpoint(text: str, name: str, token: str | None) -> Endpoint:
         headers["authorization"] = f"Bearer {token}"
     prefix = quote(url.path.rstrip("/"), safe="/%:!$&'()*+,;=")
     place = (f"[{host}]" if ":" in host else host) + ("" if url.port is None else f":{port}")
-    return Endpoint(f"{url.scheme}://{place}{prefix}", url.scheme == "https", host, port, prefix, headers)
+    return Endpoint(
+        f"{url.scheme}://{place}{prefix}", url.scheme == "https", host, port, place, prefix, headers
+    )
 
 
 def _parse(text: object) -> tuple[SplitResult, str, int] | None:
@@ -74,9 +81,11 @@ def _parse(text: object) -> tuple[SplitResult, str, int] | None:
     return (url, host, port) if _HOST.fullmatch(host) and "@" not in url.path else None
 
 
-def tls_context(endpoints: list[Endpoint], ca_file: str | PathLike[str] | None) -> ssl.SSLContext | None:
+def tls_context(endpoints: list[Endpoint], ca_file: str | PathLike[str] | None) -> "SSLContext | None":
     if ca_file is None and not any(endpoint.tls for endpoint in endpoints):
-        return None  # so the system's CAs need no loading
+        return None  # so neither OpenSSL nor the system's CAs need loading
+    import ssl
+
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:

@@ -2,11 +2,8 @@
 
 import json
 import os
-import ssl
 from contextlib import suppress
 from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
-from http.client import BadStatusLine, LineTooLong, UnknownProtocol
 
 from roshi.client.messages import Response
 from roshi.errors import (
@@ -73,10 +70,8 @@ def of_transport(url: str, error: BaseException) -> RoshiError:
     for _ in range(MAX_CAUSES_FOLLOWED):
         if isinstance(cause, TimeoutError):
             return UnavailableError(f"{url}: timed out")
-        if isinstance(cause, ssl.SSLCertVerificationError) and hasattr(cause, "verify_message"):
-            return ConfigError(f"{url}: its certificate is not trusted: {cause.verify_message}")
-        if type(cause) in (BadStatusLine, LineTooLong, UnknownProtocol):
-            return not_http(url)
+        if flaw := getattr(cause, "verify_message", None):  # an ssl.SSLCertVerificationError
+            return ConfigError(f"{url}: its certificate is not trusted: {flaw}")
         if isinstance(cause, ConnectionError) and cause.errno:
             detail = os.strerror(cause.errno)
         elif isinstance(cause, OSError) and cause.errno and cause.strerror:
@@ -87,6 +82,8 @@ def of_transport(url: str, error: BaseException) -> RoshiError:
 
 def retry_after_s(response: Response) -> float:
     """The header holds seconds or a date. Without a usable one, this is 0."""
+    from email.utils import parsedate_to_datetime  # slow to import, and seldom needed
+
     text = response.headers.get("retry-after", "")
     with suppress(*MALFORMED):
         if text.isdigit():

@@ -26,12 +26,6 @@ class Attempt(NamedTuple):
     def method(self) -> str:
         return "GET" if self.body is None else "POST"
 
-    @property
-    def headers(self) -> dict[str, str]:
-        if self.body is None:
-            return self.endpoint.headers
-        return {**self.endpoint.headers, "content-length": str(len(self.body))}
-
 
 class Headers(Protocol):
     def get(self, name: str, default: str, /) -> str: ...

@@ -54,7 +54,7 @@ class Servers:
                 log.debug("%s/v1/%s: HTTP %d", endpoint.url, route, outcome.status)
                 if outcome.status == HTTPStatus.OK:
                     try:
-                        result = read(json.loads(outcome.body))
+                        result = read(json.loads(outcome.body.decode()))
                     except failures.MALFORMED as unreadable:
                         if isinstance(unreadable, InputError):
                             raise

@@ -1,50 +1,48 @@
-"""HTTP for `Client`, on the standard library's `http.client`.
-
-A select costs about half the CPU on it that it costs on urllib3, whose pool is all that we would gain.
-"""
+"""HTTP for `Client`: connections that are kept between calls, and belong to one process."""
 
 import os
-import ssl
 import time
-from collections import deque
-from contextlib import suppress
+from collections import defaultdict, deque
 from http import HTTPStatus
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
-from threading import Semaphore
+from queue import Empty, SimpleQueue
+from typing import TYPE_CHECKING
 
 from roshi.client import failures
-from roshi.client.endpoints import Endpoint
-from roshi.client.messages import MAX_CONNECTIONS, MAX_IDLE_S, PIECE_BYTES, Attempt, Outcome, Response, pieces
+from roshi.client.connection import Connection, NotHttpError
+from roshi.client.messages import MAX_CONNECTIONS, MAX_IDLE_S, Attempt, Outcome, Response
 
-#: How a connection shows that the other side has closed it.
-_CLOSED = (ConnectionError, ssl.SSLEOFError, ssl.SSLZeroReturnError)
+if TYPE_CHECKING:
+    from ssl import SSLContext
 
 
 class _Pool:
-    """One process's idle connections. A deque needs no lock, which a fork could leave held."""
+    """One process's idle connections. Threads share it: a deque's ends need no lock."""
 
     def __init__(self) -> None:
         self.pid = os.getpid()
-        self.places = Semaphore(MAX_CONNECTIONS)
-        self._idle: dict[str, deque[tuple[HTTPConnection, float]]] = {}
+        #: One item for each call that may begin. Unlike a Semaphore, this queue is written in C.
+        self.places: SimpleQueue[None] = SimpleQueue()
+        for _ in range(MAX_CONNECTIONS):
+            self.places.put(None)
+        self._idle: dict[str, deque[tuple[Connection, float]]] = defaultdict(deque)
         self._closed = False
 
-    def take(self, url: str) -> HTTPConnection | None:
-        with suppress(LookupError):
-            while True:
+    def take(self, url: str) -> Connection | None:
+        while True:
+            try:
                 connection, expiry = self._idle[url].pop()
-                if time.monotonic() < expiry:
-                    return connection
-                connection.close()
-        return None
+            except IndexError:
+                return None
+            if time.monotonic() < expiry:
+                return connection
+            connection.close()
 
-    def keep(self, url: str, connection: HTTPConnection) -> None:
-        self._idle.setdefault(url, deque()).append((connection, time.monotonic() + MAX_IDLE_S))
+    def keep(self, url: str, connection: Connection) -> None:
+        self._idle[url].append((connection, time.monotonic() + MAX_IDLE_S))
         if self._closed:
             self.close()
 
     def close(self) -> None:
-        """Sends nothing, so a child may close its copies of its parent's sockets."""
         self._closed = True
         for url in list(self._idle):
             while connection := self.take(url):
@@ -52,7 +50,7 @@ class _Pool:
 
 
 class SyncTransport:
-    def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, timeout_s: float, tls: "SSLContext | None") -> None:
         self._timeout_s, self._tls = timeout_s, tls
         self._pool = _Pool()
 
@@ -67,46 +65,42 @@ class SyncTransport:
         if self._pool.pid != os.getpid():
             self.close()
         pool, endpoint = self._pool, attempt.endpoint
-        if not pool.places.acquire(timeout=self._timeout_s):
+        try:
+            pool.places.get(timeout=self._timeout_s)
+        except Empty:
             return failures.no_connection(endpoint.url)
         try:
-            if idle := pool.take(endpoint.url):
-                with suppress(*_CLOSED):  # while it was idle, which is no fault of the server's
-                    return _exchange(pool, idle, attempt)
-            return _exchange(pool, self._connect(endpoint), attempt)
-        except (OSError, HTTPException) as error:
+            if (idle := pool.take(endpoint.url)) and (response := _reuse(pool, idle, attempt)):
+                return response
+            return _exchange(pool, Connection(endpoint, self._timeout_s, self._tls), attempt)
+        except NotHttpError:
+            return failures.not_http(endpoint.url)
+        except OSError as error:
             return failures.of_transport(endpoint.url, error)
         finally:
-            pool.places.release()
-
-    def _connect(self, endpoint: Endpoint) -> HTTPConnection:
-        connection = (
-            HTTPSConnection(endpoint.host, endpoint.port, timeout=self._timeout_s, context=self._tls)
-            if endpoint.tls
-            else HTTPConnection(endpoint.host, endpoint.port, timeout=self._timeout_s)
-        )
-        try:
-            connection.connect()
-        except BaseException:
-            connection.close()
-            raise
-        return connection
+            pool.places.put(None)
 
 
-def _exchange(pool: _Pool, connection: HTTPConnection, attempt: Attempt) -> Response:
-    """Only a connection whose answer was read to its end is kept, so no call can get another's."""
-    endpoint, body = attempt.endpoint, attempt.body
+def _reuse(pool: _Pool, idle: Connection, attempt: Attempt) -> Response | None:
+    """None if the server had given the connection up, which is no fault of its."""
     try:
-        with suppress(*_CLOSED):  # a proxy may refuse a body, with an answer, before all of it is sent
-            content = pieces(body) if body and len(body) > PIECE_BYTES else body
-            connection.request(attempt.method, endpoint.prefix + attempt.target, content, attempt.headers)
-        with connection.getresponse() as answer:
-            response = Response(answer.status, answer.headers, answer.read())
+        response = _exchange(pool, idle, attempt)
+    except TimeoutError:
+        raise
+    except OSError:
+        return None
+    return None if response.status == HTTPStatus.REQUEST_TIMEOUT else response
+
+
+def _exchange(pool: _Pool, connection: Connection, attempt: Attempt) -> Response:
+    """After a refusal, part of the body may be unsent or unread, so that connection ends too."""
+    try:
+        response = connection.exchange(attempt)
     except BaseException:
         connection.close()
         raise
-    if connection.sock and response.status == HTTPStatus.OK:
-        pool.keep(endpoint.url, connection)
+    if connection.reusable and response.status == HTTPStatus.OK:
+        pool.keep(attempt.endpoint.url, connection)
     else:
         connection.close()
     return response

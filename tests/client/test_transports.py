@@ -105,11 +105,36 @@ async def test_a_kept_connection_that_the_server_closes_costs_no_retry(meet, not
 
 
 @pytest.mark.parametrize(
+    "answer",
+    [
+        b"HTTP/1.1 103 Early Hints\r\nlink: </a>\r\n\r\n" + GOOD,
+        b"HTTP/1.0 200 OK\r\n\r\n" + RECEIPT,
+        GOOD.replace(b"OK", b"OK\r\nConnection: close\r\nx-name: \xff"),
+    ],
+    ids=["after an interim answer", "ended by the connection", "the last on its connection"],
+)
+async def test_other_forms_of_a_good_answer(meet, answer):
+    _, insert = meet(answering(answer))
+    assert [await insert(EVENT), await insert(EVENT)] == [1, 1]
+
+
+@pytest.mark.parametrize("meet", [Client], indirect=True)
+async def test_what_a_server_says_unasked_is_no_later_calls_answer(meet):
+    peer, insert = meet(answering(GOOD + b"HTTP/1.1 400 Bad\r\ncontent-length: 0\r\n\r\n", GOOD))
+    assert [await insert(EVENT), await insert(EVENT), peer.accepted] == [1, 1, 2]
+    peer, insert = meet(answering(GOOD, b"HTTP/1.1 408 Idle\r\ncontent-length: 0\r\n\r\n"))
+    assert [await insert(EVENT), await insert(EVENT), peer.accepted] == [1, 1, 2]
+
+
+@pytest.mark.parametrize(
     ("answer", "kind", "cause"),
     [
         (b"", UnavailableError, "connection was lost"),
         (GOOD[:-3], UnavailableError, "connection was lost"),
         (b"-ERR unknown command 'Bearer s3cret'\r\n\r\n", UnavailableError, "not HTTP"),
+        pytest.param(
+            b"HTTP/1.1 200 OK\r\nx: " + b"s3cret" * 10**5, UnavailableError, "not HTTP", id="endless"
+        ),
         (b"HTTP/1.1 307 Moved\r\nlocation: /s3cret\r\ncontent-length: 0\r\n\r\n", ConfigError, "HTTP 307"),
         (b"HTTP/1.1 502 Bad\r\nContent-Type: text/html\r\n\r\ns3cret", UnavailableError, "502, 'text/html'"),
     ],

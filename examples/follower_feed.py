@@ -12,26 +12,37 @@ from datetime import UTC, datetime, timedelta
 from roshi import Client
 
 PAGE_SIZE = 3
+#: A key at the farm's max size (10,000 by default) drops its oldest events. That suits posts, but it
+#: would end a reader's oldest follows unseen, so the list is held well below it.
+MAX_FOLLOWS = 5_000
 
 
-def post(client: Client, author: str, text: str, when: datetime) -> None:
+class TooManyFollowsError(Exception):
+    pass
+
+
+def post(client: Client[str], author: str, text: str, when: datetime) -> None:
     client.insert([(f"posts:{author}", when, text)])
 
 
-def follow(client: Client, reader: str, author: str, when: datetime) -> None:
-    client.insert([(f"follows:{reader}", when, author)])
+def follow(client: Client[str], reader: str, author: str, when: datetime) -> None:
+    key = f"follows:{reader}"
+    already = client.lookup([(key, author)]).scores[0] is not None
+    if not already and client.count(key).counts[key] >= MAX_FOLLOWS:
+        raise TooManyFollowsError(f"{reader} follows {MAX_FOLLOWS} authors already")
+    client.insert([(key, when, author)])
 
 
-def unfollow(client: Client, reader: str, author: str, when: datetime) -> None:
+def unfollow(client: Client[str], reader: str, author: str, when: datetime) -> None:
     client.delete([(f"follows:{reader}", when, author)])
 
 
-def show_home(client: Client, reader: str, before: str | None = None) -> str | None:
+def show_home(client: Client[str], reader: str, before: str | None = None) -> str | None:
     """Prints one page, and returns the cursor of the next."""
-    keys = [b"posts:" + event.member for event in client.iter_feed(f"follows:{reader}")]
+    keys = [f"posts:{event.member}" for event in client.iter_feed(f"follows:{reader}")]
     page = client.feed(keys, limit=PAGE_SIZE, before=before)
     for event in page.events:
-        print(f"  {event.key.decode().removeprefix('posts:')}: {event.member.decode()}")
+        print(f"  {event.key.removeprefix('posts:')}: {event.member}")
     if page.unavailable:
         print("  (some authors cannot be shown right now)")
     return page.older
@@ -40,7 +51,7 @@ def show_home(client: Client, reader: str, before: str | None = None) -> str | N
 def main(url: str = "http://127.0.0.1:6302") -> None:
     now = datetime.now(UTC)
     posts = [("bo", "first light"), ("cy", "new track"), ("di", "on tour"), ("bo", "b-side"), ("cy", "remix")]
-    with Client(url) as client:
+    with Client(url, text=True) as client:
         for minutes, (author, text) in enumerate(posts, -len(posts)):
             post(client, author, text, now + timedelta(minutes=minutes))
         for author in ("bo", "cy", "di"):

@@ -1,87 +1,133 @@
-"""`roshi insert`, `roshi delete`, `roshi select` and `roshi feed`: the commands that ask a server."""
+"""The commands that ask a server: `insert`, `delete`, `clear`, `select`, `feed`, `count` and `lookup`.
+
+They run in scripts and loops, so this module loads neither the farm nor the server.
+"""
 
 import os
 import time
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from itertools import chain
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated, NamedTuple, NoReturn, cast
 
 from typer import Argument, Option
 
+from roshi.arguments import Unit, check_unit, score_of
 from roshi.cli import eventview
-from roshi.cli.console import print_json, warn
-from roshi.cli.options import Group, Json
-from roshi.errors import ConfigError, UnavailableError
-from roshi.events import DEFAULT_LIMIT, plain_score
-from roshi.server.settings import ServerSettings
+from roshi.cli.console import warn
+from roshi.cli.groups import Group, Json
+from roshi.cli.servers import MAX_WAIT_S, Servers
+from roshi.client import Client
+from roshi.errors import ConfigError, RoshiError, UnavailableError
+from roshi.events import DEFAULT_LIMIT, UNITS_PER_SECOND
 from roshi.text import quoted
 
-if TYPE_CHECKING:
-    from roshi.client import Client
-
-DEFAULT_URL = f"http://{ServerSettings.host}:{ServerSettings.port}"
 FOLLOW_PAGE_SIZE = 500
-MAX_WAIT_S = 3_600
 
 
-def _client(
-    url: Annotated[
-        list[str] | None, Option(help=f"A server; repeat it to fail over. [default: {DEFAULT_URL}]")
-    ] = None,
-    token: Annotated[str | None, Option(help="A bearer token. ROSHI_TOKEN keeps it out of `ps`.")] = None,
-    ca_file: Annotated[Path | None, Option(help="CA certificates for https:// servers.")] = None,
-    timeout: Annotated[float, Option(max=MAX_WAIT_S, help="Seconds that a server may stay silent.")] = 10,
-    retries: Annotated[int, Option(help="How often to go round the servers again.")] = 1,
-) -> "Client":
-    from roshi.client import Client
-
-    return Client(url or DEFAULT_URL, token=token, ca_file=ca_file, timeout_s=timeout, retries=retries)
+def _unit(
+    unit: Annotated[
+        str, Option(help=f"What the scores count, for times: {', '.join(UNITS_PER_SECOND)} since 1970.")
+    ] = "s",
+) -> Unit:
+    return check_unit(cast(Unit, unit))
 
 
-Server = Annotated["Client", Group(_client)]
+Units = Annotated[Unit, Group(_unit)]
+_A_SCORE = "A number, or a time such as 2025-03-04T12:00Z."
+
+
+def _score(
+    unit: Units, score: Annotated[str | None, Option(help=f"{_A_SCORE} [default: now]")] = None
+) -> float:
+    return score_of(datetime.now(UTC), unit) if score is None else _parse_score(score, "--score", unit)
+
+
+class _Range(NamedTuple):
+    since: float | None
+    until: float | None
+    unit: Unit
+
+
+def _range(
+    unit: Units,
+    since: Annotated[str | None, Option(help=f"The lowest score to include. {_A_SCORE}")] = None,
+    until: Annotated[str | None, Option(help="The lowest score to leave out, as --since.")] = None,
+) -> _Range:
+    return _Range(
+        None if since is None else _parse_score(since, "--since", unit),
+        None if until is None else _parse_score(until, "--until", unit),
+        unit,
+    )
+
+
+Score = Annotated[float, Group(_score)]
+Range = Annotated[_Range, Group(_range)]
 Key = Annotated[str, Argument(help="The set.")]
-Keys = Annotated[list[str], Argument(help="The sets to read.")]
+Keys = Annotated[list[str], Argument(help="The sets.")]
 Members = Annotated[list[str], Argument(help="Its members.")]
-Score = Annotated[
-    str | None, Option(help="A number, or a time such as 2025-03-04T12:00Z. [default: now, in seconds]")
-]
+After = Annotated[str | None, Option(help="The `newer` cursor of an earlier page.")]
 
 
-def insert(key: Key, members: Members, client: Server, score: Score = None, json: Json = False) -> None:
+def insert(key: Key, members: Members, servers: Servers, score: Score, json: Json = False) -> None:
     """Add members to a key. Of all writes to a member, the one with the highest score counts."""
-    with client:
-        _write(client, key, members, score, json, deleted=False)
+    with servers.client() as client:
+        written = client.insert((os.fsencode(key), score, member) for member in _raw(members))
+    eventview.receipt("inserted", written, score, json)
 
 
-def delete(key: Key, members: Members, client: Server, score: Score = None, json: Json = False) -> None:
+def delete(key: Key, members: Members, servers: Servers, score: Score, json: Json = False) -> None:
     """Remove members from a key, unless they were inserted with a score above --score."""
-    with client:
-        _write(client, key, members, score, json, deleted=True)
+    name, names = os.fsencode(key), _raw(members)
+    left: list[tuple[bytes, float]] = []
+    with servers.client() as client:
+        written = client.delete((name, score, member) for member in names)
+        try:
+            found = client.lookup((name, member) for member in names).scores
+            left = [
+                (member, at) for member, at in zip(names, found, strict=True) if at is not None and at > score
+            ]
+        except RoshiError as error:  # the delete itself has succeeded
+            warn(f"cannot tell whether a member with a higher score is still there: {error}")
+    eventview.receipt("deleted", written - len(left), score, json, left)
+
+
+def clear(keys: Keys, servers: Servers, score: Score, json: Json = False) -> None:
+    """Erase every event and tombstone of the keys at or below --score, and refuse such scores from now on."""
+    with servers.client() as client:
+        cleared = client.clear((key, score) for key in _raw(keys))
+        try:
+            found = client.select(_raw(keys), limit=1).records
+            left = [newest for key in _raw(keys) for newest in found[key] if newest.score > score]
+        except RoshiError as error:  # the clear itself has succeeded
+            warn(f"cannot tell whether events with a higher score are still there: {error}")
+            left = []
+    eventview.cleared(cleared, score, json, left)
 
 
 def select(
     keys: Keys,
-    client: Server,
+    servers: Servers,
+    scores: Range,
     offset: Annotated[int, Option(min=0, help="Events to skip in each key.")] = 0,
     limit: Annotated[int, Option(min=0, help="The most events of each key.")] = DEFAULT_LIMIT,
     json: Json = False,
 ) -> None:
     """Show each key's newest events."""
-    with client:
-        found = client.select(_raw(keys), offset=offset, limit=limit)
-    eventview.show(list(chain.from_iterable(found.records.values())), found, json)
+    with servers.client() as client:
+        found = client.select(_raw(keys), offset=offset, limit=limit, since=scores.since, until=scores.until)
+    eventview.show(list(chain.from_iterable(found.records.values())), found, scores.unit, json)
 
 
 def feed(
     keys: Keys,
-    client: Server,
+    servers: Servers,
+    scores: Range,
     limit: Annotated[
         int, Option(min=1, help="The most events; with --follow, to start with.")
     ] = DEFAULT_LIMIT,
     before: Annotated[str | None, Option(help="The `older` cursor of an earlier page.")] = None,
-    after: Annotated[str | None, Option(help="The `newer` cursor of an earlier page.")] = None,
+    after: After = None,
     follow: Annotated[
         bool, Option("--follow", "-f", help="Print oldest first, and go on as higher scores arrive.")
     ] = False,
@@ -91,13 +137,35 @@ def feed(
     json: Json = False,
 ) -> None:
     """Show one timeline over all the keys, newest first."""
-    with client:
-        if follow and before:
-            raise ConfigError("--follow and --before cannot be combined")
+    since, until, unit = scores
+    with servers.client() as client:
+        if follow and (before or until is not None):
+            raise ConfigError(f"--follow and {'--before' if before else '--until'} cannot be combined")
         if follow:
-            _follow(client, _raw(keys), limit, after, interval, json)
-        page = client.feed(_raw(keys), limit=limit, before=before, after=after)
-    eventview.show(page.events, page, json, older=page.older, newer=page.newer)
+            _follow(client, _raw(keys), limit, after, since, interval, json)
+        page = client.feed(_raw(keys), limit=limit, before=before, after=after, since=since, until=until)
+    eventview.show(page.events, page, unit, json, older=page.older, newer=page.newer)
+
+
+def count(
+    keys: Keys,
+    servers: Servers,
+    scores: Range,
+    after: After = None,
+    limit: Annotated[int | None, Option(min=1, help="Stop counting a key at this number.")] = None,
+    json: Json = False,
+) -> None:
+    """Show how many events each key has."""
+    with servers.client() as client:
+        found = client.count(_raw(keys), limit=limit, after=after, since=scores.since, until=scores.until)
+    eventview.counts(found, json)
+
+
+def lookup(key: Key, members: Members, servers: Servers, json: Json = False) -> None:
+    """Show the score of each member of a key, or `absent` if it was never inserted or is deleted."""
+    with servers.client() as client:
+        found = client.lookup((os.fsencode(key), member) for member in _raw(members))
+    eventview.scores(_raw(members), found, json)
 
 
 def _raw(arguments: list[str]) -> list[bytes]:
@@ -105,40 +173,32 @@ def _raw(arguments: list[str]) -> list[bytes]:
     return [os.fsencode(argument) for argument in arguments]
 
 
-def _write(
-    client: "Client", key: str, members: list[str], text: str | None, json: bool, *, deleted: bool
-) -> None:
-    score = time.time() if text is None else _parse_score(text)
-    send, done = (client.delete, "deleted") if deleted else (client.insert, "inserted")
-    count = send((os.fsencode(key), score, member) for member in _raw(members))
-    shown = plain_score(float(score))
-    if json:
-        print_json({done: count, "score": shown})
-    else:
-        print(f"{done} {count} at score {shown}")
-
-
-def _parse_score(text: str) -> float:
+def _parse_score(text: str, flag: str, unit: Unit) -> float:
     for parse in (int, float):  # int first, so that one too large is refused and not rounded
         with suppress(ValueError):
             return parse(text)
     with suppress(ValueError):
-        if (moment := datetime.fromisoformat(text)).tzinfo:
-            return moment.timestamp()
+        return score_of(datetime.fromisoformat(text), unit)
     raise ConfigError(
-        f"--score must be a number, or a time with its zone such as 2025-03-04T12:00Z, not {quoted(text)}"
+        f"{flag} must be a number, or a time with its zone such as 2025-03-04T12:00Z, not {quoted(text)}"
     )
 
 
 def _follow(
-    client: "Client", keys: list[bytes], limit: int, after: str | None, interval_s: float, json: bool
+    client: Client,
+    keys: list[bytes],
+    limit: int,
+    after: str | None,
+    since: float | None,
+    interval_s: float,
+    json: bool,
 ) -> NoReturn:
     """Only a whole page moves the cursor, so a fault delays events and skips none."""
     answered = waiting = False
     while True:
         size = limit if after is None else FOLLOW_PAGE_SIZE
         try:
-            page = client.feed(keys, limit=size, after=after)
+            page = client.feed(keys, limit=size, after=after, since=since)
             answered = True
             page.require_whole()
         except UnavailableError as error:

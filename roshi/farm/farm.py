@@ -6,7 +6,7 @@ from functools import partial
 from typing import Self
 
 from roshi import arguments
-from roshi.arguments import AnyCursor, Events, Keys, Score, Unit, check_counts, to_keys
+from roshi.arguments import AnyCursor, Events, Floors, Keys, Pairs, Score, Unit, check_counts, to_keys
 from roshi.errors import ConfigError, UnavailableError
 from roshi.events import DEFAULT_LIMIT, Window
 from roshi.farm.coordinator import Coordinator
@@ -14,7 +14,7 @@ from roshi.farm.settings import FarmSettings, Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.settings import PoolSettings
-from roshi.results import Records, Selection, Timeline
+from roshi.results import Counts, Lookup, Records, Scores, Selection, Timeline
 
 
 class Farm:
@@ -99,6 +99,12 @@ class Farm:
         """As `insert`. A delete beats any insert of the member with the same or a lower score."""
         return await self._write(events, deleted=True)
 
+    async def clear(self, floors: Floors) -> int:
+        """For each (key, score), erase all at or below the score, for good. Returns how many were given."""
+        checked = arguments.to_floors(floors, self._unit)
+        await self._open().writer.clear(checked)
+        return len(checked)
+
     async def select(
         self,
         keys: Keys,
@@ -131,6 +137,28 @@ class Farm:
         check_counts(offset=offset, limit=limit)
         window = self._window(before, after, since, until)._replace(oldest_first=after is not None)
         return Timeline(*await self._open().reader.feed(to_keys(keys), window, offset, limit))
+
+    async def count(
+        self,
+        keys: Keys,
+        *,
+        limit: int | None = None,
+        after: AnyCursor | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Counts:
+        """How many events a feed of each key would give. Counting stops at `limit`."""
+        if limit is not None:
+            check_counts(limit=limit)
+        window = self._window(None, after, since, until)
+        counts, degraded, unavailable = await self._open().reader.count(to_keys(keys), window, limit)
+        return Counts(Records(counts, unavailable), degraded, unavailable)
+
+    async def lookup(self, pairs: Pairs) -> Lookup:
+        """The score of each (key, member), or None where the member is absent or deleted."""
+        checked = arguments.to_pairs(pairs)
+        scores, degraded, unavailable = await self._open().reader.lookup(checked)
+        return Lookup(Scores(scores, [key for key, _ in checked], unavailable), degraded, unavailable)
 
     async def _write(self, events: Events, deleted: bool) -> int:
         checked = arguments.to_events(events, self._unit)

@@ -1,4 +1,4 @@
-"""`roshi insert`, `delete`, `select` and `feed`."""
+"""The commands that ask a server."""
 
 import json
 import os
@@ -10,9 +10,11 @@ import time
 import pytest
 import trustme
 
-from roshi import Client
+from roshi import Client, UnavailableError
 from roshi.cli.events import FOLLOW_PAGE_SIZE
 from roshi.cli.main import main
+from roshi.cli.servers import DEFAULT_URL
+from roshi.server.settings import ServerSettings
 from tests.harness.programs import run
 from tests.harness.waiting import until
 
@@ -47,7 +49,32 @@ def roshi(server, capsys, monkeypatch):
 
 def test_help_does_not_load_the_client():
     code = "import sys, roshi.cli.main; print(*sys.modules)"
-    assert not {"httpx", "roshi.client"} & set(run("-c", code, program=sys.executable).stdout.split())
+    assert not {"httptools", "roshi.client"} & set(run("-c", code, program=sys.executable).stdout.split())
+
+
+def test_a_read_loads_only_what_it_needs(server):
+    code = (
+        "import atexit, sys; from roshi.cli.main import main; "
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    loaded = set(
+        run("-c", code, "select", "none", "--url", server.url, program=sys.executable).stdout.split()
+    )
+    assert "roshi.client" in loaded
+    assert not loaded & {
+        "asyncio",
+        "aiohttp",
+        "redis",
+        "rich",
+        "ssl",
+        "roshi.farm",
+        "roshi.files",
+        "roshi.server",
+    }
+
+
+def test_the_default_url_is_the_default_servers():
+    assert f"http://{ServerSettings.host}:{ServerSettings.port}" == DEFAULT_URL
 
 
 def test_writing_and_reading(roshi):
@@ -67,6 +94,71 @@ def test_the_score_defaults_to_now(roshi):
     assert start <= json.loads(roshi("insert", "now", "m", "--json").out)["score"] <= time.time()
     roshi("delete", "now", "m")
     assert roshi("feed", "now").out == ""
+
+
+def test_ranges_counts_and_lookups(roshi):
+    for day in (3, 4, 5):
+        roshi("insert", "week", f"d{day}", "--score", f"2025-03-0{day}T00:00Z", "--unit", "ms")
+    tuesday = ("--since", "2025-03-04T01:00+01:00", "--until", "2025-03-05T00:00Z", "--unit", "ms")
+    for read in ("select", "feed"):
+        assert roshi(read, "week", *tuesday).out == "week\t1741046400000\td4\n"
+    assert roshi("count", "week", "no\tne", *tuesday).out == "week\t1\nno\\tne\t0\n"
+    assert roshi("count", "week", "--limit", 2).out == "week\t2\n"
+    seen = json.loads(roshi("feed", "week", "--until", 1741046400001, "--json").out)["newer"]
+    whole = {"degraded": False, "unavailable": []}
+    assert (
+        json.loads(roshi("count", "week", "--after", seen, "--json").out) == {"counts": {"week": 1}} | whole
+    )
+    assert roshi("lookup", "week", "d9", "d4").out == "d9\tabsent\nd4\t1741046400000\n"
+    assert (
+        json.loads(roshi("lookup", "week", "d9", "d4", "--json").out)
+        == {"scores": [None, 1741046400000]} | whole
+    )
+
+
+def test_the_unit_applies_to_now_and_to_the_times_shown(roshi, monkeypatch):
+    start = int(time.time() * 1000)
+    assert start <= json.loads(roshi("insert", "ms", "m", "--unit", "ms", "--json").out)["score"] < 2 * start
+    roshi("insert", "ms", "old", "--score", 1_700_000_000_000)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "100")
+    assert "2023-11-14 22:13:20" in roshi("select", "ms", "--unit", "ms").out
+
+
+def test_a_delete_that_loses_says_so(roshi):
+    roshi("insert", "lost", "new", "--score", 9)
+    roshi("insert", "lost", "old", "--score", 5)
+    assert roshi("delete", "lost", "new", "old", "--score", 5) == (
+        "deleted 1 at score 5\n'new' is still there: its score, 9, is higher\n",
+        "",
+    )
+    assert json.loads(roshi("delete", "lost", "new", "--score", 8, "--json").out) == {
+        "deleted": 0,
+        "score": 8,
+        "still_there": [{"member": "new", "score": 9}],
+    }
+    assert roshi("delete", "lost", "new", "--score", 9).out == "deleted 1 at score 9\n"
+
+
+def test_a_delete_that_cannot_be_checked_is_still_reported(roshi, monkeypatch):
+    def fail(*_):
+        raise UnavailableError("gone")
+
+    monkeypatch.setattr(Client, "lookup", fail)
+    out, err = roshi("delete", "unchecked", "m", "--score", 1)
+    assert out == "deleted 1 at score 1\n" and err.startswith("warning: cannot tell") and "gone" in err
+
+
+def test_a_clear_says_what_it_left(roshi):
+    for key, score in (("c1", 1), ("c2", 2), ("c2", 3)):
+        roshi("insert", key, f"m{score}", "--score", score)
+    assert roshi("clear", "c1", "c2", "--score", 2).out == (
+        "cleared 2 keys up to score 2\n'c2' still has events with higher scores, up to 3\n"
+    )
+    roshi("insert", "c1", "late", "--score", 2)
+    assert roshi("feed", "c1", "c2").out == "c2\t3\tm3\n"
+    assert json.loads(roshi("clear", "c2", "--json").out).keys() == {"cleared", "score"}
+    assert roshi("count", "c2").out == "c2\t0\n"
 
 
 def test_odd_values_are_inert_in_text_and_exact_in_json(roshi, monkeypatch):
@@ -94,6 +186,10 @@ def test_odd_values_are_inert_in_text_and_exact_in_json(roshi, monkeypatch):
         (("insert", "k", "m", "--score", "nan"), 1, "finite"),
         (("feed", "k", "--before", "x"), 1, "not a cursor"),
         (("feed", "k", "--before", "x", "--follow"), 2, "cannot be combined"),
+        (("feed", "k", "--until", 5, "--follow"), 2, "--follow and --until"),
+        (("count", "k", "--since", "tuesday"), 2, "--since must be a number, or a time"),
+        (("select", "k", "--until", "inf"), 1, "until: score must be finite"),
+        (("clear", "k", "--unit", "ns"), 2, "unit must be one of s, ms, us"),
         (("feed", "k", "--url", "nowhere"), 2, "must look like"),
     ],
 )
@@ -111,6 +207,7 @@ def test_a_token_https_and_a_second_url(roshi, lab, clusters, server, tmp_path):
     there = ("--url", guarded.url, "--ca-file", ca_file)
     roshi("insert", "tls", "m", "--score", 1, *there, "--token", "s3cret")
     assert "token" in roshi("feed", "tls", *there, code=1).err
+    guarded.http.close()
     guarded.stop()
     assert guarded.url in roshi("feed", "tls", "--follow", *there, code=1).err
     assert roshi("feed", "tls", *there, "--url", server.url).out == "tls\t1\tm\n"
@@ -132,6 +229,9 @@ def test_lost_replicas_are_reported_and_follow_waits_for_them(roshi, lab):
     page = json.loads(out)
     assert sorted(page["unavailable"] + [event["key"] for event in page["events"]]) == sorted(keys)
     assert f"error: unavailable, and left out: '{page['unavailable'][0]}'" in err
+    out, err = roshi("count", *keys, "--url", url, code=1)
+    assert out.count("\t1\n") == out.count("\n") == len(page["events"]) and "error: unavailable" in err
+    assert roshi("lookup", page["unavailable"][0], "m", "--url", url, code=1).out == ""
 
     follower = lab.program("feed", *keys, "--url", url, "--limit", 20, "--follow", "--interval", 0.02)
     until(lambda: "waiting" in follower.log)

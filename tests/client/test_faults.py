@@ -4,6 +4,7 @@ import logging
 import signal
 import socket
 import ssl
+from operator import itemgetter
 
 import pytest
 import trustme
@@ -113,7 +114,20 @@ def test_lost_replicas_never_look_empty(lab):
         found = client.select(keys)
         assert found.unavailable == client.feed(keys).unavailable == lost
         assert set(found.records) == set(keys) - set(lost)
-        for look in (found.records.__getitem__, found.records.get, client.select, client.feed):
+        counted, looked_up = client.count(keys), client.lookup((key, "m") for key in keys)
+        assert counted.unavailable == looked_up.unavailable == lost
+        assert counted.counts == dict.fromkeys(found.records, 1)
+        assert {looked_up.scores[keys.index(key)] for key in found.records} == {1}
+        for read in (list, itemgetter(keys.index(lost[0])), itemgetter(slice(None))):
+            with pytest.raises(UnavailableError, match="no replica answered"):
+                read(looked_up.scores)
+        for look in (
+            counted.counts.get,
+            found.records.__getitem__,
+            found.records.get,
+            client.select,
+            client.feed,
+        ):
             with pytest.raises(UnavailableError, match="no replica answered"):
                 look(lost[0].decode())
         with pytest.raises(UnavailableError, match="no replica answered"):

@@ -134,6 +134,32 @@ def test_a_forked_child_is_refused_its_parents_loop_and_works_in_its_own(server,
     assert rest == ["child, in a new loop: True", "parent: True"]
 
 
+#: The fork comes while Redis holds an answer back. The child's copy of the call is the first to wait for it.
+FORKING_IN_MID_CALL = """
+import asyncio, os, sys, redis
+from roshi import Farm
+from tests.client.test_sharing import is_own
+
+loop, farm = asyncio.new_event_loop(), Farm.connect(sys.argv[1], timeout_s=30)
+loop.run_until_complete(farm.__aenter__())
+redis.Redis.from_url(f"redis://{sys.argv[1]}", protocol=2).client_pause(300)
+call = loop.create_task(farm.select("inbox:1"))
+assert not loop.run_until_complete(asyncio.wait([call], timeout=0.01))[0]
+if not os.fork():
+    loop.run_until_complete(asyncio.wait([call]))
+    os._exit(0)
+os.wait()
+later = loop.create_task(farm.select("inbox:2"))
+print(is_own(loop.run_until_complete(call), 1), is_own(loop.run_until_complete(later), 2))
+loop.run_until_complete(farm.__aexit__())
+"""
+
+
+def test_a_child_that_runs_on_in_its_parents_loop_takes_none_of_its_replies(clusters):
+    done = run("-c", FORKING_IN_MID_CALL, clusters, program=sys.executable, cwd=Path(__file__).parents[2])
+    assert done.stdout == "True True\n"
+
+
 def test_a_farm_serves_the_loop_that_opened_it_and_can_be_opened_again(clusters):
     farm = Farm.connect(str(clusters))
 

@@ -1,30 +1,58 @@
-"""The example program, and the code in the Python page, run as they are written."""
+"""The example program, and the code in the Python and recipes pages, run as they are written."""
 
+import os
 import re
+import runpy
+import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import httpx
 import pytest
 
-from tests.harness.programs import run
+from roshi import InputError
+from roshi.pool.settings import DEFAULT_MAX_SIZE
+from roshi.testing import local_farm
+from tests.harness.instances import default_binary
+from tests.harness.programs import BIN, environment, run
+
+pytestmark = pytest.mark.redis
 
 ROOT = Path(__file__).parents[1]
-BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+EXAMPLE = ROOT / "examples/follower_feed.py"
+
+
+def blocks(page):
+    """Each block's language and code."""
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+FIRST_STEPS, FLASK, FASTAPI, PYTEST, LOCAL_FARM, FARM = (code for _, code in blocks("python.md"))
 
 
 @pytest.fixture(scope="module")
-def clusters(module_lab):
-    return module_lab.clusters(1, 1, 1)
+def roshi_session_farm():
+    """The plugin's fixtures take this farm."""
+    with local_farm(clusters=3, redis_server=default_binary()) as farm:
+        yield farm
 
 
-@pytest.fixture(scope="module")
-def server(module_lab, clusters):
-    return module_lab.server(clusters)
+def aimed_at(farm, code):
+    """With the farm's addresses in place of the page's."""
+    return re.sub(
+        r'"(http://)?127\.0\.0\.1:[^"]+"', lambda found: repr(farm.url if found[1] else farm.redis), code
+    )
 
 
-def test_the_follower_feed_gives_the_same_pages_each_time(server):
+def execute(farm, code):
+    exec(aimed_at(farm, code), names := {"__name__": "page"})
+    return names
+
+
+def test_the_follower_feed_gives_the_same_pages_each_time(roshi_farm):
     for _ in range(2):
-        lines = run(ROOT / "examples/follower_feed.py", server.url, program=sys.executable).stdout.split("\n")
+        lines = run(EXAMPLE, roshi_farm.url, program=sys.executable).stdout.split("\n")
         assert [line.strip() for line in lines if line.startswith(" ")] == [
             *("cy: remix", "bo: b-side", "di: on tour"),
             *("cy: new track", "bo: first light"),
@@ -32,10 +60,71 @@ def test_the_follower_feed_gives_the_same_pages_each_time(server):
         ]
 
 
-@pytest.mark.parametrize("code", BLOCKS, ids=["client", "async client", "farm"])
-def test_the_python_page(server, clusters, code):
-    code, places = re.subn(
-        r'"(http://)?127\.0\.0\.1:[^"]+"', lambda found: repr(server.url if found[1] else str(clusters)), code
-    )
-    assert places == 1
-    run("-c", code, program=sys.executable)
+def test_the_follower_feed_refuses_a_follow_before_the_cap_can_drop_one(roshi_client):
+    example, now = runpy.run_path(EXAMPLE), datetime.now(UTC)
+    most = example["MAX_FOLLOWS"]
+    assert most < DEFAULT_MAX_SIZE
+    roshi_client.insert(("follows:ana", now, author) for author in range(most - 1))
+    for author in ("last", "last", "0"):
+        example["follow"](roshi_client, "ana", author, now)
+    with pytest.raises(example["TooManyFollowsError"]):
+        example["follow"](roshi_client, "ana", "one more", now)
+    assert roshi_client.count("follows:ana").counts["follows:ana"] == most
+
+
+@pytest.mark.parametrize("code", [FIRST_STEPS, LOCAL_FARM, FARM], ids=["first steps", "local farm", "farm"])
+def test_the_programs_that_check_themselves(roshi_farm, code):
+    assert "assert " in code
+    execute(roshi_farm, code)
+
+
+def test_the_flask_app(roshi_farm):
+    page = execute(roshi_farm, FLASK)
+    with page["client"]:
+        browser, messages = page["app"].test_client(), [f"m{number:02}" for number in range(21)]
+        assert {browser.put(f"/inbox/7/{message}").status_code for message in messages} == {204}
+        first = browser.get("/inbox/7").json
+        assert first["messages"] == messages[:0:-1]
+        assert browser.get(f"/inbox/7?before={first['next']}").json == {"messages": ["m00"], "next": None}
+        assert browser.get("/inbox/7?before=nonsense").status_code == 400
+
+
+async def test_the_fastapi_app(roshi_farm):
+    app = execute(roshi_farm, FASTAPI)["app"]
+    browser = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://app")
+    async with app.router.lifespan_context(app), browser:
+        for path in ("bo/1", "di/2", "cy/3"):
+            assert (await browser.put(f"/posts/{path}")).status_code == 204
+        assert (await browser.get("/timeline?author=bo&author=cy")).json() == {"posts": [3, 1], "next": None}
+
+
+def test_the_pytest_example(tmp_path):
+    for code in (FLASK, PYTEST):
+        (tmp_path / code.split()[1]).write_text(code)  # its first line names the file
+    only = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    assert "2 passed" in run("-q", "-p", "roshi", program="pytest", cwd=tmp_path, env=only).stdout
+
+
+def test_the_recipes():
+    """On a farm of their own, since policies outlast a reset."""
+    with local_farm(options=["--max-size", "1000"], redis_server=default_binary()) as farm:
+        names, env = {}, environment({"FARM": farm.redis, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"})
+        for language, code in blocks("recipes.md"):
+            if language == "sh":
+                subprocess.run(["sh", "-ec", code], env=env, check=True, stdin=subprocess.DEVNULL)
+            else:
+                exec(aimed_at(farm, code), names)
+        with names["client"] as client:
+            now = names["now"]
+            client.insert(("followers:star", now, reader) for reader in range(1001))
+            assert client.count("followers:star").counts["followers:star"] == 1001
+            for message in range(100):
+                names["deliver"]("ed", message, now)
+            assert names["badge"]("ed") == "99+"
+            with pytest.raises(InputError, match="ahead"):
+                names["deliver"]("ed", "early", now + timedelta(hours=2))
+            names["delete_account"]("ed")
+            assert names["badge"]("ed") == "0"
+            names["MAX_FOLLOWS"] = 0
+            with pytest.raises(ValueError, match="at most"):
+                names["follow"]("cy", "bo", now)

@@ -129,7 +129,7 @@ class _Widening(Ask[Q]):
 
 
 def _unhealthy(node: Node) -> tuple[bool, bool]:
-    return node.requests.fault is not None, node.emptied is not None
+    return bool(node.requests.fault or node.requests.barred), node.lost
 
 
 class _Deadlines:

@@ -1,5 +1,6 @@
 # A local farm: 3 clusters of 2 Redis instances, the server on 127.0.0.1:6302, and the walker.
 # `--profile spare` adds an instance to try a reshard with: see docs/resharding.md.
+# `--profile monitoring` adds Prometheus on 127.0.0.1:9090 and Grafana on 127.0.0.1:3000: see docs/monitoring.md.
 name: roshi
 
 x-redis: &redis
@@ -18,17 +19,24 @@ x-roshi: &roshi
   environment:
     ROSHI_REDIS: a1:6379,a2:6379;b1:6379,b2:6379;c1:6379,c2:6379
   depends_on:
-    a1: {condition: service_healthy}
-    a2: {condition: service_healthy}
-    b1: {condition: service_healthy}
-    b2: {condition: service_healthy}
-    c1: {condition: service_healthy}
-    c2: {condition: service_healthy}
+    init: {condition: service_completed_successfully}
 
 services:
+  # Founds the farm the first time, and changes nothing afterwards. Servers never found one.
+  init:
+    <<: *roshi
+    command: [init]
+    restart: "no"
+    depends_on:
+      a1: {condition: service_healthy}
+      a2: {condition: service_healthy}
+      b1: {condition: service_healthy}
+      b2: {condition: service_healthy}
+      c1: {condition: service_healthy}
+      c2: {condition: service_healthy}
   server:
     <<: *roshi
-    command: [serve, --host, 0.0.0.0, --port, "6302"]
+    command: [serve, --no-init, --host, 0.0.0.0, --port, "6302"]
     ports: ["127.0.0.1:6302:6302"]
     healthcheck:
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:6302/readyz')"]
@@ -43,6 +51,28 @@ services:
   c1: {<<: *redis, volumes: ["c1:/data"]}
   c2: {<<: *redis, volumes: ["c2:/data"]}
   spare: {<<: *redis, volumes: ["spare:/data"], profiles: [spare]}
+  prometheus:
+    image: prom/prometheus:v2.53.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    ports: ["127.0.0.1:9090:9090"]
+    volumes:
+      - ./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./deploy/alerts.yml:/etc/prometheus/alerts.yml:ro
+      - prometheus:/prometheus
+  grafana:
+    image: grafana/grafana:11.1.0
+    profiles: [monitoring]
+    restart: unless-stopped
+    ports: ["127.0.0.1:3000:3000"]
+    depends_on: [prometheus]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/roshi.json
+    volumes:
+      - ./deploy/grafana/datasource.yml:/etc/grafana/provisioning/datasources/roshi.yml:ro
+      - ./deploy/grafana/provider.yml:/etc/grafana/provisioning/dashboards/roshi.yml:ro
+      - ./deploy/grafana/dashboard.json:/etc/grafana/dashboards/roshi.json:ro
 
 volumes:
   a1:
@@ -52,3 +82,4 @@ volumes:
   c1:
   c2:
   spare:
+  prometheus:

@@ -20,23 +20,6 @@ class Group(NamedTuple):
     only_with: str | None = None
 
 
-def optional(group: Any, option: str) -> Group:
-    """The same group, but None where its one required option is not given."""
-    build = group.__metadata__[0].build
-
-    def build_if_given(**given: Any) -> Any:
-        return None if given[option] is None else build(**given)
-
-    parameters = inspect.signature(build).parameters.values()
-    build_if_given.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-        [
-            parameter.replace(default=None) if parameter.name == option else parameter
-            for parameter in parameters
-        ]
-    )
-    return Group(build_if_given)
-
-
 def expand_groups(function: Callable[..., Any], *common: Callable[..., None]) -> Callable[..., Any]:
     """The function as typer wants it: with each group's own options in that group's place.
 

@@ -72,6 +72,7 @@ def _show(found: Inspection, repair: str, out: Console) -> None:
     for replica in found.replicas:
         notes = (
             replica.problem,
+            replica.behind and "it lacks something that another replica has",
             replica.lost_state and "it has lost state, and is not refilled yet",
             replica.role != "serving" and f"it is {replica.role}, in the reshard under way",
         )

@@ -24,6 +24,7 @@ from roshi.telemetry.load import InstanceLoad, KeyLoad, Load, merge
 from roshi.text import plural, printable
 
 MAX_KEYS_SHOWN = 10
+MIN_KEY_SHARE = 0.005
 MAX_THREADS = 16
 _BAR_WIDTH = 10
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
@@ -115,7 +116,8 @@ def _show(poll: _Poll, out: Console) -> None:
     clusters = [_cluster(id_, [*members]) for id_, members in groupby(load.instances, lambda i: i.cluster)]
     out.print(Columns(clusters, padding=(1, 4)))
     out.print()
-    out.print(_keys(load.keys[:MAX_KEYS_SHOWN], load) if load.keys else "no key stands out")
+    keys = [key for key in load.keys if key.per_s >= MIN_KEY_SHARE * (load.reads_per_s + load.writes_per_s)]
+    out.print(_keys(keys[:MAX_KEYS_SHOWN], load) if keys else "no key stands out")
     adviceview.show(load.advice, out)
 
 

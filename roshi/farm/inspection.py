@@ -9,9 +9,10 @@ from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.sync import Mode, synchronise
 from roshi.pool.placement.hashing import point
+from roshi.pool.topology.policies import NO_POLICY
 from roshi.pool.topology.routing import Router
 from roshi.pool.topology.routing import replicas as replicas_of
-from roshi.text import printable
+from roshi.text import printable, quoted
 
 #: A write on its way makes replicas differ for a moment, so a difference must show this often in a row.
 COMPARISONS = 3
@@ -28,6 +29,7 @@ class ReplicaReport:
     address: str
     role: Role
     lost_state: bool
+    behind: bool = False
     problem: str | None = None
     events: int | None = None
     tombstones: int | None = None
@@ -60,6 +62,7 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
         outcome = await synchronise(routes, [key], Mode.COMPARE)
         found.agree, found.wrong_type = not outcome.divergent, bool(outcome.foreign)
         for replica in found.replicas:
+            replica.behind = replica.address in outcome.behind
             if failure := outcome.failures.get(replica.address):
                 replica.problem = failure.cause
         if found.agree:
@@ -71,7 +74,10 @@ async def _measure(key: bytes, view: View) -> Inspection:
     topology, route = view.topology, view.route(key)
     serving = topology.read_layouts[-1]
     pinned_to = [name for cluster in serving.clusters for name in cluster.pins.get(point(key), ())]
-    found = Inspection(printable(key), topology.epoch, topology.max_size, pinned_to)
+    found = Inspection(printable(key), topology.epoch, route.cap(key), pinned_to)
+    if (policy := topology.policies.find(key)) is not NO_POLICY:
+        found.policy = f"{quoted(policy.prefix)} {policy}"
+        found.expired_through = policy.floor(view.pool.now_s())
     replicas = Replicas(route)
     measured = await replicas.each(lambda link: measure(link, route.fence, key))
     switched = len(topology.read_layouts) > 1
@@ -79,9 +85,7 @@ async def _measure(key: bytes, view: View) -> Inspection:
         for address in placed.writers:
             node = view.pool.node(address)
             role: Role = "serving" if address in placed.readers else "leaving" if switched else "joining"
-            report = ReplicaReport(
-                placed.cluster, topology.instances[address].name, address, role, node.emptied is not None
-            )
+            report = ReplicaReport(placed.cluster, topology.instances[address].name, address, role, node.lost)
             if measures := measured.get(node.bulk):
                 report.events, report.tombstones, report.bytes, report.newest, report.floor = measures
             else:

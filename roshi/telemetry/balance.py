@@ -41,9 +41,16 @@ class _Cluster:
     def _peak(self, loads: dict[str, float], names: list[str]) -> float:
         return max(loads[name] / self._capacity[name] for name in names)
 
-    def unbalanced_by(self, key: KeyLoad) -> list[str]:
+    def _due(self) -> float:
+        return sum(self.loads.values()) / sum(self._capacity.values())
+
+    def outgrown_by(self, key: KeyLoad) -> bool:
+        """Whether the key alone would overload an instance that holds it."""
         holders = self.holders(key)
-        due = sum(self.loads.values()) / sum(self._capacity.values())
+        return any(_cost(key, len(holders)) >= OVERLOAD * self._due() * self._capacity[n] for n in holders)
+
+    def unbalanced_by(self, key: KeyLoad) -> list[str]:
+        holders, due = self.holders(key), self._due()
         return [
             name
             for name in holders
@@ -101,7 +108,7 @@ def _add(loads: dict[str, float], names: list[str], amount: float) -> dict[str, 
 
 
 def advise(load: Load) -> list[Advice]:
-    """One command for all the keys that a pin helps, and a word on each hot key that none does."""
+    """One command for all the keys that a pin helps, and a word on each that is too hot for any."""
     if load.resharding:
         return []
     clusters = [_Cluster([*members]) for _, members in groupby(load.instances, lambda i: i.cluster)]
@@ -118,7 +125,9 @@ def advise(load: Load) -> list[Advice]:
                 pins[raw] = [n for c in clusters for n in chosen[c] or c.holders(key) * key.pinned]
                 burdened += names
                 continue
-        cure = obstacle or "No pin would help. Spread its traffic over several keys, or write in batches."
+            if not any(cluster.outgrown_by(key) for cluster in clusters if strained[cluster]):
+                continue
+        cure = obstacle or "No pin would help. Spread its traffic over several keys."
         advice.append(Advice("risk", names, f"overloaded by the hot key {quoted(raw)}", cure, None))
     return [_pin_advice(load, clusters, pins, burdened), *advice] if pins else advice
 

@@ -111,8 +111,8 @@ class Reporter:
         return InstanceView(
             up=node.requests.fault is None,
             writable=node.problem is None,
-            lost_state=node.emptied is not None,
-            wrong_identity=False,
+            lost_state=node.lost,
+            wrong_identity=node.wrong_identity is not None,
             errors=self._past_errors.get(node.address, 0) + node.requests.errors + node.bulk.errors,
             queued=node.queued,
         )

@@ -19,7 +19,8 @@ MAX_WALK_AGE_S = 24 * 3600
 class Findings:
     """What an instance says of itself. None stands for what it would not say.
 
-    `stored_name` is the member of this farm whose data lies there, if that is the wrong one.
+    `stored_name` is the member of this farm whose data lies there, if that is the wrong one. A `barred`
+    instance gets no calls from this process.
     """
 
     run_id: str | None = None
@@ -27,6 +28,8 @@ class Findings:
     snapshots: bool | None = None
     eviction: str | None = None
     stored_name: str | None = None
+    barred: bool = False
+    holds_reshard_lease: bool = False
 
 
 class Adviser:
@@ -79,11 +82,14 @@ class Adviser:
 
     def _misplaced(self) -> Iterator[Advice]:
         readdress = self._readdress()
+        swapped = [i for i in self._status.instances if readdress and self._findings[i.address].stored_name]
+        if swapped:
+            cure = "Swap the instances back, or tell the farm where each one is now:"
+            yield _fault(swapped, "they hold each other's data", cure, readdress)
         for problem, group in self._with_health("wrong identity").items():
-            if readdress and self._findings[group[0].address].stored_name:
-                cure = "Swap the instances back, or tell the farm where each one is now:"
-                yield _fault(group, problem, cure, readdress)
-            elif self._topology.epoch:
+            if group[0] in swapped:
+                continue
+            if self._topology.epoch:
                 cure = "Put the right Redis back at that address. If it is gone for good, replace it:"
                 yield _fault(group, problem, cure, self._replace(group))
             else:
@@ -104,7 +110,10 @@ class Adviser:
 
     def _refusing(self) -> Iterator[Advice]:
         for problem, group in self._with_health("no writes").items():
-            if re.search("OOM|maxmemory", problem):
+            if self._findings[group[0].address].barred:
+                cure = "This process does not trust its own topology. See what a new one finds:"
+                yield _fault(group, problem, cure, f"roshi status {self._farm}")
+            elif re.search("OOM|maxmemory", problem):
                 yield _fault(group, problem, *self._more_memory(group))
             elif re.search("READONLY|read.only", problem):
                 cure = "It has become a Redis replica. Unless another has taken its place, promote it:"
@@ -172,9 +181,9 @@ class Adviser:
 
     def _jobs(self) -> Iterator[Advice]:
         status = self._status
-        if status.reshard and status.progress is None:
-            message = f"a reshard stands at the step {status.reshard}, and no mover reports any progress"
-            cure = "If it has stopped, resume it, or add --abort to go back:"
+        if status.reshard and not any(found.holds_reshard_lease for found in self._findings.values()):
+            message = f"a reshard has stopped at the step {status.reshard}"
+            cure = "The farm serves meanwhile. Resume it, or add --abort to go back:"
             yield Advice("risk", [], message, cure, f"roshi reshard {self._farm}")
         if status.last_walk and self._now_s - status.last_walk > MAX_WALK_AGE_S:
             message = f"no walk has completed for {(self._now_s - status.last_walk) / 3600:.0f} hours"

@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 import time
 
-from roshi.errors import InstanceError
+from roshi.errors import ConfigError, InstanceError
 from roshi.farm.routes import Routes, View
 from roshi.farm.status.advice import Adviser, Findings
 from roshi.farm.status.risk import at_risk
-from roshi.farm.status.shapes import ClusterStatus, InstanceStatus, SliceWidths, Status
+from roshi.farm.status.shapes import ClusterStatus, InstanceStatus, ReshardProgress, SliceWidths, Status
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
+from roshi.pool.fence.script import LEASE_KEYS
 from roshi.pool.placement.layout import ClusterLayout
 from roshi.pool.placement.slices import SPACE
+from roshi.pool.topology import store
 from roshi.pool.topology.record import Topology
-from roshi.text import printable
+from roshi.text import printable, quoted
 
 
 def obstacle(routes: Routes) -> str | None:
@@ -36,7 +38,7 @@ async def report(routes: Routes) -> Status:
     everyone = [instance for cluster in clusters for instance in cluster.instances]
     findings = {instance.address: Findings() for instance in everyone}
     alive = (instance for instance in everyone if instance.address not in topology.dead)
-    await asyncio.gather(*(_examine(pool.node(i.address), i, findings[i.address]) for i in alive))
+    await asyncio.gather(*(_examine(topology, pool.node(i.address), i, findings[i.address]) for i in alive))
     status = Status(
         ready=obstacle(routes) is None,
         epoch=topology.epoch,
@@ -47,7 +49,11 @@ async def report(routes: Routes) -> Status:
         pinned=sorted(layout.pinned.values()),
         last_walk=pool.walked_at or None,
         clusters=clusters,
+        format=topology.format if topology.epoch else None,
+        policies=[f"{quoted(policy.prefix)} {policy}" for policy in topology.policies],
     )
+    if pool.progress and any(found.holds_reshard_lease for found in findings.values()):
+        status.progress = ReshardProgress(*(pool.progress[name] for name in ("label", "done", "total")))
     _judge(status, view, findings)
     return status
 
@@ -74,12 +80,13 @@ def _cluster(topology: Topology, id_: int) -> ClusterStatus:
         for address, instance in members.items()
     ]
     shown = serving or layouts[0]
+    widths, target_widths = (_widths(cluster, list(members)) for cluster in (shown, target or shown))
     return ClusterStatus(
         id_,
         len(shown.slices) if shown.slices else None,
         instances,
-        _widths(shown, list(members)),
-        _widths(target, list(members)) if target else None,
+        widths,
+        None if target_widths == widths else target_widths,
     )
 
 
@@ -92,7 +99,7 @@ def _widths(cluster: ClusterLayout, addresses: list[str]) -> SliceWidths:
     return [(index[piece.owner], round(piece.width / SPACE, 8)) for piece in cluster.slices or ()]
 
 
-async def _examine(node: Node, status: InstanceStatus, findings: Findings) -> None:
+async def _examine(topology: Topology, node: Node, status: InstanceStatus, findings: Findings) -> None:
     started = time.perf_counter()
     try:
         status.keys = await node.requests.command("DBSIZE")
@@ -100,11 +107,21 @@ async def _examine(node: Node, status: InstanceStatus, findings: Findings) -> No
         status.problem, status.health = error.cause, "down"
         return
     status.latency_ms = round((time.perf_counter() - started) * 1000, 2)
-    status.up, status.problem, status.emptied = True, node.problem, node.emptied is not None
-    if status.wrong_identity:
-        status.health = "wrong identity"
-    else:
-        status.health = "no writes" if status.problem else "lost state" if status.emptied else "up"
+    status.up, status.problem, status.wrong_identity = True, node.problem, node.wrong_identity
+    with contextlib.suppress(InstanceError, ConfigError):
+        if status.wrong_identity:
+            status.health = "wrong identity"
+            stored = await store.read(node.requests, topology)
+            if stored.topology and stored.topology.farm == topology.farm:
+                findings.stored_name = stored.name
+        else:
+            status.emptied = node.lost
+            status.health = "no writes" if status.problem else "lost state" if node.lost else "up"
+            findings.barred = node.requests.barred is not None
+            if topology.change:
+                findings.holds_reshard_lease = bool(
+                    await node.requests.command("EXISTS", LEASE_KEYS["reshard"])
+                )
     with contextlib.suppress(InstanceError):  # an ACL may forbid INFO or CONFIG
         await _read_settings(node.requests, status, findings)
 
@@ -130,7 +147,9 @@ def _judge(status: Status, view: View, findings: dict[str, Findings]) -> None:
         status.health = "degraded"
         status.at_risk = at_risk(
             view,
-            unreadable={i.address for i in faulty if i.wrong_identity or not i.up},
+            unreadable={
+                i.address for i in faulty if i.wrong_identity or findings[i.address].barred or not i.up
+            },
             unwritable={i.address for i in faulty if i.problem},
             lost={i.address for i in faulty if i.emptied},
         )

@@ -29,16 +29,15 @@ def at_risk(view: View, *, unreadable: Set[str], unwritable: Set[str], lost: Set
     """Instances go by address. Those that have `lost` state take writes, but make no read quorum."""
     shares: dict[str, float] = {}
     for route, share in _shares(view):
-        bits = {link.address: bit for link, bit in route.writers}
-        if not (bits.keys() & (unwritable | lost) or view.topology.dead):
+        holders = {node.address for node in route.nodes}
+        if not (holders & (unwritable | lost) or view.topology.dead):
             continue
-        readable = bits.keys() - route.joining - unreadable
         truths = (
-            not readable,
+            not holders - route.joining - unreadable,
             not route.writable_without(unwritable),
-            not route.seen[sum(bits[address] for address in readable - lost)],
-            any(not route.writable_without({address, *unwritable}) for address in bits),
-            bool(bits.keys() & (unwritable | lost)),
+            not route.readable_without(unreadable | lost),
+            any(not route.writable_without({address, *unwritable}) for address in holders),
+            bool(holders & (unwritable | lost)),
         )
         if True in truths:
             consequence = _CONSEQUENCES[truths.index(True)]

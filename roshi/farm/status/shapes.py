@@ -35,7 +35,7 @@ class InstanceStatus:
 
 @dataclass
 class ClusterStatus:
-    """`map` is empty for modulo placement. `target_map` is set while a reshard is under way."""
+    """`map` is empty for modulo placement. `target_map` is set while a reshard is about to change it."""
 
     id: int
     slices: int | None
@@ -70,7 +70,7 @@ class Status:
     """`ready` says that every key can reach its write quorum. `reshard` is the step under way.
 
     `health` is "degraded" for a farm that is ready in spite of a fault. `at_risk` then says what the
-    faults mean for the keys.
+    faults mean for the keys. A modulo farm stores no topology, and so has no `format`.
     """
 
     ready: bool

@@ -2,7 +2,7 @@
 
 import { ago, bytes, el, meter, number, percent, plural } from "./dom.js";
 
-const MAX_NAMES = 6;
+const MAX_NAMES = 3;
 const TONES = { ready: "good", degraded: "risk", "not ready": "fault" };
 const STEPS = {
   prepare: "clears the new owners",
@@ -19,7 +19,7 @@ export function headline(status) {
     status.sharding,
     `write quorum ${status.write_quorum} of ${serving.length}`,
     `max size ${number(status.max_size)}`,
-    `format ${status.format}`,
+    ...(status.format ? [`format ${status.format}`] : []),
   ];
   return [
     el("strong", { id: "health", class: `pill ${TONES[status.health]}` }, status.health),
@@ -43,7 +43,7 @@ function warning({ severity, instances, message, cure, command }, copied) {
   return el(
     "article",
     { class: `card warning ${severity}` },
-    el("h3", {}, message, who !== "" && el("span", { class: "quiet", title: instances.join(", ") }, who)),
+    el("h3", { title: instances.join(", ") }, who === "" ? message : `${who}: ${message}`),
     el("p", {}, cure),
     command !== null &&
       el(
@@ -86,6 +86,7 @@ function colour(index) {
 /** `focus` is the address of the instance that the pointer is on. */
 export function clusters(status, load, focus) {
   const loads = new Map(load.instances.map((instance) => [instance.address, instance]));
+  const overloaded = new Set(load.advice.flatMap((each) => each.instances));
   return status.clusters.map((cluster) => {
     const { instances } = cluster;
     const up = instances.filter((instance) => instance.health === "up").length;
@@ -102,7 +103,11 @@ export function clusters(status, load, focus) {
       el(
         "ul",
         { class: `instances ${instances.length > 8 ? "many" : ""}` },
-        instances.map((instance, index) => tile(instance, index, loads.get(instance.address), busiest, focus)),
+        instances.map((instance, index) => {
+          const share = instance.up ? (loads.get(instance.address)?.share ?? 0) : 0;
+          const work = { share, busiest, overloaded: overloaded.has(instance.name) };
+          return tile(instance, index, work, focus);
+        }),
       ),
     );
   });
@@ -131,10 +136,11 @@ function sliceMap(widths, instances, focus, label) {
     ),
   );
   const picture = { viewBox: "0 0 1 1", preserveAspectRatio: "none", role: "img", "aria-label": "slice map" };
-  return el("div", { class: "map" }, label && el("span", { class: "quiet" }, label), el("svg", picture, paths));
+  const kind = instances.every((instance) => instance.health === "up") ? "map" : "map hatched";
+  return el("div", { class: kind }, label && el("span", { class: "quiet" }, label), el("svg", picture, paths));
 }
 
-function tile(instance, index, load, busiest, focus) {
+function tile(instance, index, work, focus) {
   const { address, name, zone, health, share, target_share: target, memory_bytes: memory } = instance;
   const details = [
     address,
@@ -165,9 +171,9 @@ function tile(instance, index, load, busiest, focus) {
       "p",
       { class: "quiet" },
       el("span", {}, moving ? `keys ${percent(share)} → ${percent(target)}` : `keys ${percent(share)}`),
-      el("span", {}, busiest > 0 && !moving ? `load ${percent(load?.share ?? 0)}` : ""),
+      el("span", {}, work.busiest > 0 && instance.up && !moving ? `load ${percent(work.share)}` : ""),
     ),
-    meter(busiest > 0 ? (load?.share ?? 0) / busiest : 0),
+    meter(work.share / (work.busiest || 1), work.overloaded ? "risk" : ""),
   );
 }
 

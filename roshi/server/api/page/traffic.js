@@ -5,7 +5,8 @@ import { el, meter, number, percent } from "./dom.js";
 const CHART_S = 120;
 /** The figures beside a chart cover this many moments, so that they can be read. */
 const RECENT_MOMENTS = 3;
-const MAX_KEYS = 8;
+const MAX_KEYS = 6;
+const MIN_KEY_SHARE = 0.01;
 
 export function rates(moments) {
   const recent = (field) => {
@@ -30,10 +31,13 @@ export function rates(moments) {
 }
 
 function card(title, kind, value, unit, note, moments, [main, second]) {
-  const top = 1.1 * Math.max(...moments.flatMap((moment) => [moment[main] ?? 0, moment[second] ?? 0])) || 1;
   const trouble = second.endsWith("_per_s");
+  const values = moments.flatMap((moment) => [moment[main], moment[second]]).filter(Boolean);
+  const [floor, top] = [Math.min(...values) / 2, 1.1 * Math.max(...values, 0) || 1];
+  // Latencies are on a log scale, or one slow request would flatten all the rest.
+  const height = trouble ? (rate) => rate / top : (ms) => Math.log(Math.max(ms / floor, 1)) / Math.log(top / floor);
   const showSecond = !trouble || moments.some((moment) => moment[second]);
-  const points = (field) => curve(moments, field, top);
+  const points = (field) => curve(moments, field, height);
   const line = (run) => `M${run.join("L")}h0.001`;
   const area = (run) => `M${run[0][0]},1L${run.join("L")}V1z`;
   return el(
@@ -52,13 +56,13 @@ function card(title, kind, value, unit, note, moments, [main, second]) {
 }
 
 /** Runs of points in a unit square, with now on the right. A moment without a value ends a run. */
-function curve(moments, field, top) {
+function curve(moments, field, height) {
   const runs = [[]];
   const end = moments.at(-1)?.time;
   const span = Math.min(CHART_S, Math.max(end - moments[0]?.time, 10));
   for (const moment of moments) {
     if (moment[field] === null) runs.push([]);
-    else runs.at(-1).push([1 - (end - moment.time) / span, 1 - moment[field] / top].map((part) => part.toFixed(4)));
+    else runs.at(-1).push([1 - (end - moment.time) / span, 1 - height(moment[field])].map((part) => part.toFixed(4)));
   }
   return runs.filter((run) => run.length > 0);
 }
@@ -66,14 +70,17 @@ function curve(moments, field, top) {
 export function hotKeys(load) {
   return [
     el("h2", {}, "Hot keys", el("span", { class: "quiet" }, "this server, last minute")),
-    ranking(load, "read", "Reads"),
+    ranking(load, "read", "Keys read"),
     ranking(load, "write", "Events written"),
   ];
 }
 
 function ranking(load, kind, title) {
   const field = `${kind}s_per_s`;
-  const keys = load.keys.filter((key) => key[field] > 0).sort((a, b) => b[field] - a[field]).slice(0, MAX_KEYS);
+  const keys = load.keys
+    .filter((key) => key[field] > MIN_KEY_SHARE * load[field])
+    .sort((a, b) => b[field] - a[field])
+    .slice(0, MAX_KEYS);
   const rows = keys.map((key) =>
     el(
       "li",

@@ -1,6 +1,6 @@
 """Reading the whole farm as one merged copy, tombstones included."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -18,6 +18,12 @@ from roshi.walker.scan import KeyScan, listed_keys
 
 #: Takes some events, and whether they are tombstones. A floor is a tombstone whose member is FLOOR.
 Sink = Callable[[list[Event], bool], None]
+#: Waits until the sink has room for more, without holding up the event loop.
+Drain = Callable[[], Awaitable[None]]
+
+
+async def _never_full() -> None:
+    pass
 
 
 class Scope(NamedTuple):
@@ -32,19 +38,31 @@ EVERYTHING = Scope()
 
 
 async def export(
-    routes: Routes, pace: Pace, progress: Progress, sink: Sink, scope: Scope = EVERYTHING
+    routes: Routes,
+    pace: Pace,
+    progress: Progress,
+    sink: Sink,
+    scope: Scope = EVERYTHING,
+    drain: Drain = _never_full,
 ) -> Coverage:
     coverage = Coverage(routes, allow_degraded=scope.allow_degraded, keys=scope.keys)
 
     async def read(keys: list[bytes]) -> None:
-        progress.advance(await on_current_view(routes, partial(_read, keys, sink, coverage)), len(keys))
+        progress.advance(
+            await on_current_view(routes, partial(_read, keys, sink, drain, coverage)), len(keys)
+        )
 
     await pace.run(_keys(routes, scope, coverage, progress, "export"), read)
     return coverage
 
 
 async def list_keys(
-    farm: Coordinator, pace: Pace, progress: Progress, sink: Callable[[list[bytes]], None], scope: Scope
+    farm: Coordinator,
+    pace: Pace,
+    progress: Progress,
+    sink: Callable[[list[bytes]], None],
+    scope: Scope,
+    drain: Drain = _never_full,
 ) -> Coverage:
     """The keys of which a read would show an event."""
     coverage = Coverage(farm.routes, allow_degraded=scope.allow_degraded)
@@ -53,6 +71,7 @@ async def list_keys(
         pages, degraded, unavailable = await farm.reader.select(keys, Window(), 0, 1)
         coverage.note({}, whole=not (degraded or unavailable))
         sink([key for key, page in pages.items() if page])
+        await drain()
         progress.advance(len(keys), len(keys))
 
     await pace.run(_keys(farm.routes, scope, coverage, progress, "keys"), read)
@@ -69,7 +88,7 @@ async def _keys(
     coverage.note(scan.failures)
 
 
-async def _read(keys: list[bytes], sink: Sink, coverage: Coverage, view: View) -> int:
+async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage, view: View) -> int:
     sets = 0
     for route, part in view.split(keys).items():
         replicas = Replicas(route)
@@ -87,16 +106,21 @@ async def _read(keys: list[bytes], sink: Sink, coverage: Coverage, view: View) -
                 agreed: list[Event] = []
                 contested: list[Event] = []
                 for key, stretch in batch.items():
-                    entries, bound = (
-                        sorted(set().union(*(entries for _, entries in stretch))),
-                        digests.bound(key),
+                    entries = (
+                        stretch[0][1]
+                        if len(stretch) == 1
+                        else sorted({e for _, part in stretch for e in part})
                     )
-                    events = [new_event((key, *entry)) for entry in entries if entry[0] > bound]
-                    (contested if key in differing else agreed).extend(events)
+                    if entries and entries[0][0] <= (bound := digests.bound(key)):
+                        entries = [entry for entry in entries if entry[0] > bound]
+                    (contested if key in differing else agreed).extend(
+                        map(new_event, map((key,).__add__, entries))
+                    )
                 sink(agreed, deleted)
                 for (key, member), state in await _winners(replicas, contested, deleted, settled):
                     sink([Event(key, state.score, member)], state.deleted)
                 coverage.note(replicas.failures)
+                await drain()
     return sets
 
 

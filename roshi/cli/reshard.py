@@ -119,10 +119,12 @@ async def _reshard(farm: Coordinator, wish: Wish, manner: _Manner) -> dict[str, 
     from roshi.cli import planview
 
     pace = Pace(manner.rate)
+    if wish.target:
+        wish = replace(wish, target=await farm.pool.dialer.with_users(wish.target))
     operation = await Operation.prepare(farm, wish, abort=manner.abort, accept_loss=manner.accept_loss)
     if operation is None:
         return {"state": "no reshard is under way" if manner.abort else "nothing to change"}
-    serving = operation.topology.read_layouts[-1]
+    serving = operation.topology.read_layouts[-1] if operation.course.kind is Kind.ABORT else None
     result: dict[str, Any] = {"plan": planview.describe(operation.plan, serving)}
     if not manner.json:
         planview.show(operation.plan, console(), serving)

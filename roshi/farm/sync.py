@@ -158,7 +158,7 @@ class _Sync:
                 union, bound = set().union(*(entries for _, entries in stretch)), digests.bound(key)
                 for version, entries in stretch:
                     # Newest first, because Redis finds that place in a small set at once.
-                    lacking = sorted(union - entries, reverse=True)
+                    lacking = sorted(union.difference(entries), reverse=True)
                     if events := [new_event((key, *entry)) for entry in lacking if entry[0] > bound]:
                         differing.add(key)
                         for link in version.links:

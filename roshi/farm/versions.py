@@ -1,5 +1,6 @@
 """Reading the differing versions of whole sets, side by side and in bounded pieces."""
 
+from bisect import bisect_right
 from collections.abc import AsyncIterator
 from functools import partial
 from math import inf
@@ -84,8 +85,8 @@ class Digests:
         return versions
 
 
-#: For one key, the same stretch of its set in each version.
-Stretch = list[tuple[Version, set[Entry]]]
+#: For one key, the same stretch of its set in each version, oldest first.
+Stretch = list[tuple[Version, list[Entry]]]
 
 
 async def stretches(
@@ -101,9 +102,9 @@ async def stretches(
             for key, found in pieces.items():
                 horizon = min((piece.entries[-1] for _, piece in found if piece.more), default=None)
                 if horizon is None:
-                    batch[key] = [(version, set(piece.entries)) for version, piece in found]
+                    batch[key] = [(version, piece.entries) for version, piece in found]
                 else:
-                    batch[key] = [(v, {entry for entry in p.entries if entry <= horizon}) for v, p in found]
+                    batch[key] = [(v, p.entries[: bisect_right(p.entries, horizon)]) for v, p in found]
                     after[key] = horizon
             yield batch
 

@@ -114,7 +114,7 @@ async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage,
                     if entries and entries[0][0] <= (bound := digests.bound(key)):
                         entries = [entry for entry in entries if entry[0] > bound]
                     (contested if key in differing else agreed).extend(
-                        map(new_event, map((key,).__add__, entries))
+                        [new_event((key, score, member)) for score, member in entries]
                     )
                 sink(agreed, deleted)
                 for (key, member), state in await _winners(replicas, contested, deleted, settled):

@@ -21,6 +21,7 @@ from roshi.pool.lease import Lease
 from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import MAX_MAX_SIZE
 from roshi.telemetry.settings import TelemetrySettings
+from roshi.telemetry.shared_memory import SharedMemory
 from roshi.walker import walk as walker
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
@@ -57,9 +58,6 @@ def walk(
     Exit codes of --once: 0 all was checked, 1 something could not be, 3 a dry run found
     differences, 4 another --once is still running.
     """
-    from roshi.telemetry.reporter import Reporter
-    from roshi.telemetry.shared_memory import SharedMemory
-
     once, pace, memory = once or dry_run or keys is not None, Pace(rate, batch_size), SharedMemory(1)
     if pool.sharding == MODULO and pool.max_size is None:
         pool = replace(pool, max_size=MAX_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
@@ -68,13 +66,8 @@ def walk(
     async def work(progress: Progress, only: Iterator[bytes] | None) -> Summary:
         farm = Coordinator(pool, FarmSettings(), bootstrap=False, keep_looking=True, shared=memory.shared(0))
         async with contextlib.AsyncExitStack() as stack:
-            reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm))
-            if address:
-                from roshi.server.embedded import serving_metrics
-
-                listen_on = host_and_port(address, "the metrics address")
-                url = await stack.enter_async_context(serving_metrics(reporter.render, *listen_on))
-                log.info("serving %s/metrics", url)
+            if address or telemetry.statsd:
+                await _report_metrics(stack, telemetry, memory, farm, address)
             await stack.enter_async_context(farm)
             if not once:
                 await walker.walk_for_ever(farm, pace, progress)
@@ -91,6 +84,26 @@ def walk(
         )
     if once:
         _report(summary, json, dry_run)
+
+
+async def _report_metrics(
+    stack: contextlib.AsyncExitStack,
+    telemetry: TelemetrySettings,
+    memory: SharedMemory,
+    farm: Coordinator,
+    address: str | None,
+) -> None:
+    """A walk that reports to nobody does not pay for these imports."""
+    from roshi.server.http.embedded import serving_metrics
+    from roshi.telemetry.reporter import Reporter
+
+    reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm))
+    if address:
+        listen_on = host_and_port(address, "the metrics address")
+        log.info(
+            "serving %s/metrics",
+            await stack.enter_async_context(serving_metrics(reporter.render, *listen_on)),
+        )
 
 
 def _keys(file: BinaryIO) -> Iterator[bytes]:

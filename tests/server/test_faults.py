@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 
 from tests.harness.faults import KINDS, slow
+from tests.harness.programs import run
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
@@ -73,6 +74,7 @@ def test_the_table(lab, fault):
 def test_the_server_starts_with_one_instance_down_or_with_all(lab):
     clusters = lab.clusters(1, 1, 1, options=DURABLE)
     clusters[0][0].kill()
+    run("init", "--redis", clusters, "--force")
     send(lab.server(clusters).http, [(b"k", 1, b"m")])
     for instance in clusters.instances:
         instance.kill()

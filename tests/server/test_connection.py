@@ -10,6 +10,7 @@ import httpx
 import pytest
 
 from tests.harness.original import b64, cursor, decoded
+from tests.harness.ports import free_port
 from tests.harness.traffic import send
 from tests.harness.waiting import until
 
@@ -194,6 +195,23 @@ def test_a_client_that_stalls_is_dropped(lab):
         assert statuses(idle.makefile("rb").read()) == [200]
     server.http = httpx.Client(base_url=server.url, trust_env=False)
     send(server.http, [(b"k", 1, b"m")])
+
+
+def test_an_idle_connection_outlasts_one_that_stalls(lab):
+    script = (
+        "import roshi.server.http.connection as c, roshi.cli.main as m; c.TRANSFER_TIMEOUT_S = 1; m.main()"
+    )
+    port = free_port()
+    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
+    server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
+    with connect(server) as idle, connect(server) as in_head, connect(server) as in_body:
+        idle.sendall(insert())
+        assert statuses(idle.recv(1000)) == [200]
+        in_head.sendall(insert()[:30])
+        in_body.sendall(insert()[:-1])
+        assert in_head.recv(100) == in_body.recv(100) == b""
+        idle.sendall(insert())
+        assert statuses(idle.recv(1000)) == [200]
 
 
 def test_a_trailer_that_never_ends_is_cut_off(server):

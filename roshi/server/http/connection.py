@@ -19,7 +19,7 @@ from roshi.server.settings import ServerSettings
 
 #: For a request's headers, without its URL.
 MAX_HEAD_BYTES = 128 * 2**10
-#: For a body to arrive and for an answer to be taken, unless the idle timeout is shorter.
+#: For a head or a body to arrive and for an answer to be taken, unless the idle timeout is shorter.
 TRANSFER_TIMEOUT_S = 120
 _CHECKS_PER_TIMEOUT = 4
 _CLOSE_TIMEOUT_S = 1
@@ -78,6 +78,8 @@ class Connection(asyncio.Protocol):
             self._reject()
         if self._arriving not in (None, arriving) and not self._queue:
             self._await_request()
+        elif self._url and not self._queue:  # a head has begun, so the connection is not idle
+            self._deadline = min(self._deadline, self._loop.time() + self._transfer_timeout_s)
 
     def eof_received(self) -> bool:
         """A client that has only finished sending still gets its answers."""

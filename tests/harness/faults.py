@@ -1,6 +1,10 @@
-"""The ways in which a replica fails. Each is a context manager that heals it on leaving."""
+"""The ways in which a replica fails.
+
+An outage is a context manager that heals it on leaving. A loss of state is a call, and nothing undoes it.
+"""
 
 import contextlib
+import shutil
 import socket
 from collections.abc import Callable
 from typing import NamedTuple
@@ -130,6 +134,25 @@ def password(instance, proxy):
         _ask(control, "CLIENT", "KILL", "TYPE", "normal", "SKIPME", "yes")
         instance.client.connection_pool.disconnect()
         yield
+
+
+def snapshot(instance):
+    """Copies its files. Returns a function that crashes it, and restarts it from that copy."""
+    copy = instance.folder.with_suffix(".snapshot")
+    instance.client.save()
+    instance.freeze()
+    try:
+        shutil.copytree(instance.folder, copy)
+    finally:
+        instance.thaw()
+
+    def roll_back():
+        instance.kill()
+        shutil.rmtree(instance.folder)
+        copy.rename(instance.folder)
+        instance.restart()
+
+    return roll_back
 
 
 class Kind(NamedTuple):

@@ -1,5 +1,16 @@
 """The rules of the data, written as naively as can be, and apart from the product's code."""
 
+import xxhash
+
+
+def owners(layout, key):
+    """The names of the instances that hold a key, by the `layout` of a stored topology record."""
+    point, names = xxhash.xxh3_64_hexdigest(key), []
+    for cluster in layout["clusters"]:
+        last_slice = max(piece for piece in cluster["slices"] if piece[0] <= point)
+        names += cluster["pins"].get(point, last_slice[1:])
+    return names
+
 
 class Model:
     """Keys and members are bytes. An event is (key, score, member)."""

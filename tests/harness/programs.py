@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import httpx
 
-from roshi.cli.local import end_with_parent
+import roshi
+from roshi.testing.processes import end_with_parent
 from tests.harness.waiting import until
 
 BIN = Path(sys.executable).parent
@@ -21,6 +23,15 @@ def environment(extra=None):
     return {name: value for name, value in os.environ.items() if not name.startswith(unwanted)} | (
         extra or {}
     )
+
+
+def broken_copy(folder, file, rule, replacement):
+    """The environment in which our commands run a copy of the package with one edit."""
+    copy = shutil.copytree(Path(roshi.__file__).parent, folder / "broken" / "roshi")
+    source = (copy / file).read_text()
+    assert source.count(rule) == 1, f"{file} no longer has the rule that this test breaks"
+    (copy / file).write_text(source.replace(rule, replacement))
+    return {"PYTHONPATH": str(copy.parent)}
 
 
 def run(*arguments, program="roshi", stdin=b"", env=None, check=True, timeout_s=100, cwd=None):

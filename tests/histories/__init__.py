@@ -1,0 +1,1 @@
+"""Histories in which an instance loses its state or its identity: one file for each of the five rules."""

@@ -1,0 +1,155 @@
+"""An instance that lost state counts toward no read quorum, from the first call that reaches it."""
+
+import pytest
+
+from tests.harness.faults import snapshot
+from tests.harness.traffic import fetch, send
+from tests.harness.waiting import until
+
+STRATEGIES = ["SendAllReadQuorum", "SendAllReadAll"]
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("reader", ["the running server", "a new process"])
+@pytest.mark.parametrize("loss", ["wipe", "rollback"])
+async def test_an_instance_loses_posts_and_deletes(rig, peers, posts, loss, reader, strategy):
+    farm = [[rig.a1, rig.a2], *peers]
+    server = await rig.serve(farm, strategy=strategy)
+    await posts.add(server, 1)
+    old = rig.a1.snapshot()
+    await posts.delete(server, 1)
+    await posts.add(server, 2)
+    its_keys = len(rig.a1.sets()) // 2
+
+    rig.a1.restart_from(old if loss == "rollback" else [])
+    if reader == "a new process":
+        server = await rig.serve(farm, strategy=strategy)
+
+    assert await posts.flagged(server) == (0 if peers else its_keys)
+    assert await server.lost() == {"a1"}
+    await posts.add(server, 3)
+    assert all(b"post3" in members for name, members in rig.a1.sets().items() if name.endswith(b"+"))
+    if peers:
+        await rig.walk(farm)
+        posts.assert_stored(farm)
+        assert await server.lost() == set()
+
+
+@pytest.mark.parametrize("loss", ["wipe", "rollback"])
+async def test_a_write_is_left_on_one_of_three_replicas_and_that_one_is_down(rig, posts, loss):
+    forgets, has_it, missed_it = rig.a1, rig.b1, rig.c1
+    server = await rig.serve([[forgets], [has_it], [missed_it]])
+    await posts.add(server, 1)
+    old = forgets.snapshot()
+    missed_it.fill()
+    await posts.delete(server, 1)
+    missed_it.make_room()
+
+    forgets.restart_from(old if loss == "rollback" else [])
+    assert await posts.flagged(server) == 0
+    has_it.kill()
+    assert await posts.flagged(server) == len(posts.keys)
+    await rig.walk([[forgets], [missed_it]])
+    assert await posts.flagged(server) == len(posts.keys)
+
+    has_it.revive()
+    await server.reconnect()
+    await posts.assert_all_read(server)
+
+
+@pytest.mark.parametrize("loss", ["wipe", "rollback"])
+async def test_the_only_instance_of_a_farm_loses_state_under_a_running_server(rig, posts, loss):
+    server = await rig.serve([[rig.a1]])
+    await posts.add(server, 1)
+    old = rig.a1.snapshot()
+    await posts.delete(server, 1)
+    await posts.add(server, 2)
+
+    rig.a1.restart_from(old if loss == "rollback" else [])
+
+    assert await posts.flagged(server) == len(posts.keys)
+    await server.survey()
+    await rig.walk([[rig.a1]], once=False)
+    async with rig.process([[rig.a1]]) as newcomer:
+        assert await posts.flagged(newcomer) == len(posts.keys)
+
+
+async def test_a_snapshot_that_holds_no_mark_does_not_end_the_loss(rig, peers, posts):
+    farm = [[rig.a1, rig.a2], *peers]
+    server = await rig.serve(farm)
+    await posts.add(server, 1)
+    old = rig.a1.snapshot()
+    await posts.delete(server, 1)
+
+    for _ in range(2):
+        rig.a1.restart_from(old)
+        async with rig.process(farm) as newcomer:
+            await posts.flagged(newcomer)
+            assert await newcomer.lost() == {"a1"}
+        await server.survey()
+
+
+@pytest.mark.parametrize("clusters", [2, 3])
+async def test_a_snapshot_from_before_a_refill_is_a_loss_again(rig, posts, clusters):
+    farm = [[rig.a1], *rig.peers(clusters)]
+    server = await rig.serve(farm)
+    for score in range(5):
+        await posts.add(server, score)
+    old = rig.a1.snapshot()
+    rig.a1.wipe()
+    await rig.walk(farm)
+    await posts.delete(server, 1)
+
+    rig.a1.restart_from(old)
+
+    assert await posts.flagged(server) == 0
+    assert await server.lost() == {"a1"}
+
+
+async def test_an_instance_restarts_from_a_snapshot_taken_before_a_reshard(rig, peers, posts):
+    before, after = [[rig.a1, rig.a2], *peers], [[rig.a1], *peers]
+    server = await rig.serve(before)
+    await posts.add(server, 1)
+    old = rig.a1.snapshot()
+    await rig.reshard(before, after)
+    await server.survey()
+
+    rig.a1.restart_from(old)
+
+    assert await posts.flagged(server) == (0 if peers else len(posts.keys))
+    async with rig.process(after) as newcomer:
+        await posts.flagged(newcomer)
+
+
+async def test_a_clean_restart_is_no_loss(rig, peers, posts):
+    farm = [[rig.a1], *peers]
+    server = await rig.serve(farm)
+    await posts.add(server, 1)
+
+    for (instance,) in farm:
+        instance.restart_from(instance.snapshot())
+
+    await posts.assert_all_read(server)
+    assert await server.lost() == set()
+
+
+def test_a_redis_crashes_back_to_its_snapshot_under_a_server_with_two_clusters(lab):
+    farm = lab.clusters(1, 1)
+    forgets, remembers = farm.instances
+    server = lab.server(farm, "--repair-strategy", "NoRepairs", workers=2)
+    events = [(b"user%d" % n, 1, b"post") for n in range(20)]
+    send(server.http, events)
+    roll_back = snapshot(forgets)
+    send(server.http, events, deleted=True)
+
+    roll_back()
+
+    def status():
+        return server.http.get("/v1/status").json()["clusters"][0]["instances"][0]
+
+    until(lambda: status()["up"])
+    assert [fetch(server.http, [key]) for key, _, _ in events] == [[]] * len(events)
+    assert status()["emptied"]
+    assert any("appendonly" in warning for warning in status()["warnings"])
+    remembers.kill()
+    assert server.http.post("/v1/feed", json={"keys": ["user0"]}).json()["degraded"]

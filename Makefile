@@ -18,6 +18,7 @@ lint: .venv/installed-lint
 	$(BIN)/hadolint Dockerfile
 
 chaos: .venv/installed-test
+	$(BIN)/python -m tests.matrix --seed $(SEED)
 	$(BIN)/python -m tests.chaos --seed $(SEED) $(ARGS)
 
 bench: .venv/installed-test

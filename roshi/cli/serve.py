@@ -27,7 +27,12 @@ def _farm(
         float, Option(help="For SendVarReadFirstLinger: keys a second that are read from all clusters.")
     ] = FarmSettings.threshold_keys_per_s,
     threshold_latency: Annotated[
-        float, Option(min=0, help="For SendVarReadFirstLinger: seconds until the other clusters are asked.")
+        float,
+        Option(
+            min=0,
+            help="For SendVarReadFirstLinger and SendQuorumReadQuorum: "
+            "seconds until the other clusters are asked.",
+        ),
     ] = FarmSettings.threshold_latency_s,
     repair_strategy: Annotated[
         str, Option(help=f"{', '.join(REPAIR_STRATEGIES)}.")

@@ -7,12 +7,14 @@ from functools import partial
 from itertools import chain, compress
 from operator import itemgetter, not_
 
-from roshi.errors import InstanceError, QuorumError
-from roshi.events import Event
+from roshi.errors import InputError, InstanceError, QuorumError
+from roshi.events import FLOOR, Event
+from roshi.farm.admission import too_far_ahead
 from roshi.farm.failures import explain
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Route, Routes, View
 from roshi.files import Batch
+from roshi.files.lines import at_line
 
 
 @dataclass
@@ -27,8 +29,22 @@ class Loader:
     missed: dict[str, InstanceError] = field(default_factory=dict)
 
     async def load(self, batch: Batch) -> None:
-        await self.write(list(compress(batch.events, batch.deleted)), deleted=True)
-        await self.write(list(compress(batch.events, map(not_, batch.deleted))), deleted=False)
+        """A row that the farm refuses raises InputError, once the rows before it are written."""
+        refused = self._first_refused(batch)
+        events = batch.events[: refused[0]] if refused else batch.events
+        await self.write(list(compress(events, batch.deleted)), deleted=True)
+        await self.write(list(compress(events, map(not_, batch.deleted))), deleted=False)
+        if refused:
+            raise at_line(batch.lines[refused[0]], refused[1])
+
+    def _first_refused(self, batch: Batch) -> tuple[int, str] | None:
+        pool = self.routes.pool
+        if pool.topology.format < 2 and FLOOR in (members := list(map(itemgetter(2), batch.events))):
+            try:
+                pool.topology.require_format_2("a clear")
+            except InputError as error:
+                return members.index(FLOOR), str(error)
+        return too_far_ahead(batch.events, pool.topology.policies, pool.latest_now_s())
 
     async def write(self, events: list[Event], deleted: bool) -> None:
         if not events:

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from roshi.backup.load import Loader
 from roshi.backup.source import Source
+from roshi.cli import logs
 from roshi.cli.console import StoppedError, open_input, print_json, run, warn
 from roshi.cli.groups import Group, Json
 from roshi.cli.options import OptionalPool, WriteQuorum
@@ -18,8 +19,10 @@ from roshi.errors import ConfigError, InputError, RoshiError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.files import Findings, ReadOptions, read_batches
+from roshi.pool.placement.layout import Layout
 from roshi.pool.settings import PoolSettings
 from roshi.server.settings import Limits
+from roshi.text import plural
 from roshi.walker.progress import Progress
 
 
@@ -106,6 +109,8 @@ async def _import(
                 "these addresses are not members of the farm that they lead to: name its members, "
                 "or empty instances that have left it with FLUSHDB"
             )
+        if farm.pool.founded:
+            _announce(farm.pool.topology.layout)
         loader, position = Loader(farm.routes), 0
         try:
             while batch := await source.take():
@@ -121,14 +126,26 @@ async def _import(
         return loader
 
 
+def _announce(layout: Layout) -> None:
+    clusters = len(layout.clusters)
+    shape = f"{plural(clusters, 'cluster')}, {plural(len(layout.instances), 'instance')}"
+    copies = plural(clusters, "copy", "copies")
+    founded = f"founded a new farm on these empty instances: {shape}, {copies} of each event"
+    if clusters > 1:
+        logs.say("info", founded)
+    else:
+        warn(f"{founded}. If you meant more, put --redis in quotes: a shell ends the command at a `;`")
+
+
 def _report(loader: Loader, as_json: bool) -> None:
     if as_json:
         print_json({"imported": loader.written, "trimmed": loader.trimmed, "missed": sorted(loader.missed)})
     else:
         print(f"imported {loader.written} event{'s' * (loader.written != 1)}")
     if loader.trimmed:
-        cap = loader.routes.pool.topology.max_size
-        warn(f"some keys have more events than the farm's max size of {cap}, and lost their oldest")
+        topology = loader.routes.pool.topology
+        cap = "their max size" if topology.policies else f"the farm's max size of {topology.max_size}"
+        warn(f"some keys have more events than {cap}, and lost their oldest")
     if loader.longest_key > Limits.max_key_bytes or loader.longest_member > Limits.max_member_bytes:
         warn(
             f"a key has {loader.longest_key} bytes and a member {loader.longest_member}: "

@@ -65,7 +65,8 @@ async def scan(
             cursor, names = await link.command(*command)
         if link.connections != (connection := connection or link.connections):
             raise InstanceError(link.address, "it reconnected in mid-scan, and may have restarted")
-        yield list(map(key_of, names))
+        with link.kept_open():  # the cursor is good on this connection only, however slow our caller is
+            yield list(map(key_of, names))
 
 
 async def holds_events(link: Link) -> bool:

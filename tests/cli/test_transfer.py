@@ -6,6 +6,7 @@ import subprocess
 from roshi import Client, Farm
 from roshi.backup import export as exporter
 from roshi.backup.source import MAX_BATCH_EVENTS
+from roshi.events import FLOOR
 from roshi.farm.replicas import Replicas
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
@@ -38,14 +39,18 @@ def test_an_export_is_the_merge_of_all_replicas_and_restores_exactly(lab):
     assert target.contents() == [sets | {b"only-tombstones-": {b"m": 1}}] * 3
 
 
-def test_an_export_that_cannot_see_everything_fails_and_so_does_its_import(lab):
+def test_an_export_without_a_read_quorum_fails_and_so_does_its_import(lab):
     clusters = lab.clusters(1, 1, 1)
     run("import", "-", "--redis", clusters, stdin=b"key,score,member\nk,1,m\n")
     clusters[0][0].kill()
+    clusters[1][0].kill()
     done = export(clusters, check=False)
     assert done.returncode == 1
-    assert f"the export is incomplete: {clusters[0][0].address}" in done.stderr
-    assert run("import", "-", "--redis", clusters, stdin=done.stdout.encode(), check=False).returncode == 1
+    assert all(words in done.stderr for words in ("is incomplete", clusters[0][0].address))
+    restore = ("import", "-", "--redis", lab.clusters(1))
+    assert "cut short" in run(*restore, stdin=done.stdout.encode(), check=False).stderr
+    partial = run("export", "--redis", clusters, "--allow-degraded").stdout
+    assert "warning: line 3: this export is partial" in run(*restore, stdin=partial.encode()).stderr
 
 
 def test_a_bad_row_is_reported_with_what_was_written(lab):
@@ -146,3 +151,45 @@ def test_an_import_from_a_stalled_pipe_writes_what_came_and_stops_on_a_signal(la
         process.terminate()
         assert process.wait(30) == 1
         assert process.stderr.read().splitlines()[-1].startswith(b"error: stopped before the end (at least ")
+
+
+def test_an_import_that_founds_a_farm_says_so_with_its_shape(lab):
+    one, two, data = lab.clusters(1), lab.clusters(2, 1), b"key,score,member"
+    said = run("import", "-", "--redis", one, stdin=data).stderr
+    assert "warning: founded a new farm on these empty instances: 1 cluster, 1 instance, 1 copy" in said
+    assert "put --redis in quotes" in said
+    assert "2 clusters, 3 instances, 2 copies" in run("import", "-", "--redis", two, stdin=data).stderr
+    assert "founded" not in run("import", "-", "--redis", two, stdin=data).stderr
+
+
+CLEARING = b"key,score,member,op\nk,1,old,\nk,3,new,\nk,2,,clear\n"
+
+
+def test_a_floor_survives_import_and_export(lab):
+    clusters = lab.clusters(1, 1)
+    run("import", "-", "--redis", clusters, stdin=CLEARING)
+    assert clusters.contents() == [{b"k+": {b"new": 3}, b"k-": {FLOOR: 2}}] * 2
+    assert export(clusters).stdout.splitlines() == [
+        '{"roshi_export": 2}',
+        '{"op": "clear", "key": "k", "score": 2}',
+        '{"op": "insert", "key": "k", "score": 3, "member": "new"}',
+        '{"roshi_export_end": 2}',
+    ]
+
+
+def test_a_farm_in_format_1_takes_no_clear(lab):
+    clusters = lab.clusters(1)
+    done = run("import", "-", "--redis", clusters, "--sharding", "modulo", stdin=CLEARING, check=False)
+    assert done.stderr.startswith("error: line 4: a clear needs format 2")
+    assert done.stderr.endswith("run `roshi upgrade` (2 events were written)\n")
+    assert clusters.contents() == [{b"k+": {b"old": 1, b"new": 3}}]
+
+
+def test_an_import_obeys_a_policys_limit_on_future_scores(lab):
+    clusters = lab.clusters(1)
+    run("init", "--redis", clusters)
+    run("policy", "set", "feed:", "--max-ahead", "1h", "--redis", clusters, "--yes")
+    data = b"key,score,member\nother,1709294400000,a\nfeed:ada,1709294400000,b\nother,1,c\n"
+    done = run("import", "-", "--redis", clusters, stdin=data, check=False)
+    assert done.stderr.startswith("error: line 3: score 1709294400000 is more than 1h ahead")
+    assert clusters.contents() == [{b"other+": {b"a": 1709294400000}}]

@@ -3,10 +3,14 @@
 Jobs queued in one turn of the event loop leave as one script call. There is no task and no timer
 per call: a reply goes straight from the socket to its caller's sink. While the instance is down,
 calls fail at once and a single task probes it.
+
+Two things are no outage yet: Redis's `timeout` closing a connection just as we use it, and READONLY from
+a primary that a failover has demoted. The link dials again and repeats its calls, which are all idempotent.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -24,6 +28,9 @@ MAX_QUEUED_BYTES = 32 * 2**20
 MAX_WORK_PER_CALL = 2_000
 MAX_BYTES_PER_CALL = 2**20
 MIN_PROBE_DELAY_S, MAX_PROBE_DELAY_S = 0.02, 0.5
+MAX_REPEATS = 3
+#: Half of the shortest `timeout` that Redis can be given.
+KEEP_OPEN_INTERVAL_S = 0.5
 _COMMAND_BYTES = 1024
 _FENCE_ERRORS = {"BLANK": FencedError, "BEHIND": FencedError, "STALE": StaleError}
 
@@ -35,7 +42,7 @@ Sink = Callable[[int, Any], None]
 class _Call:
     """One command on the wire: a script with its jobs, a plain script, or no script at all."""
 
-    __slots__ = ("args", "ends", "fenced", "identity", "keys", "script", "sinks", "size", "work")
+    __slots__ = ("args", "ends", "fenced", "identity", "keys", "repeats", "script", "sinks", "size", "work")
 
     identity: Identity
 
@@ -44,7 +51,7 @@ class _Call:
         self.sinks: list[tuple[Sink, int]] = []
         #: For each job, how many keys it and the jobs before it have.
         self.ends: list[int] = []
-        self.size = self.work = 0
+        self.size = self.work = self.repeats = 0
 
 
 class Link:
@@ -60,6 +67,9 @@ class Link:
         self._commands = 0
         self.errors = 0
         self.connections = 0
+        #: Called when the address takes writes again after READONLY, and so may lead to another server.
+        self.on_failover: Callable[[], None] = lambda: None
+        self._read_only = False
         self._dial, self._report = dial, report
         self._loop = asyncio.get_running_loop()
         self._wire: Wire | None = None
@@ -110,6 +120,27 @@ class Link:
 
     async def command(self, *args: bytes | str | int) -> Any:
         return await self._await(partial(self._submit_alone, _Call(None, [], [*args], fenced=False)))
+
+    def reconnect(self) -> None:
+        if self._wire:
+            self._wire.close("the connection was replaced", replace=True)
+
+    @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """Meanwhile, the connection is never idle for long enough that Redis's `timeout` closes it."""
+        timer: asyncio.TimerHandle
+
+        def touch() -> None:
+            nonlocal timer
+            if self._wire and not self.queued:
+                self._wire.send(pack(("EXISTS", TOPOLOGY_KEY)), lambda _: None)  # an ACL may forbid PING
+            timer = self._loop.call_later(KEEP_OPEN_INTERVAL_S, touch)
+
+        timer = self._loop.call_later(KEEP_OPEN_INTERVAL_S, touch)
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     async def close(self) -> None:
         self._closed = True
@@ -195,12 +226,11 @@ class Link:
 
     def _receive(self, call: _Call, reply: Any) -> None:
         if isinstance(reply, Exception):
-            if str(reply).startswith("NOSCRIPT") and call.script:
-                self._loaded.discard(call.script)
-                self._post(call)
-            else:
-                self._finish(call, self._error(reply))
+            self._receive_error(call, reply)
             return
+        if self._read_only and call.script and call.script.writes:
+            self._read_only = False
+            self.on_failover()
         if self._probe_delay_s:  # only a served call ends an outage: a handshake proves too little
             self._probe_delay_s = 0
             self._report(None)
@@ -217,6 +247,22 @@ class Link:
                 sink(tag, self._error(answer))
             else:
                 sink(tag if counts else 0, answer)
+
+    def _receive_error(self, call: _Call, error: Exception) -> None:
+        text, repeat = str(error), isinstance(error, ConnectionResetError)
+        if text.startswith("NOSCRIPT") and call.script:
+            self._loaded.discard(call.script)
+            self._post(call)
+            return
+        if text.startswith("READONLY"):
+            self._read_only = True
+            if repeat := self._wire is not None and self._wire.replaceable:
+                self.reconnect()
+        if repeat and call.repeats < MAX_REPEATS:
+            call.repeats += 1
+            self._post(call)
+        else:
+            self._finish(call, self._error(error))
 
     def _finish(self, call: _Call, outcome: Any) -> None:
         self._queued_bytes -= call.size

@@ -16,6 +16,8 @@ class Node:
         self.address = address
         self.requests = Link(address, dialer.dial, self._report_outage)
         self.bulk = Link(address, dialer.dial, lambda cause: None)
+        # The bulk connection may only read, and would then stay with a demoted primary for ever.
+        self.requests.on_failover = self.bulk.reconnect
         #: Why it takes no writes, although it answers.
         self.refusal: str | None = None
         #: How what answers at the address differs from the member that belongs there.

@@ -1,6 +1,7 @@
 """One socket to Redis. Commands go out in order, and replies are matched first in, first out."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any, cast
@@ -10,11 +11,15 @@ import hiredis
 from roshi.pool.connections.forks import keep_from_children
 from roshi.text import printable
 
-#: Called with a command's reply: a value, a `hiredis.ReplyError`, or a `ConnectionError`.
+#: Called with a command's reply: a value, a `hiredis.ReplyError`, or a `ConnectionError`. That is a
+#: `ConnectionResetError` if a new connection may well serve the command.
 Receiver = Callable[[Any], None]
 
 #: Silence is counted in ticks, not read off the clock, so that a pause of ours is no timeout of theirs.
 _TICKS_PER_TIMEOUT = 4
+#: Only a connection of this age is replaced at once, which limits the rate of new ones. It is also the
+#: least time after which Redis's `timeout` closes one.
+MIN_AGE_TO_REPLACE_S = 1.0
 #: Errors by which Redis says that it will serve nothing for now.
 FATAL_ERRORS = ("LOADING", "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
 
@@ -32,12 +37,17 @@ class Wire(asyncio.Protocol):
         self._reader = hiredis.Reader()
         self._waiting: deque[tuple[Receiver, int, list[Any]]] = deque()
         self._silent_ticks = 0
+        self._opened_at = time.monotonic()
         self.closed: str | None = None
         self._writer = writer  # which would close the socket if it were collected
         self._transport = writer.transport
         self._transport.set_protocol(self)
         keep_from_children(self, self._transport)
         self._tick()
+
+    @property
+    def replaceable(self) -> bool:
+        return time.monotonic() - self._opened_at >= MIN_AGE_TO_REPLACE_S
 
     def send(
         self, packed: bytes, receiver: Receiver, leading: int = 0, kept: list[Any] | None = None
@@ -74,18 +84,18 @@ class Wire(asyncio.Protocol):
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.close("connection lost")
+        self.close("connection lost", replace=self.replaceable)
 
-    def close(self, cause: str) -> None:
-        """Fail all that waits. The loss of an idle connection is no fault."""
+    def close(self, cause: str, *, replace: bool = False) -> None:
+        """Fail all that waits. The loss of an idle connection is no fault, nor of one to `replace`."""
         if self.closed is not None:
             return
         self.closed = cause
         self._timer.cancel()
         self._transport.abort()
-        self.on_close(cause if self._waiting else None)
+        self.on_close(cause if self._waiting and not replace else None)
         while self._waiting:
-            self._waiting.popleft()[0](ConnectionError(cause))
+            self._waiting.popleft()[0](ConnectionResetError(cause) if replace else ConnectionError(cause))
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(self._timeout_s / _TICKS_PER_TIMEOUT, self._tick)

@@ -1,7 +1,6 @@
 """`roshi export` and `roshi keys`."""
 
 import os
-import sys
 from typing import Annotated
 
 from typer import Option
@@ -11,12 +10,13 @@ from roshi.backup.coverage import Coverage
 from roshi.backup.export import Scope
 from roshi.cli.console import run, warn
 from roshi.cli.options import KeysPerSecond, Pool, WriteQuorum
+from roshi.cli.output import Output
 from roshi.cli.progress import showing
 from roshi.errors import ConfigError
 from roshi.events import Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
-from roshi.files import export_footer, export_header, export_line
+from roshi.files import export_footer, export_header, export_lines
 from roshi.text import printable
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
@@ -42,17 +42,18 @@ def export(
     if prefix and key:
         raise ConfigError("--prefix and --key cannot be combined")
     scope = Scope(os.fsencode(prefix), tuple(dict.fromkeys(map(os.fsencode, key or ()))), allow_degraded)
-    out, count = sys.stdout.buffer, 0
-
-    def write(events: list[Event], deleted: bool) -> None:
-        nonlocal count
-        count += len(events)
-        out.write(b"".join([export_line(event, deleted) for event in events]))
 
     async def work(progress: Progress) -> Coverage:
-        async with Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
+        count = 0
+
+        def write(events: list[Event], deleted: bool) -> None:
+            nonlocal count
+            count += len(events)
+            out.write(export_lines(events, deleted))
+
+        async with Output() as out, Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
             out.write(export_header(farm.pool.topology.format))
-            coverage = await exporter.export(farm.routes, Pace(rate), progress, write, scope)
+            coverage = await exporter.export(farm.routes, Pace(rate), progress, write, scope, out.drain)
             out.write(export_footer(count, partial=not coverage.whole))
             return coverage
 
@@ -70,15 +71,14 @@ def keys(
 ) -> None:
     """List the keys that have events, one a line, in no order."""
 
-    def write(found: list[bytes]) -> None:
-        sys.stdout.write("".join(printable(key) + "\n" for key in found))
-
     async def work(progress: Progress) -> Coverage:
-        async with Coordinator(
-            pool, FarmSettings(quorum, repair_strategy="NoRepairs"), bootstrap=False
-        ) as farm:
+        def write(found: list[bytes]) -> None:
+            out.write("".join(printable(key) + "\n" for key in found).encode())
+
+        settings = FarmSettings(quorum, repair_strategy="NoRepairs")
+        async with Output() as out, Coordinator(pool, settings, bootstrap=False) as farm:
             scope = Scope(os.fsencode(prefix), allow_degraded=allow_degraded)
-            return await exporter.list_keys(farm, Pace(rate), progress, write, scope)
+            return await exporter.list_keys(farm, Pace(rate), progress, write, scope, out.drain)
 
     with showing() as progress:
         coverage = run(work(progress))

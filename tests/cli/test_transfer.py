@@ -1,6 +1,7 @@
 """roshi export and roshi import."""
 
 import json
+import socket
 import subprocess
 
 from roshi import Client, Farm
@@ -193,3 +194,20 @@ def test_an_import_obeys_a_policys_limit_on_future_scores(lab):
     done = run("import", "-", "--redis", clusters, stdin=data, check=False)
     assert done.stderr.startswith("error: line 3: score 1709294400000 is more than 1h ahead")
     assert clusters.contents() == [{b"other+": {b"a": 1709294400000}}]
+
+
+def test_an_export_outlasts_a_reader_that_pauses_for_longer_than_redis_timeout(lab):
+    clusters = lab.clusters(1)
+    rows = b"".join(b"%d,1,%0200d\n" % (n, n) for n in range(4000))
+    run("import", "-", "--redis", clusters, stdin=b"key,score,member\n" + rows)
+    instance = clusters[0][0]
+    instance.client.config_set("timeout", 1)
+    command = [BIN / "roshi", "export", "--redis", str(clusters)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as process:
+        first = process.stdout.readline() + process.stdout.readline()
+        for _ in range(2):
+            with socket.create_connection(("127.0.0.1", instance.port), 30) as idle:
+                assert idle.recv(1) == b""  # Redis has timed it out
+        assert process.poll() is None
+        lines = (first + process.stdout.read()).splitlines()
+    assert (process.returncode, len(set(lines)), lines[-1]) == (0, 4002, b'{"roshi_export_end": 4000}')

@@ -22,7 +22,7 @@ chaos: .venv/installed-test
 	$(BIN)/python -m tests.chaos --seed $(SEED) $(ARGS)
 
 bench: .venv/installed-test
-	$(BIN)/python -m benchmarks $(if $(PEER),--peer $(PEER)) $(ARGS)
+	$(BIN)/python -m benchmarks $(if $(BASE),--base $(BASE)) $(if $(PEER),--peer $(PEER)) $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

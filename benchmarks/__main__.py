@@ -1,42 +1,41 @@
-"""Measures Roshi on a farm of its own: 3 clusters of 2 instances on loopback, with a write quorum of 2.
+"""Measures Roshi on farms of its own: 3 clusters of 2 instances on loopback, with a write quorum of 2.
 
-Tables go to stdout and progress to stderr. The exit code is 1 if a run failed; a missed target is
-only reported.
+Each workload's figures are saved as soon as it ends, in place of those that the file had for it. Then
+the tables of the whole file go to stdout. Progress goes to stderr. The exit code is 1 if a run failed;
+a missed target is only reported.
 """
 
 import argparse
-import json
 import shutil
+import signal
 import sys
-import tempfile
-from dataclasses import asdict, replace
+import time
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from benchmarks import chart, machine, report, runner
-from benchmarks.farm import Farm
-from benchmarks.loads import WARM_UP_S, Load
+from benchmarks import cache, chart, clients, machine, report, runner
 from benchmarks.results import Results
-from benchmarks.sides import ORIGINAL, OURS, PROGRAMS, DropIn, Native, Side
-from benchmarks.suites import SUITES
+from benchmarks.sides import BASE, ORIGINAL, OURS, PROGRAMS, Side
+from benchmarks.suites import SUITES, WORKLOADS, Clients
 from benchmarks.targets import verdicts
 from benchmarks.workload import Setting, Workload
-from roshi.cli.local import bundled_server
-from tests.harness.lab import Lab
+from benchmarks.wrk import MIN_RUN_S
+from roshi.errors import ConfigError
+from roshi.testing.processes import bundled_server
 from tests.harness.programs import BIN
 
 #: Beyond it, stored scores would reach those of the events that the loads insert.
 MAX_SCALE = 20
 MAX_SECONDS = 600
+DEFAULT_SECONDS = 0.7
+DEFAULT_RESULTS = cache.ROOT / "build" / "bench.json"
 
 
 def _parser() -> argparse.ArgumentParser:
     listing = "\n\n".join(
-        f"workloads of {name}:\n"
-        + "\n".join(f"  {each.name:16}{each.title} ({each.data})" for each in suite.workloads)
-        for name, suite in SUITES.items()
+        f"workloads of {name}:\n" + "\n".join(f"  {each.name:18}{each.title}" for each in workloads)
+        for name, workloads in SUITES.items()
     )
-    seconds = ", ".join(f"{suite.seconds} for {name}" for name, suite in SUITES.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,
@@ -44,52 +43,47 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("--suite", choices=SUITES, default="compare", help="default: compare; more measures ours alone")
+    add("--suite", choices=SUITES, help="compare has what the original can run, more the rest; default: both")
+    add("--base", metavar="COMMIT", help="install this commit apart, and measure it too")
     add("--peer", type=Path, metavar="FOLDER", help="holds the original's roshi-server and roshi-walker")
     add("--only", default="*", metavar="NAMES", help="workloads, with commas between; * matches anything")
-    add("--rounds", type=int, default=3, help="default: 3")
-    add("--seconds", type=int, help=f"for which each load is timed; default: {seconds}")
+    add("--resume", action="store_true", help="leave out the workloads that the file has with no failure")
+    add("--report", action="store_true", help="measure nothing: only present the file")
+    add("--rounds", type=int, help="default: each workload's own, 1 to 7")
+    add("--seconds", type=float, default=DEFAULT_SECONDS, help="of a load's round; default: %(default)s")
     add("--scale", type=float, default=1, help="multiplies the number of keys; default: 1")
-    add("--workers", type=int, help="processes of our server; default: its own")
+    add("--workers", type=int, help="processes of our server and the base's; default: their own")
     add("--no-ceiling", action="store_true", help="leave out the runs of Redis alone")
     add("--redis-server", metavar="FILE", help="or `bundled`; default: the one on PATH, or else the bundled")
-    add("--json", type=Path, metavar="FILE", help="save the figures of every run")
-    add("--chart", type=Path, metavar="FILE", help="save the ratios as SVG; needs --peer")
+    add("--json", type=Path, metavar="FILE", help="holds every round's figures; default: build/bench.json")
+    add("--chart", type=Path, metavar="FILE", help="save the file's ratios to the original as SVG")
     return parser
 
 
 def _check(options: argparse.Namespace) -> None:
-    if options.rounds < 1 or not 1 <= options.seconds <= MAX_SECONDS or not 0 < options.scale <= MAX_SCALE:
+    if options.rounds is not None and options.rounds < 1:
+        raise ValueError("--rounds must be 1 or more")
+    if not MIN_RUN_S <= options.seconds <= MAX_SECONDS or not 0 < options.scale <= MAX_SCALE:
         raise ValueError(
-            f"--rounds must be 1 or more, --seconds 1 to {MAX_SECONDS}, --scale above 0, up to {MAX_SCALE}"
+            f"--seconds must be {MIN_RUN_S} to {MAX_SECONDS}, --scale above 0, up to {MAX_SCALE}"
         )
-    if options.chart and not (options.peer and options.suite == "compare"):
-        raise ValueError("--chart draws ratios, so it needs --peer and the compare suite")
     for path in filter(None, (options.json, options.chart)):
         if not path.parent.is_dir():
             raise ValueError(f"there is no folder {path.parent}")
+    if options.report and not options.json.exists():
+        raise ValueError(f"there are no results in {options.json}")
+    if not (options.report or shutil.which("wrk")):
+        raise ValueError("wrk is not on PATH")
 
 
-def _workloads(options: argparse.Namespace) -> list[Workload]:
-    known, patterns = SUITES[options.suite].workloads, options.only.split(",")
+def _workloads(options: argparse.Namespace, results: Results) -> list[Workload]:
+    known, patterns = SUITES.get(options.suite, WORKLOADS), options.only.split(",")
     for pattern in patterns:
         if not any(fnmatchcase(each.name, pattern) for each in known):
-            raise ValueError(f"{options.suite} has no workload {pattern!r}: see --help")
-    chosen = [each for each in known if any(fnmatchcase(each.name, pattern) for pattern in patterns)]
-    if any(isinstance(each, Load) for each in chosen) and not shutil.which("wrk"):
-        raise ValueError("wrk is not on PATH")
-    return [replace(each, data=each.data.scaled(options.scale)) for each in chosen]
-
-
-def _sides(options: argparse.Namespace) -> list[Side]:
-    if options.suite != "compare":
-        return [Native()]
-    if not options.peer:
-        return [DropIn(OURS, BIN)]
-    for program in PROGRAMS:
-        if not shutil.which(options.peer.resolve() / program):
-            raise ValueError(f"{options.peer} has no program {program}")
-    return [DropIn(OURS, BIN), DropIn(ORIGINAL, options.peer.resolve())]
+            raise ValueError(f"there is no workload {pattern!r}: see --help")
+    done = results.setups.keys() - results.failures.keys() if options.resume else ()
+    chosen = (each for each in known if any(fnmatchcase(each.name, pattern) for pattern in patterns))
+    return [each.scaled(options.scale) for each in chosen if each.name not in done]
 
 
 def _redis_server(wanted: str | None) -> Path:
@@ -100,46 +94,68 @@ def _redis_server(wanted: str | None) -> Path:
     raise ValueError(f"cannot run {wanted}")
 
 
-def _save(
-    options: argparse.Namespace, about: dict[str, str], workloads: list[Workload], results: Results
-) -> None:
-    judged = verdicts(results)
-    if options.json:
-        ratios = [
-            each.target._asdict() | {"ratio": each.ratio, "must_met": each.must_met, "aim_met": each.aim_met}
-            for each in judged
-        ]
-        options.json.write_text(
-            json.dumps({"setup": about, **asdict(results), "ratios": ratios}, indent=1) + "\n"
-        )
-    if options.chart and judged:
-        options.chart.write_text(chart.svg(judged, {each.name: each.title for each in workloads}), "utf-8")
+def _setting(options: argparse.Namespace) -> tuple[Setting, dict[str, str]]:
+    """And its description."""
+    binary, sides = _redis_server(options.redis_server), [Side(OURS, BIN, options.workers)]
+    about = machine.describe(binary) | {
+        "workers": str(options.workers or "the default"),
+        "seconds in a load's round": f"{options.seconds:g}",
+        "scale": f"{options.scale:g}",
+        OURS: machine.revision(),
+    }
+    if options.base:
+        about[BASE], programs = cache.build(options.base)
+        sides.append(Side(BASE, programs, options.workers))
+    if options.peer:
+        for program in PROGRAMS:
+            if not shutil.which(options.peer.resolve() / program):
+                raise ValueError(f"{options.peer} has no program {program}")
+        sides.append(Side(ORIGINAL, options.peer.resolve()))
+    by_name = {side.name: side for side in sides}
+    how = options.seconds, options.rounds, options.scale, not options.no_ceiling
+    return Setting(by_name, binary, cache.folder(), *how), about
+
+
+def _measure(setting: Setting, workload: Workload) -> Results:
+    if not isinstance(workload, Clients):
+        return runner.measure(setting, workload)
+    if BASE not in setting.sides:
+        return Results()
+    ours, base = (clients.Side(setting.sides[name].folder / "python") for name in (OURS, BASE))
+    return clients.measure(ours, base, setting.rounds or workload.rounds, setting.seconds)
 
 
 def main() -> int:
     parser = _parser()
     options = parser.parse_args()
-    suite = SUITES[options.suite]
-    if options.seconds is None:
-        options.seconds = suite.seconds
+    if not options.json:
+        options.json = DEFAULT_RESULTS
+        DEFAULT_RESULTS.parent.mkdir(exist_ok=True)
     try:
         _check(options)
-        workloads, sides, binary = _workloads(options), _sides(options), _redis_server(options.redis_server)
-    except ValueError as error:
+        results = Results.load(options.json)
+        workloads = [] if options.report else _workloads(options, results)
+        setting, about = _setting(options) if workloads else (None, {})
+    except (ValueError, ConfigError) as error:
         parser.error(str(error))
-    about = machine.describe(binary) | {
-        "suite": f"{options.suite}, at scale {options.scale:g}, with {suite.sharding} placement",
-        "rounds": f"{options.rounds}; loads are timed for {options.seconds} s after {WARM_UP_S} s of warm-up",
-        "our workers": str(options.workers or "the default"),
-    }
-    environment = {"ROSHI_WORKERS": str(options.workers)} if options.workers else {}
-    with tempfile.TemporaryDirectory(prefix="roshi-bench-") as folder, Lab(Path(folder)) as lab:
-        setting = Setting(Farm(lab, binary, suite.sharding), Path(folder), options.seconds, environment)
-        ceiling = options.suite == "compare" and not options.no_ceiling
-        results = runner.measure(setting, workloads, sides, options.rounds, ceiling=ceiling)
-    print(report.markdown(about, workloads, results))
-    _save(options, about, workloads, results)
-    return int(bool(results.failures))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the farms are removed
+    failed, began = False, time.monotonic()
+    for workload in workloads:
+        started, newer = time.monotonic(), _measure(setting, workload)
+        if not (newer.samples or newer.failures):
+            print(f"== {workload.name}: left out, for lack of its data set or of --base", file=sys.stderr)
+            continue
+        newer.setups[workload.name], failed = about, failed or bool(newer.failures)
+        results.take(newer)
+        results.save(options.json)
+        now = time.monotonic()
+        print(f"== {workload.name} took {now - started:.0f} s; {now - began:.0f} s in all", file=sys.stderr)
+    print(report.markdown(results))
+    if options.chart:
+        if not (judged := [each for each in verdicts(results) if each.target.rival == ORIGINAL]):
+            parser.error(f"--chart draws ratios to the original, and {options.json} has none: give --peer")
+        options.chart.write_text(chart.svg(judged, {each.name: each.title for each in WORKLOADS}), "utf-8")
+    return int(failed)
 
 
 if __name__ == "__main__":

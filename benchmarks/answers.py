@@ -9,7 +9,7 @@ import httpx
 from benchmarks.data import Dataset, Event
 from benchmarks.errors import RunError
 from benchmarks.protocols import Protocol, Request
-from benchmarks.traffic import Delete, Operation, Read
+from benchmarks.traffic import Count, Delete, Lookup, Operation, Read, Write
 from tests.harness.model import Model
 
 #: Reads are checked until they have named this many keys, and likewise writes.
@@ -19,16 +19,16 @@ FIRST_FREE_SERIAL = _WRITTEN_KEYS
 
 
 class Exchange(NamedTuple):
-    """`expected` is a feed, the page of each key, or how many events were written."""
+    """`expected` is a feed, scores, the page or the count of each key, or how many events were written."""
 
     request: Request
-    expected: list[Event] | dict[str, list[Event]] | int
+    expected: list | dict | int
 
 
 def exchanges(operations: list[Operation], protocol: Protocol, data: Dataset) -> list[Exchange]:
     """The load's first reads; then its first writes, each followed by a read of the keys it wrote."""
-    reads = _first([each for each in operations if isinstance(each, Read)], _READ_KEYS)
-    writes = _first([each for each in operations if not isinstance(each, Read)], _WRITTEN_KEYS)
+    reads = _first([each for each in operations if not isinstance(each, Write)], _READ_KEYS)
+    writes = _first([each for each in operations if isinstance(each, Write)], _WRITTEN_KEYS)
     found = [Exchange(protocol.request(read), _answer(read, data.timeline)) for read in reads]
     model = Model()
     for serial, write in enumerate(writes):
@@ -59,9 +59,14 @@ def _first(operations: list[Any], keys: int) -> list[Any]:
     return operations and operations[: max(1, keys // len(operations[0].keys))]
 
 
-def _answer(read: Read, timeline: Callable[[bytes], list[Event]]) -> list[Event] | dict[str, list[Event]]:
+def _answer(read: Read | Lookup | Count, timeline: Callable[[bytes], list[Event]]) -> list | dict:
+    if isinstance(read, Count):
+        return {key.decode(): len(timeline(key)) for key in read.keys}
+    if isinstance(read, Lookup):
+        scores = {(key, member): score for key in read.keys for _, score, member in timeline(key)}
+        return [scores.get(pair) for pair in zip(read.keys, read.members, strict=True)]
     pages = {
-        key.decode(): [event for event in timeline(key) if not read.below or event < read.below][: read.limit]
+        key.decode(): [event for event in timeline(key) if _in_window(read, event)][: read.limit]
         for key in read.keys
     }
     if not read.merged:
@@ -70,9 +75,15 @@ def _answer(read: Read, timeline: Callable[[bytes], list[Event]]) -> list[Event]
     return sorted(events, key=lambda event: event[1:], reverse=True)[: read.limit]
 
 
+def _in_window(read: Read, event: Event) -> bool:
+    place = event[1:]
+    return (not read.below or place < read.below[1:]) and (not read.above or place > read.above[1:])
+
+
 def _content(answer: dict[str, Any], protocol: Protocol) -> object:
-    if written := answer.get("inserted", answer.get("deleted")):
-        return written
+    for field in ("inserted", "deleted", "counts", "scores"):
+        if field in answer:
+            return answer[field]
     rows = answer["events"] if "events" in answer else answer["records"]
     if isinstance(rows, list):
         return protocol.events(rows)

@@ -22,7 +22,7 @@ from tests.harness.instances import Instance
 _BATCH_KEYS = 2_000
 
 
-def requests(farm: Farm, operations: list[Operation], seconds: int) -> Sample:
+def requests(farm: Farm, operations: list[Operation], seconds: float) -> Sample:
     """For each key of a read, a ZREVRANGE with scores; for each new event, a ZADD."""
     step = max(1, _BATCH_KEYS // len(operations[0].keys))
     parts = [operations[at : at + step] for at in range(0, len(operations), step)]

@@ -1,4 +1,4 @@
-"""The Redis instances under test, and fresh data for each run."""
+"""The Redis instances of one side, and their data."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -6,41 +6,32 @@ from pathlib import Path
 
 from hiredis import pack_command
 
-from benchmarks.data import MAX_SIZE, Dataset, Event
+from benchmarks.data import MAX_SIZE, Dataset
+from benchmarks.dumps import dumps
 from benchmarks.errors import RunError
 from benchmarks.pipeline import Pipelines
 from roshi.cluster.names import LIVE, PATTERN
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.placement.hashing import MODULO_HASHES, point
-from roshi.pool.placement.layout import MODULO, Layout
+from roshi.pool.placement.layout import Layout
 from tests.harness.instances import Clusters, Instance
 from tests.harness.lab import Lab
 
 SHAPE = (2, 2, 2)
 QUORUM = 2
 _HASH = "murmur3"
-_BATCH_EVENTS = 50_000
 _BATCH_NAMES = 1_000
-
-
-def zadd(timeline: list[Event]) -> bytes:
-    """Oldest first, as the events would have come."""
-    entries = (part for _, score, member in reversed(timeline) for part in (score, member))
-    return pack_command(("ZADD", timeline[0][0] + LIVE, *entries))
+_OPTIONS = ("--rdbcompression", "no")
+_EACH_SET = "local found = {} for i, name in ipairs(redis.call('KEYS', ARGV[1])) do "
+_EACH_SET += "found[i] = redis.call(ARGV[2], name) end return found"
 
 
 def set_names(instance: Instance) -> list[bytes]:
-    return sorted(set(instance.client.scan_iter(PATTERN, count=_BATCH_NAMES)))
+    return sorted(instance.client.keys(PATTERN))
 
 
 def set_sizes(instances: Iterable[Instance]) -> list[int]:
-    sizes = []
-    for instance in instances:
-        pipeline = instance.client.pipeline(transaction=False)
-        for name in set_names(instance):
-            pipeline.zcard(name)
-        sizes += pipeline.execute()
-    return sizes
+    return [size for each in instances for size in each.client.eval(_EACH_SET, 0, PATTERN, "ZCARD")]
 
 
 def digests(instance: Instance) -> dict[bytes, bytes]:
@@ -52,16 +43,17 @@ def digests(instance: Instance) -> dict[bytes, bytes]:
 
 
 class Farm:
-    def __init__(self, lab: Lab, binary: Path, sharding: str) -> None:
-        self.lab, self.binary = lab, binary
-        self.clusters = lab.clusters(*SHAPE, binary=binary, options=("--rdbcompression", "no"))
+    """New, empty instances. The side's own program founds the farm, in its own format, before `fill`."""
+
+    def __init__(self, lab: Lab, binary: Path, sharding: str, cache: Path) -> None:
+        self.lab, self.sharding, self._binary, self._cache = lab, sharding, binary, cache
+        self.clusters = lab.clusters(*SHAPE, binary=binary, options=_OPTIONS)
         self._layout = Layout.first(parse_farm(str(self.clusters)), sharding, _HASH, MAX_SIZE)
         self._by_address = {instance.address: instance for instance in self.clusters.instances}
-        self._snapshots: dict[Dataset, str] = {}
-        self._spares: list[Instance] = []
+        self._restores: dict[Instance, bytes] = {}
 
     def holders(self, key: bytes) -> list[Instance]:
-        """The key's instance in each cluster."""
+        """The key's instance in each cluster, before any reshard."""
         place = point(key), MODULO_HASHES[_HASH](key)
         return [self._by_address[cluster.owners(*place)[0]] for cluster in self._layout.clusters]
 
@@ -73,42 +65,38 @@ class Farm:
                 batches[instance].append(command)
         return {instance: b"".join(batch) for instance, batch in batches.items()}
 
-    def reset(self, data: Dataset) -> None:
-        """New Redis processes that hold this data and nothing else, so no run inherits from another."""
-        if data not in self._snapshots:
-            self._snapshots[data] = self._make_snapshot(data)
-        self._restart(self._snapshots[data])
+    def fill(self, data: Dataset) -> None:
+        scratch = self.lab.instance(*_OPTIONS, binary=self._binary)
+        sets = dumps(data, scratch, self._cache).items()
+        scratch.kill()
+        self._restores = self.spread(
+            (key, pack_command(("RESTORE", key + LIVE, 0, dump))) for key, dump in sets
+        )
+        self.reset()
 
-    def grown(self) -> Clusters:
-        """The farm with one more instance, empty, in each cluster."""
-        self._spares = self._spares or [self.lab.instance(binary=self.binary) for _ in self.clusters]
-        return Clusters([*cluster, spare] for cluster, spare in zip(self.clusters, self._spares, strict=True))
-
-    def _restart(self, snapshot: str | None) -> None:
-        instances = [*self.clusters.instances, *self._spares]
-        for instance in instances:
-            instance.kill()
-            (loaded := instance.folder / "dump.rdb").unlink(missing_ok=True)
-            if snapshot and instance not in self._spares:
-                loaded.hardlink_to(instance.folder / snapshot)
-            instance.start()
-        for instance in instances:
-            instance.wait_until_ready()
-
-    def _make_snapshot(self, data: Dataset) -> str:
-        self._restart(None)
-        if self._layout.sharding != MODULO:
-            # The first server stores the topology, and only on instances that hold no events.
-            founder = self.lab.server(self.clusters, "--sharding", self._layout.sharding)
-            if founder.wait_until_serving("/readyz").stop():
-                raise RunError(f"the farm's first server failed: {founder.log}")
-        keys, step = data.key_names(), max(1, _BATCH_EVENTS // data.events_per_key)
-        with Pipelines(self.clusters.instances) as pipelines:
-            for at in range(0, len(keys), step):
-                pipelines.run(self.spread((key, zadd(data.timeline(key))) for key in keys[at : at + step]))
-            pipelines.run(dict.fromkeys(self.clusters.instances, pack_command(("SAVE",))))
-            pipelines.check()
-        name = f"snapshot-{len(self._snapshots)}.rdb"
+    def reset(self) -> None:
+        """Back to the sets that `fill` stored, if any. The topology stays, so a server may run on."""
         for instance in self.clusters.instances:
-            (instance.folder / "dump.rdb").rename(instance.folder / name)
-        return name
+            instance.client.eval(_EACH_SET, 0, PATTERN, "DEL")
+        with Pipelines(self._restores) as pipelines:
+            pipelines.run(self._restores)
+            pipelines.check()
+
+    def grown(self, size: int) -> Clusters:
+        """Its clusters, with new instances up to this size. They join by a reshard."""
+        more = [size - len(cluster) for cluster in self.clusters]
+        spares = self.lab.clusters(*more, binary=self._binary, options=_OPTIONS)
+        return Clusters([*old, *new] for old, new in zip(self.clusters, spares, strict=True))
+
+    @property
+    def pids(self) -> list[int]:
+        return [instance.process.pid for instance in self.clusters.instances]
+
+    def statistic(self, name: str) -> int:
+        """A field of INFO, summed over the instances."""
+        return sum(instance.client.info()[name] for instance in self.clusters.instances)
+
+    def require_events(self, events: int) -> None:
+        for cluster in self.clusters:
+            if (held := sum(set_sizes(cluster))) != events:
+                raise RunError(f"a cluster holds {held:,} of {events:,} events")

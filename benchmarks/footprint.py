@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from benchmarks.farm import zadd
+from benchmarks.dumps import zadd
 from benchmarks.pipeline import Pipelines
 from benchmarks.sides import Side
-from benchmarks.workload import Sample, Setting, Workload
+from benchmarks.workload import Run, Sample, Setting, Workload
 from tests.harness.instances import Instance
+from tests.harness.lab import Lab
 from tests.harness.waiting import until
 
 
@@ -14,8 +15,10 @@ from tests.harness.waiting import until
 class Footprint(Workload):
     """The growth of one new instance's `used_memory` as it takes the data: one copy, key names included."""
 
-    def run(self, setting: Setting, side: Side) -> Sample:
-        instance = setting.farm.lab.instance("--latency-tracking", "no", binary=setting.farm.binary)
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        return lambda: self._run(lab.instance("--latency-tracking", "no", binary=setting.redis_server))
+
+    def _run(self, instance: Instance) -> Sample:
         try:
             before = _used_bytes(instance)
             with Pipelines([instance]) as pipelines:

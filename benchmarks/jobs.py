@@ -1,79 +1,106 @@
 """Workloads over a whole farm. Each is one command with no rate limit, timed from its start to its exit."""
 
-import re
+import json
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
-from benchmarks import ceiling
-from benchmarks.commands import Running
+from benchmarks import ceiling, commands
 from benchmarks.errors import RunError
-from benchmarks.farm import digests, set_sizes
-from benchmarks.sides import Native, Side
-from benchmarks.workload import Sample, Setting, Workload
+from benchmarks.farm import Farm, digests
+from benchmarks.sides import ORIGINAL, REDIS, Command, Side
+from benchmarks.usage import Meter
+from benchmarks.workload import Contender, Run, Sample, Setting, Workload, new_lab
+from tests.harness.instances import Instance
+from tests.harness.lab import Lab
 
 
 @dataclass(frozen=True)
-class Walk(Workload):
-    def run(self, setting: Setting, side: Side) -> Sample:
-        farm = setting.farm
-        farm.reset(self.data)
-        with Running(side.walker(farm, self.data.size), setting.folder) as walker:
-            sample = walker.finish()
-        # A healthy farm looks the same after a walk as after none, so Redis is asked what was read.
-        for cluster in farm.clusters:
-            hits = sum(instance.client.info("stats")["keyspace_hits"] for instance in cluster)
-            if hits < self.data.size:
-                raise RunError(f"the walk read {hits:,} of a cluster's {self.data.size:,} keys")
-        return sample | {"keys_per_s": self.data.size / sample["seconds"]}
-
-    def run_on_redis(self, setting: Setting) -> Sample:
-        setting.farm.reset(self.data)
-        return ceiling.walk(setting.farm)
+class Job(Workload):
+    def timed(self, farm: Farm, command: Command) -> tuple[Sample, Path]:
+        """Its figures, with rates and CPU time by the farm's keys, and the file with its stdout."""
+        cpu, keys = Meter(redis=farm.pids), self.data.size
+        sample, output = commands.complete(command, farm.lab.folder)
+        sample |= cpu.microseconds(keys) | {"roshi_us": sample["cpu_seconds"] / keys * 1e6}
+        rates = {"keys_per_s": keys, "events_per_s": self.data.events}
+        return sample | {figure: count / sample["seconds"] for figure, count in rates.items()}, output
 
 
 @dataclass(frozen=True)
-class Rebuild(Workload):
-    def run(self, setting: Setting, side: Side) -> Sample:
-        farm = setting.farm
-        farm.reset(self.data)
-        wiped, twin = farm.clusters[0][0], farm.clusters[1][0]
-        expected = digests(twin)
-        wiped.client.flushall()
-        with Running(side.walker(farm, self.data.size), setting.folder) as walker:
-            sample = walker.finish()
-        if wrong := {name for name, _ in digests(wiped).items() ^ expected.items()}:
-            raise RunError(f"{len(wrong):,} sets of the rebuilt instance differ from its twin's")
-        return sample | {"keys_per_s": self.data.size / sample["seconds"]}
+class Walk(Job):
+    def contenders(self, setting: Setting) -> dict[str, Contender]:
+        found = super().contenders(setting)
+        if ORIGINAL in found:  # it takes ten times as long as the others, far outside any spread
+            found[ORIGINAL] = found[ORIGINAL]._replace(max_rounds=1)
+        if setting.ceiling and self.has_original:
+            found[REDIS] = Contender(partial(self._start_on_redis, setting), 1)
+        return found
 
-    def run_on_redis(self, setting: Setting) -> Sample:
-        setting.farm.reset(self.data)
-        return ceiling.walk(setting.farm, wiped=setting.farm.clusters[0][0])
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        farm = self.filled(setting, side, lab)
+
+        def run() -> Sample:
+            for instance in farm.clusters.instances:
+                instance.client.config_resetstat()
+            sample, _ = self.timed(farm, side.walker(farm, self.data.size))
+            # A healthy farm looks the same after a walk as after none, so Redis is asked what was read.
+            for cluster in farm.clusters:
+                hits = sum(instance.client.info("stats")["keyspace_hits"] for instance in cluster)
+                if hits < self.data.size:
+                    raise RunError(f"the walk read {hits:,} of a cluster's {self.data.size:,} keys")
+            return sample
+
+        return run
+
+    def wiped(self, farm: Farm) -> Instance | None:
+        return None
+
+    def _start_on_redis(self, setting: Setting, lab: Lab) -> Run:
+        (farm := self.farm(setting, lab)).fill(self.data)
+        return partial(ceiling.walk, farm, self.wiped(farm))
 
 
 @dataclass(frozen=True)
-class Export(Workload):
-    def run(self, setting: Setting, side: Side) -> Sample:
-        setting.farm.reset(self.data)
-        with Running(Native().command("export", setting.farm), setting.folder) as export:
-            sample = export.finish()
-        with export.output.open("rb") as lines:
-            written = sum(b'"member"' in line for line in lines)
-        if written != self.data.events:
-            raise RunError(f"the export has {written:,} of {self.data.events:,} events")
-        return sample | {"keys_per_s": self.data.size / sample["seconds"]}
+class Rebuild(Walk):
+    def wiped(self, farm: Farm) -> Instance:
+        return farm.clusters[0][0]
+
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        farm = self.filled(setting, side, lab)
+        expected = digests(wiped := self.wiped(farm))
+
+        def run() -> Sample:
+            wiped.client.flushall()
+            sample, _ = self.timed(farm, side.walker(farm, self.data.size))
+            if wrong := {name for name, _ in digests(wiped).items() ^ expected.items()}:
+                raise RunError(f"{len(wrong):,} sets of the rebuilt instance differ from what it held")
+            return sample
+
+        return run
 
 
 @dataclass(frozen=True)
-class Reshard(Workload):
-    """Every cluster gains an instance. The rate is that of the keys that moved."""
+class Reshard(Job):
+    """Every cluster gains an instance. Each round has a farm of its own.
 
-    def run(self, setting: Setting, side: Side) -> Sample:
-        farm = setting.farm
-        farm.reset(self.data)
-        with Running(Native().resharder(farm, "--rate=0"), setting.folder) as reshard:
-            sample = reshard.finish()
-        for cluster in farm.grown():
-            if (held := sum(set_sizes(cluster))) != self.data.events:
-                raise RunError(f"after the reshard a cluster holds {held:,} of {self.data.events:,} events")
-        if not (moved := re.search(r'"keys_moved": *([1-9]\d*)', reshard.output.read_text())):
+    No figure includes the closing wait for servers. `steps_seconds` is the command's own account of its
+    steps, which also leaves out its start and its checks. The rate is that of the keys that moved.
+    """
+
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        return partial(self._run, setting, side)
+
+    def _run(self, setting: Setting, side: Side) -> Sample:
+        with new_lab() as lab:
+            farm = self.filled(setting, side, lab)
+            command = side.resharder(farm, target := farm.grown(3), "--rate=0")
+            farm.clusters = target
+            sample, output = self.timed(farm, command)
+            farm.require_events(self.data.events)
+            said = json.loads(output.read_text())
+        if not said.get("keys_moved"):
             raise RunError("the reshard moved no keys")
-        return sample | {"keys_per_s": int(moved[1]) / sample["seconds"]}
+        closing = said.get("closing_seconds", 0)
+        seconds, steps = sample["seconds"] - closing, said["seconds"] - closing
+        del sample["events_per_s"]
+        return sample | {"seconds": seconds, "steps_seconds": steps, "keys_per_s": said["keys_moved"] / steps}

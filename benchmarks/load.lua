@@ -1,7 +1,8 @@
 -- For wrk: sends the requests of a file round and round, and prints one line of JSON at the end.
--- Arguments: the file, whose lines are a method, a target and a body; the blank; the first serial number.
--- wrk shares the cores with what it measures, so requests are built once and no answer reaches Lua.
-local templates, place, serial_format, worker = {}, 0, nil, nil
+-- Arguments: the file, whose lines are a method, a target and a body; the blank; the first serial number;
+-- and "once" to send each request once. It prints a line when the load starts, or with "once" when it ends.
+-- wrk shares the cores with what it measures, so requests are built once and a timed load's answers never reach Lua.
+local templates, place, serial_format, worker, unanswered = {}, 0, nil, nil, nil
 
 local function split(text, separator)
   local parts, from = {}, 1
@@ -13,6 +14,45 @@ local function split(text, separator)
     end
     from = last + 1
   end
+end
+
+local function say(word)
+  io.write(word, '\n')
+  io.flush()
+end
+
+local function in_turn()
+  place, serial = place % #templates + 1, serial + 1
+  local template = templates[place]
+  if type(template) == 'string' then
+    return template
+  end
+  return table.concat(template, serial_format:format(serial))
+end
+
+local function once()
+  place = place + 1
+  return templates[place] or '' -- which leaves the connection idle
+end
+
+local function count_down()
+  unanswered = unanswered - 1
+  if unanswered == 0 then
+    wrk.thread:stop()
+    say('ended')
+  end
+end
+
+-- wrk calls request() once only to look at the result.
+local function first_request()
+  request = function()
+    if not unanswered then
+      say('started')
+    end
+    request = unanswered and once or in_turn
+    return request()
+  end
+  return wrk.format('GET', '/')
 end
 
 function setup(thread)
@@ -27,16 +67,10 @@ function init(args)
   end
   serial_format = '%0' .. #args[2] .. 'd'
   serial = tonumber(args[3]) -- global, for done() to read from its own Lua state
-  place = serial % #templates
-end
-
-function request()
-  place, serial = place % #templates + 1, serial + 1
-  local template = templates[place]
-  if type(template) == 'string' then
-    return template
+  place, request = serial % #templates, first_request
+  if args[4] == 'once' then
+    place, unanswered, response = 0, #templates, count_down
   end
-  return table.concat(template, serial_format:format(serial))
 end
 
 function done(summary, latency)

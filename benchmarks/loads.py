@@ -1,96 +1,141 @@
 """Workloads of HTTP requests."""
 
-import contextlib
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 from benchmarks import answers, ceiling, commands
 from benchmarks.data import MAX_SIZE
 from benchmarks.errors import RunError
 from benchmarks.farm import QUORUM, Farm, set_sizes
-from benchmarks.memory import Peaks
 from benchmarks.protocols import Original, Protocol
-from benchmarks.sides import Command, Side
-from benchmarks.traffic import Insert, Operation, Traffic, operations
-from benchmarks.workload import Sample, Setting, Workload
+from benchmarks.sides import REDIS, Command, Side
+from benchmarks.traffic import Insert, Operation, Traffic, Write, operations
+from benchmarks.usage import Meter, Peaks, family
+from benchmarks.workload import Contender, Run, Sample, Setting, Workload, new_lab
 from benchmarks.wrk import Report, Wrk, write_requests
-from tests.harness.ports import free_port
+from tests.harness.lab import Lab
 from tests.harness.programs import Server
 
-WARM_UP_S = 1
-#: Both sides may answer 200 to a read that a replica has failed. Only this counter tells.
+WARM_UP_S = 0.3
+CEILING_ROUNDS = 3
+#: Every side may answer 200 to a read that a replica has failed. Only this counter tells.
 _PARTIAL_ERRORS = "roshiserver_select_partial_error_count"
+
+
+def meter(farm: Farm, server: Server) -> Meter:
+    return Meter(roshi=family(server.process.pid), redis=farm.pids)
+
+
+def timed(farm: Farm, server: Server, send: Callable[[], Report], abandoned: int) -> Sample:
+    """`abandoned` requests are in flight when wrk stops. They cost CPU time as the answered ones do."""
+    commands_before, cpu = farm.statistic("total_commands_processed"), meter(farm, server)
+    report = send()
+    cpu.settle()
+    served = report.requests + abandoned
+    sample = {"requests_per_s": report.per_s, "p50_ms": report.p50_ms, "p99_ms": report.p99_ms}
+    sample |= cpu.microseconds(served)
+    sample["redis_commands"] = (farm.statistic("total_commands_processed") - commands_before) / served
+    if failed := server.metrics()[_PARTIAL_ERRORS]:
+        raise RunError(f"replicas failed {failed:.0f} reads")
+    (peaks := Peaks(server.process.pid)).look()
+    return sample | peaks.figures() | {"requests": report.requests}
 
 
 @dataclass(frozen=True)
 class Load(Workload):
-    """With `during`, the load is timed for as long as that command runs."""
+    """A side keeps its server for all rounds. If the load writes, each round starts from the same data."""
 
     traffic: Traffic
     connections: int
     protocol: Protocol = field(default_factory=Original)
     options: tuple[str, ...] = ()
-    during: Callable[[Farm], Command] | None = None
 
     @cached_property
-    def _operations(self) -> list[Operation]:
+    def operations(self) -> list[Operation]:
         return operations(self.traffic, self.data)
 
     @cached_property
     def _exchanges(self) -> list[answers.Exchange]:
-        return answers.exchanges(self._operations, self.protocol, self.data)
+        return answers.exchanges(self.operations, self.protocol, self.data)
 
-    def run(self, setting: Setting, side: Side) -> Sample:
-        if not (requests := setting.folder / f"{self.name}.requests").exists():
-            write_requests(requests, map(self.protocol.request, self._operations))
-        setting.farm.reset(self.data)
-        with self._serving(setting, side) as server:
-            answers.check(server.http, self.protocol, self._exchanges)
-            wrk = Wrk(server.url, requests, self.connections, answers.FIRST_FREE_SERIAL)
-            warm_up = wrk.run(WARM_UP_S)
-            time.sleep(warm_up.p99_ms / 1e3)  # the server is still at work on what wrk left in flight
-            report = self._timed(setting, wrk)
-            (peaks := Peaks(server.process.pid)).look()
-            if failed := server.metrics()[_PARTIAL_ERRORS]:
-                raise RunError(f"replicas failed {failed:.0f} reads")
-            self._check_growth(setting.farm, wrk.answered)
-        timing = {"requests_per_s": report.per_s, "p50_ms": report.p50_ms, "p99_ms": report.p99_ms}
-        return timing | peaks.figures()
+    @cached_property
+    def _kinds(self) -> set[type]:
+        return set(map(type, self.operations))
 
-    def run_on_redis(self, setting: Setting) -> Sample | None:
-        if self.connections == 1:  # a load for latency, about which a pipeline says nothing
-            return None
-        setting.farm.reset(self.data)
-        return ceiling.requests(setting.farm, self._operations, min(setting.seconds, 2))
+    def contenders(self, setting: Setting) -> dict[str, Contender]:
+        found = super().contenders(setting)
+        # A load on one connection is for latency, about which a pipeline says nothing.
+        if setting.ceiling and self.has_original and self.connections > 1:
+            found[REDIS] = Contender(partial(self._start_on_redis, setting), CEILING_ROUNDS)
+        return found
 
-    @contextlib.contextmanager
-    def _serving(self, setting: Setting, side: Side) -> Iterator[Server]:
-        port = free_port()
-        command = [*side.server(setting.farm, port), *self.options]
-        server = Server(
-            command, setting.folder / "server.log", f"http://127.0.0.1:{port}", setting.environment
-        )
-        try:
-            yield server.wait_until_serving("/metrics")
-        finally:
-            server.kill()
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        farm, server = self.served(setting, side, lab)
+        return partial(self.round, farm, server, self.warmed_up(farm, server), setting.seconds)
 
-    def _timed(self, setting: Setting, wrk: Wrk) -> Report:
-        if not self.during:
-            return wrk.run(setting.seconds)
-        with commands.Running(self.during(setting.farm), setting.folder) as command:
-            report = wrk.run(commands.TIMEOUT_S, enough=command.ended)
-            command.finish()
-        return report
+    def served(self, setting: Setting, side: Side, lab: Lab) -> tuple[Farm, Server]:
+        server = side.serve(farm := self.farm(setting, lab), *self.options)
+        farm.fill(self.data)
+        return farm, server
+
+    def warmed_up(self, farm: Farm, server: Server) -> Wrk:
+        answers.check(server.http, self.protocol, self._exchanges)
+        write_requests(requests := farm.lab.folder / "requests", map(self.protocol.request, self.operations))
+        wrk = Wrk(server.url, requests, self.connections, answers.FIRST_FREE_SERIAL)
+        wrk.run(WARM_UP_S)
+        meter(farm, server).settle()
+        return wrk
+
+    def round(self, farm: Farm, server: Server, wrk: Wrk, seconds: float) -> Sample:
+        self._reset(farm)
+        sample = timed(farm, server, partial(wrk.run, seconds), self.connections)
+        self._check_growth(farm, int(sample["requests"]))
+        return sample
+
+    def _start_on_redis(self, setting: Setting, lab: Lab) -> Run:
+        (farm := self.farm(setting, lab)).fill(self.data)
+
+        def run() -> Sample:
+            self._reset(farm)
+            return ceiling.requests(farm, self.operations, setting.seconds)
+
+        return run
+
+    def _reset(self, farm: Farm) -> None:
+        if any(issubclass(kind, Write) for kind in self._kinds):
+            farm.reset()
 
     def _check_growth(self, farm: Farm, answered: int) -> None:
         """A load of inserts must have added all its events, on a quorum, unless keys were full."""
-        if not all(isinstance(operation, Insert) for operation in self._operations):
+        if self._kinds != {Insert}:
             return
         sizes = set_sizes(farm.clusters.instances)
         added = sum(sizes) - len(farm.clusters) * self.data.events
-        owed = QUORUM * answered * len(self._operations[0].keys)
+        owed = QUORUM * answered * len(self.operations[0].keys)
         if added < owed and max(sizes) < MAX_SIZE:
             raise RunError(f"the acknowledged inserts come to {owed:,} copies, and {added:,} were stored")
+
+
+@dataclass(frozen=True, kw_only=True)
+class During(Load):
+    """The load at rest, and then for as long as a job runs. Each round has a farm of its own."""
+
+    job: Callable[[Side, Farm], Command]
+
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        return partial(self._run, setting, side)
+
+    def _run(self, setting: Setting, side: Side) -> Sample:
+        with new_lab() as lab:
+            farm, server = self.served(setting, side, lab)
+            wrk, command = self.warmed_up(farm, server), self.job(side, farm)
+            at_rest = wrk.run(2 * setting.seconds)
+            with commands.Running(command, lab.folder) as job:
+                sample = timed(
+                    farm, server, partial(wrk.run, commands.TIMEOUT_S, job.ended), self.connections
+                )
+                seconds = job.finish()["seconds"]
+        kept = {figure: sample[figure] for figure in ("requests_per_s", "p99_ms")}
+        share = sample["requests_per_s"] / at_rest.per_s
+        return kept | {"at_rest_per_s": at_rest.per_s, "share_of_rest": share, "seconds": seconds}

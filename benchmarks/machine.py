@@ -6,6 +6,8 @@ import re
 import subprocess
 from pathlib import Path
 
+from benchmarks.cache import git
+
 
 def describe(redis_server: Path) -> dict[str, str]:
     memory_gib = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
@@ -15,6 +17,13 @@ def describe(redis_server: Path) -> dict[str, str]:
         "system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         "Redis": _version(redis_server),
     }
+
+
+def revision() -> str:
+    try:
+        return git("describe", "--always", "--dirty")
+    except (ValueError, OSError):
+        return "not from a git repository"
 
 
 def _processor() -> str:

@@ -11,7 +11,9 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
 
 from benchmarks.data import Event
-from benchmarks.traffic import Delete, Insert, Operation, Read
+from benchmarks.traffic import Count, Delete, Insert, Lookup, Operation, Read
+from roshi.cursors import format_v1
+from roshi.events import Cursor
 from tests.harness.original import b64, cursor
 
 BLANK = "#########"
@@ -108,9 +110,23 @@ class V1(Protocol):
         return new_member(place)
 
     def read(self, read: Read) -> Request:
-        assert not read.below, "a cursor of /v1 can only come from an answer"
-        body = _compact({"keys": [*map(self.spell, read.keys)], "limit": read.limit})
-        return Request("POST", "/v1/feed" if read.merged else "/v1/select", body)
+        body = {"keys": [*map(self.spell, read.keys)], "limit": read.limit}
+        if read.below:
+            key, score, member = read.below
+            body["before"] = format_v1(Cursor(score, member, key))
+        if read.above:  # a cursor is the gap just below its place, and no key lies between these two
+            key, score, member = read.above
+            body["after"] = format_v1(Cursor(score, member, key + b"\0"))
+        return Request("POST", "/v1/feed" if read.merged else "/v1/select", _compact(body))
+
+    def request(self, operation: Operation) -> Request:
+        match operation:
+            case Count(keys):
+                return Request("POST", "/v1/count", _compact({"keys": [*map(self.spell, keys)]}))
+            case Lookup(keys, members):
+                pairs = zip(map(self.spell, keys), map(self.spell, members), strict=True)
+                return Request("POST", "/v1/lookup", _compact([{"key": k, "member": m} for k, m in pairs]))
+        return super().request(operation)
 
 
 def _compact(value: object) -> str:

@@ -1,17 +1,48 @@
 """The figures of every run."""
 
+import json
 import statistics
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Self
 
 from benchmarks.workload import Sample
 
 
 @dataclass
 class Results:
-    """Both fields go by workload, and then by side. One failed run voids that side's other rounds."""
+    """Each field goes by workload. One failed run voids that side's other rounds.
+
+    `setups` says how each workload was run, since a file may gather the results of several runs.
+    """
 
     samples: dict[str, dict[str, list[Sample]]] = field(default_factory=dict)
     failures: dict[str, dict[str, str]] = field(default_factory=dict)
+    setups: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Empty if there is no such file."""
+        try:
+            return cls(**json.loads(path.read_text())) if path.exists() else cls()
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{path} holds no results of this benchmark: {error}") from None
+
+    def save(self, path: Path) -> None:
+        (partial := path.with_name(f"{path.name}.partial")).write_text(json.dumps(asdict(self), indent=1))
+        partial.replace(path)
+
+    def take(self, newer: Self) -> None:
+        """A workload is replaced whole, so that no ratio compares the sides of two runs."""
+        for workload in {*newer.samples, *newer.failures}:
+            self.samples.pop(workload, None)
+            self.failures.pop(workload, None)
+        self.samples |= newer.samples
+        self.failures |= newer.failures
+        self.setups |= newer.setups
+
+    def sides(self, workload: str) -> list[str]:
+        return list(self.samples.get(workload, {}) | self.failures.get(workload, {}))
 
     def add(self, workload: str, side: str, sample: Sample) -> None:
         self.samples.setdefault(workload, {}).setdefault(side, []).append(sample)
@@ -33,4 +64,6 @@ class Results:
     def spread(self, workload: str, side: str, figure: str) -> float | None:
         """From the lowest round to the highest, as a part of the median."""
         values = self.values(workload, side, figure)
-        return (max(values) - min(values)) / statistics.median(values) if len(values) > 1 else None
+        if len(values) < 2 or not (median := statistics.median(values)):
+            return None
+        return (max(values) - min(values)) / median

@@ -1,48 +1,45 @@
-"""Runs workloads in rounds."""
+"""Runs a workload in rounds."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator
 
 import httpx
 import redis
 
 from benchmarks.errors import RunError
 from benchmarks.results import Results
-from benchmarks.sides import REDIS, Side
-from benchmarks.workload import Sample, Setting, Workload
+from benchmarks.workload import Run, Setting, Workload, new_lab
+from roshi.errors import RoshiError
 
-#: These end one run, and the others go on. The harness says by an assertion that a server did not start.
-_FAILURES = (RunError, AssertionError, OSError, httpx.HTTPError, redis.RedisError)
+#: These end one side's runs, and the others go on. The harness says by an assertion that a server is down.
+_FAILURES = (RunError, AssertionError, OSError, httpx.HTTPError, redis.RedisError, RoshiError)
 
 
-def measure(
-    setting: Setting, workloads: Sequence[Workload], sides: Sequence[Side], rounds: int, *, ceiling: bool
-) -> Results:
+def measure(setting: Setting, workload: Workload) -> Results:
     """The sides run back to back and swap places each round, so that a drifting machine favours neither."""
-    results = Results()
-    for number in range(1, rounds + 1):
-        for workload in workloads:
-            runs: dict[str, Callable[[], Sample | None]] = {
-                side.name: partial(workload.run, setting, side) for side in sides[:: 1 if number % 2 else -1]
-            }
-            if ceiling:
-                runs[REDIS] = partial(workload.run_on_redis, setting)
-            for side, run in runs.items():
-                if outcome := _attempt(results, workload.name, side, run):
-                    print(f"round {number}/{rounds}, {workload.name}, {side}: {outcome}", file=sys.stderr)
+    results, contenders = Results(), workload.contenders(setting)
+    rounds = setting.rounds or workload.rounds
+    runs: dict[str, Run] = {}
+
+    @contextlib.contextmanager
+    def attempt(side: str) -> Iterator[None]:
+        try:
+            yield
+        except _FAILURES as error:
+            results.fail(workload.name, side, str(error))
+            runs.pop(side, None)
+            print(f"{workload.name}, {side}: FAILED: {error}", file=sys.stderr)
+
+    with contextlib.ExitStack() as labs:
+        for side, contender in contenders.items():
+            with attempt(side):
+                runs[side] = contender.start(labs.enter_context(new_lab()))
+        for number in range(rounds):
+            due = [side for side in runs if number < (contenders[side].max_rounds or rounds)]
+            for side in due[:: -1 if number % 2 else 1]:
+                with attempt(side):
+                    results.add(workload.name, side, sample := runs[side]())
+                    figures = " ".join(f"{figure}={value:.2f}" for figure, value in sample.items())
+                    print(f"{workload.name} {number + 1}/{rounds}, {side}: {figures}", file=sys.stderr)
     return results
-
-
-def _attempt(results: Results, workload: str, side: str, run: Callable[[], Sample | None]) -> str | None:
-    if results.failed(workload, side):
-        return None
-    try:
-        sample = run()
-    except _FAILURES as error:
-        results.fail(workload, side, str(error))
-        return f"FAILED: {error}"
-    if sample is None:
-        return None
-    results.add(workload, side, sample)
-    return " ".join(f"{figure}={value:.2f}" for figure, value in sample.items())

@@ -1,84 +1,122 @@
-"""The workloads."""
+"""The workloads, in the order in which they run."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
+from benchmarks import startup, traffic
 from benchmarks.data import MAX_SIZE, Dataset
+from benchmarks.farm import Farm
 from benchmarks.footprint import Footprint
-from benchmarks.jobs import Export, Rebuild, Reshard, Walk
-from benchmarks.loads import Load
+from benchmarks.jobs import Rebuild, Reshard, Walk
+from benchmarks.loads import During, Load
 from benchmarks.protocols import V1
-from benchmarks.sides import Native
-from benchmarks.traffic import deletes, feeds, inserts, mix, pages, selects
-from benchmarks.workload import Workload
+from benchmarks.replay import Replay
+from benchmarks.sides import BASE, ORIGINAL, OURS, Command, Side
+from benchmarks.traffic import Traffic, feeds, inserts, mix, pages, selects
+from benchmarks.transfers import Export, Import, ImportCsv
+from benchmarks.width import Wide
+from benchmarks.workload import Versus, Workload
 from roshi.pool.placement.layout import MODULO
 
-#: What a workload's name ends in when it repeats another on ten times the keys.
-TENFOLD = "-10x"
+#: What a workload's name ends in when it repeats another on ten times the keys, or on a tenth of them.
+TENFOLD, TENTH = "-10x", "-tenth"
+#: What ours is compared with, where that is another load of ours.
+SELECT, READING, DEFAULT_STRATEGY = "a select", "reading it", "the default strategy"
+
+_TINY, _SMALL, _LARGE = Dataset(2_000), Dataset(5_000), Dataset(50_000)
+_FULL, _TIED = Dataset(30, MAX_SIZE), Dataset(10, MAX_SIZE, tied=True)
+_ALONE = {"sides": (OURS,)}
 
 
-class Suite(NamedTuple):
-    sharding: str
-    seconds: int
-    workloads: list[Workload]
+class Clients(Workload):
+    """Stands for `benchmarks.clients`, which has its own farm, rounds and table."""
 
 
-def _compare() -> Suite:
-    served, walked = Dataset(2_000), Dataset(50_000)
-    workloads = [
-        Load("select", "select 1 key", served, selects, 64),
-        Load("feed", "feed of 100 keys", served, feeds(100), 16),
-        Load("insert", "insert 1 event", served, inserts(1), 64),
-        Load("insert-100", "insert 100 events", served, inserts(100), 16),
-        Load("select-alone", "select, 1 connection", served, selects, 1),
-        Load("insert-alone", "insert, 1 connection", served, inserts(1), 1),
-        Walk("walk", "walk a healthy farm", walked),
-        Rebuild("rebuild", "rebuild a wiped instance", walked),
+def _compare() -> list[Workload]:
+    """On a modulo farm, through the original's protocol and flags."""
+    shared = {"sides": (OURS, BASE, ORIGINAL), "sharding": MODULO}
+    loads = shared | {"rounds": 7}
+    return [
+        Load("select", "select 1 key", _TINY, selects, 64, **loads),
+        Load("feed", "feed of 100 keys", _TINY, feeds(100), 16, **loads),
+        Load("insert", "insert 1 event", _TINY, inserts(1), 64, **loads),
+        Load("insert-100", "insert 100 events", _TINY, inserts(100), 16, **loads),
+        Load("select-alone", "select, 1 connection", _TINY, selects, 1, **loads),
+        Load("insert-alone", "insert, 1 connection", _TINY, inserts(1), 1, **loads),
+        Walk("walk", "walk a healthy farm", _LARGE, **shared),
+        Rebuild("rebuild", "rebuild a wiped instance", _LARGE, **shared),
     ]
-    return Suite(MODULO, 5, workloads)
 
 
-def _more() -> Suite:
-    small, large = Dataset(5_000), Dataset(50_000)
-    full, tied = Dataset(30, MAX_SIZE), Dataset(10, MAX_SIZE, tied=True)
-    read_all, roshi = ("--read-strategy=SendAllReadAll",), Native()
+def _v1(name: str, title: str, load: Traffic, connections: int, *options: str) -> Load:
+    return Load(name, title, _SMALL, load, connections, V1(), options, rounds=7)
 
-    def twice(workload: Workload) -> tuple[Workload, Workload]:
-        return workload, replace(workload, name=workload.name + TENFOLD, data=large)
 
-    workloads = [
-        *twice(Load("select", "select 1 key", small, selects, 64)),
-        *twice(Load("feed", "feed of 100 keys", small, feeds(100), 16)),
-        *twice(Load("insert", "insert 1 event", small, inserts(1), 64)),
-        Load("select-all", "select 1 key, SendAllReadAll", small, selects, 64, options=read_all),
-        Load("v1-select", "/v1: select 1 key", small, selects, 64, V1()),
-        Load("v1-feed", "/v1: feed of 100 keys", small, feeds(100), 16, V1()),
-        Load("v1-insert", "/v1: insert 1 event", small, inserts(1), 64, V1()),
-        Load("delete", "delete 1 event", small, deletes, 64),
-        Load("mix", "90% selects, 10% inserts, skewed", small, mix, 64),
-        Load("feed-1000", "feed of 1,000 keys", large, feeds(1_000), 4),
-        Load("feed-10000", "feed of 10,000 keys", large, feeds(10_000), 4),
-        Load("cursor-shallow", "cursor 10 deep in equal scores", tied, pages(10), 64),
-        Load("cursor-deep", "cursor 9,900 deep in equal scores", tied, pages(9_900), 64),
-        Load("full-select", "select 1 key at max_size", full, selects, 64),
-        Load("full-insert", "insert 1 event at max_size", full, inserts(1), 64),
-        Load("at-rest", "the mix, with no job running", large, mix, 16),
-        Load(
-            "during-walk",
-            "the mix, during a walk",
-            large,
-            mix,
-            16,
-            during=lambda farm: roshi.command("walk", farm, "--once"),
+def _versus(own: Load, title: str, load: Traffic, data: Dataset = _SMALL) -> Versus:
+    return Versus(own.name, own.title, data, own, _v1(own.name, title, load, own.connections), rounds=5)
+
+
+def _add_an_instance(side: Side, farm: Farm) -> Command:
+    return side.resharder(farm, farm.grown(3))
+
+
+def _walk_once(side: Side, farm: Farm) -> Command:
+    return side.command("walk", farm, "--once")
+
+
+def _more() -> list[Workload]:
+    """On a new farm, through the `roshi` commands with their defaults."""
+    common = [
+        _v1("v1-select", "/v1: select 1 key", selects, 64),
+        _v1("v1-feed", "/v1: feed of 100 keys", feeds(100), 16),
+        _v1("v1-insert", "/v1: insert 1 event", inserts(1), 64),
+    ]
+    jobs = [
+        Walk("roshi-walk", "`roshi walk`, healthy farm", _LARGE),
+        Reshard("reshard", "reshard from 2 to 3 instances a cluster", Dataset(30_000)),
+        Export("export", "export", Dataset(15_000)),
+    ]
+    fewer, busy = "--read-strategy=SendQuorumReadQuorum", Dataset(15_000)
+    narrow = Wide("wide", "3 clusters of 2", _TINY, feeds(100), 16, V1())
+    wide = replace(narrow, title="3 clusters of 16", sizes=(4, 8, 12, 16))
+    return [
+        *common,
+        _v1("v1-insert-100", "/v1: insert 100 events", inserts(100), 16),
+        _v1("poll", "/v1: poll 100 keys, nothing new", traffic.polls(100), 16),
+        _v1("older", "/v1: an older page of 100 keys", traffic.older_pages(100, 100), 16),
+        Replay("history", "/v1: replay of a file history", _SMALL, 16),
+        _versus(_v1("lookup", "/v1: look up 1 member", traffic.lookups, 64), SELECT, selects),
+        _versus(_v1("count", "/v1: count a full key", traffic.counts, 4), READING, traffic.whole_keys, _FULL),
+        *(
+            _versus(_v1(name, f"SendQuorumReadQuorum: {title}", load, many, fewer), DEFAULT_STRATEGY, load)
+            for name, title, load, many in (
+                ("quorum-select", "select 1 key", selects, 64),
+                ("quorum-feed", "feed of 100 keys", feeds(100), 16),
+            )
         ),
-        Load("during-reshard", "the mix, during a reshard", large, mix, 16, during=roshi.resharder),
-        *twice(Walk("walk", "walk a healthy farm", small)),
-        *twice(Export("export", "export", small)),
-        *twice(Reshard("reshard", "reshard from 2 to 3 instances a cluster", small)),
-        Footprint("bytes-small", "small keys", small),
-        Footprint("bytes-large", "large keys", full),
+        *jobs,
+        Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE, rounds=2),
+        ImportCsv("import-csv", "import a CSV", _SMALL),
+        Import("import-export", "import an export", _SMALL),
+        startup.Select("cli-select", "`roshi select`", Dataset(10), rounds=5),
+        startup.Help("cli-help", "`roshi --help`", Dataset(10), rounds=5),
+        During("during-reshard", "the mix, during a reshard", busy, mix, 16, job=_add_an_instance),
+        Clients("clients", "the Python clients", Dataset(1_000, 10)),
+        Versus("wide", wide.title, _TINY, wide, narrow),
+        During("during-walk", "the mix, during a walk", busy, mix, 16, job=_walk_once, rounds=2, **_ALONE),
+        *(replace(each, name=each.name + TENFOLD, data=_LARGE, rounds=3, **_ALONE) for each in common),
+        Load("delete", "delete 1 event", _SMALL, traffic.deletes, 64, **_ALONE),
+        Load("mix", "the mix: 90% selects, 10% inserts, skewed", _SMALL, mix, 64, **_ALONE),
+        Load("feed-1000", "feed of 1,000 keys", _LARGE, feeds(1_000), 4, **_ALONE),
+        Load("feed-10000", "feed of 10,000 keys", _LARGE, feeds(10_000), 4, **_ALONE),
+        Load("cursor-shallow", "cursor 10 deep in equal scores", _TIED, pages(10), 64, **_ALONE),
+        Load("cursor-deep", "cursor 9,900 deep in equal scores", _TIED, pages(9_900), 64, **_ALONE),
+        Load("full-select", "select 1 key at max_size", _FULL, selects, 64, **_ALONE),
+        Load("full-insert", "insert 1 event at max_size", _FULL, inserts(1), 64, **_ALONE),
+        *(replace(each.scaled(0.1), name=each.name + TENTH, rounds=1, **_ALONE) for each in jobs),
+        Footprint("bytes-small", "small keys", _SMALL, rounds=1, **_ALONE),
+        Footprint("bytes-large", "large keys", _FULL, rounds=1, **_ALONE),
     ]
-    return Suite("slicing", 2, workloads)
 
 
 SUITES = {"compare": _compare(), "more": _more()}
+WORKLOADS = [*SUITES["compare"], *SUITES["more"]]

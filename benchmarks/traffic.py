@@ -1,5 +1,7 @@
 """What the clients of a load ask for, whichever protocol carries it. The same on every run."""
 
+import functools
+import heapq
 import random
 from collections.abc import Callable, Iterator
 from itertools import accumulate, cycle, islice
@@ -9,15 +11,26 @@ from benchmarks.data import Dataset, Event
 
 #: A load goes round a list of operations that name this many keys in all.
 _KEYS_IN_LIST = 50_000
+_PAGE = 20
 
 
 class Read(NamedTuple):
-    """`merged` asks for one feed of all the keys, and `below` for the page that follows an event."""
+    """`merged` asks for one feed of all the keys. `below` and `above` are events at which it starts."""
 
     keys: list[bytes]
     limit: int
     merged: bool = False
     below: Event | None = None
+    above: Event | None = None
+
+
+class Lookup(NamedTuple):
+    keys: list[bytes]
+    members: list[bytes]
+
+
+class Count(NamedTuple):
+    keys: list[bytes]
 
 
 class Insert(NamedTuple):
@@ -31,7 +44,8 @@ class Delete(NamedTuple):
     members: list[bytes]
 
 
-Operation = Read | Insert | Delete
+Write = Insert | Delete
+Operation = Read | Lookup | Count | Write
 Traffic = Callable[[Dataset, random.Random], Iterator[Operation]]
 
 
@@ -52,7 +66,45 @@ def selects(data: Dataset, chance: random.Random) -> Iterator[Operation]:
 
 
 def feeds(width: int) -> Traffic:
-    return lambda data, chance: (Read(keys, 20, merged=True) for keys in _samples(data, chance, width))
+    return lambda data, chance: (Read(keys, _PAGE, merged=True) for keys in _samples(data, chance, width))
+
+
+def _places(
+    data: Dataset, chance: random.Random, width: int, depth: int
+) -> Iterator[tuple[list[bytes], Event]]:
+    """The keys of a feed, and its event at that depth."""
+    timeline = functools.cache(data.timeline)
+    for keys in _samples(data, chance, width):
+        feed = heapq.merge(*map(timeline, keys), key=lambda event: event[1:], reverse=True)
+        yield keys, list(islice(feed, depth))[-1]
+
+
+def polls(width: int) -> Traffic:
+    """For what came after a feed's newest event: nothing."""
+    return lambda data, chance: (
+        Read(keys, _PAGE, merged=True, above=event) for keys, event in _places(data, chance, width, 1)
+    )
+
+
+def older_pages(width: int, depth: int) -> Traffic:
+    """The page that follows a feed's first `depth` events."""
+    return lambda data, chance: (
+        Read(keys, _PAGE, merged=True, below=event) for keys, event in _places(data, chance, width, depth)
+    )
+
+
+def whole_keys(data: Dataset, chance: random.Random) -> Iterator[Operation]:
+    return (Read(keys, data.events_per_key) for keys in _samples(data, chance, 1))
+
+
+def counts(data: Dataset, chance: random.Random) -> Iterator[Operation]:
+    return map(Count, _samples(data, chance, 1))
+
+
+def lookups(data: Dataset, chance: random.Random) -> Iterator[Operation]:
+    """Of one stored event."""
+    for keys in _samples(data, chance, 1):
+        yield Lookup(keys, [data.member(keys[0], chance.randrange(data.events_per_key))])
 
 
 def inserts(width: int) -> Traffic:

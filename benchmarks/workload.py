@@ -1,37 +1,93 @@
 """What all workloads have in common."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple, Self
 
 from benchmarks.data import Dataset
 from benchmarks.farm import Farm
-from benchmarks.sides import Side
+from benchmarks.sides import BASE, ORIGINAL, OURS, Side
+from tests.harness.lab import Lab
 
 #: The figures of one run, by names that end in their unit.
 Sample = dict[str, float]
+#: Measures one round.
+Run = Callable[[], Sample]
+
+
+@contextlib.contextmanager
+def new_lab() -> Iterator[Lab]:
+    with tempfile.TemporaryDirectory(prefix="roshi-bench-") as folder, Lab(Path(folder)) as lab:
+        yield lab
 
 
 @dataclass(frozen=True)
 class Setting:
-    """`seconds` is how long a load is timed. `environment` is added to that of each server."""
+    """`seconds` is how long a round of a load is timed. `rounds` overrules each workload's own number."""
 
-    farm: Farm
-    folder: Path
-    seconds: int
-    environment: dict[str, str]
+    sides: dict[str, Side]
+    redis_server: Path
+    cache: Path
+    seconds: float
+    rounds: int | None = None
+    scale: float = 1
+    ceiling: bool = True
+
+
+class Contender(NamedTuple):
+    """`start` prepares what all its rounds share, in a lab that lasts as long as they do."""
+
+    start: Callable[[Lab], Run]
+    max_rounds: int | None = None
 
 
 @dataclass(frozen=True)
-class Workload(ABC):
+class Workload:
+    """`sides` are those that run it, if they were given."""
+
     name: str
     title: str
     data: Dataset
+    _: KW_ONLY
+    rounds: int = 3
+    sides: tuple[str, ...] = (OURS, BASE)
+    sharding: str = "slicing"
 
-    @abstractmethod
-    def run(self, setting: Setting, side: Side) -> Sample:
-        """Once, on fresh data."""
+    def contenders(self, setting: Setting) -> dict[str, Contender]:
+        present = (setting.sides[name] for name in self.sides if name in setting.sides)
+        return {side.name: Contender(partial(self.start, setting, side)) for side in present}
 
-    def run_on_redis(self, setting: Setting) -> Sample | None:
-        """The same work as plain commands, if it has such a form."""
-        return None
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        raise NotImplementedError
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, data=self.data.scaled(factor))
+
+    def farm(self, setting: Setting, lab: Lab) -> Farm:
+        return Farm(lab, setting.redis_server, self.sharding, setting.cache)
+
+    def filled(self, setting: Setting, side: Side, lab: Lab) -> Farm:
+        """A farm that the side has founded, with the data and no server."""
+        side.found(farm := self.farm(setting, lab))
+        farm.fill(self.data)
+        return farm
+
+    @property
+    def has_original(self) -> bool:
+        return ORIGINAL in self.sides
+
+
+@dataclass(frozen=True)
+class Versus(Workload):
+    """Two workloads of ours, in alternate rounds. The figures of `rival` go under its title."""
+
+    own: Workload
+    rival: Workload
+
+    def contenders(self, setting: Setting) -> dict[str, Contender]:
+        pair = {OURS: self.own, self.rival.title: self.rival}
+        return {name: replace(each, data=self.data).contenders(setting)[OURS] for name, each in pair.items()}

@@ -1,6 +1,7 @@
 """Running wrk, and reading its report."""
 
 import json
+import math
 import signal
 import subprocess
 import time
@@ -10,14 +11,14 @@ from typing import NamedTuple
 
 from benchmarks.errors import RunError
 from benchmarks.protocols import BLANK, Request
-from roshi.cli.local import end_with_parent
+from roshi.testing.processes import end_with_parent
 
 REQUEST_TIMEOUT_S = 3
 _SCRIPT = Path(__file__).with_name("load.lua")
-#: wrk dies of a signal that comes before it has read its requests.
-_MIN_RUN_S = 1.0
+#: wrk sets its signal handler a moment after its first request, and dies of a signal before that.
+MIN_RUN_S = 0.2
 _GRACE_S = 30
-_POLL_S = 0.05
+_POLL_S = 0.02
 
 
 class Report(NamedTuple):
@@ -54,29 +55,48 @@ class Wrk:
 
     def __init__(self, url: str, requests: Path, connections: int, serial: int) -> None:
         self._url, self._requests, self._connections, self._serial = url, requests, connections, serial
-        self.answered = 0
 
-    def run(self, seconds: int, enough: Callable[[], bool] | None = None) -> Report:
+    def run(self, seconds: float, enough: Callable[[], bool] = lambda: False) -> Report:
         """For so many seconds, or until `enough` says so."""
+
+        def wait(process: subprocess.Popen[str], launched: float) -> None:
+            deadline = time.monotonic() + seconds
+            time.sleep(MIN_RUN_S)
+            while process.poll() is None and time.monotonic() < deadline and not enough():
+                time.sleep(_POLL_S)
+
+        return self._run(seconds, wait)
+
+    def run_once(self, max_seconds: float) -> Report:
+        """Sends each request of the file once."""
+        return self._run(
+            max_seconds,
+            lambda _, launched: time.sleep(max(0, launched + MIN_RUN_S - time.monotonic())),
+            "once",
+        )
+
+    def _run(
+        self, seconds: float, wait: Callable[[subprocess.Popen[str], float], None], *mode: str
+    ) -> Report:
+        """wrk's own duration is in whole seconds, so it is only a bound, and a signal ends the run."""
         command = [
-            *("wrk", "--threads=1", f"--connections={self._connections}", f"--duration={seconds}s"),
-            *(f"--timeout={REQUEST_TIMEOUT_S}s", f"--script={_SCRIPT}", self._url),
-            *("--", str(self._requests), BLANK, str(self._serial)),
+            *("wrk", "--threads=1", f"--connections={self._connections}", f"--script={_SCRIPT}"),
+            *(f"--duration={math.ceil(seconds) + 1}s", f"--timeout={REQUEST_TIMEOUT_S}s", self._url),
+            *("--", str(self._requests), BLANK, str(self._serial), *mode),
         ]
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, preexec_fn=end_with_parent
         ) as process:
             try:
-                if enough:
-                    time.sleep(_MIN_RUN_S)
-                    while process.poll() is None and not enough():
-                        time.sleep(_POLL_S)
-                    process.send_signal(signal.SIGINT)
-                report = parse(process.communicate(timeout=seconds + _GRACE_S)[0], self._connections)
+                launched = time.monotonic()
+                said = process.stdout.readline()
+                wait(process, launched)
+                process.send_signal(signal.SIGINT)
+                process.wait(_GRACE_S)
+                report = parse(said + process.stdout.read(), self._connections)
             except subprocess.TimeoutExpired:
                 raise RunError("wrk did not stop") from None
             finally:
                 process.kill()
         self._serial = report.last_serial
-        self.answered += report.requests
         return report

@@ -1,16 +1,20 @@
 """The checks pass on a real farm, and fail on one that is wrong."""
 
+import shutil
+
 import httpx
 import pytest
 
-from benchmarks import answers, traffic
+from benchmarks import answers, replay, traffic, width, wrk
 from benchmarks.data import Dataset
 from benchmarks.errors import RunError
 from benchmarks.farm import Farm
 from benchmarks.jobs import Rebuild, Walk
 from benchmarks.protocols import V1, Original
-from benchmarks.workload import Setting
+from benchmarks.sides import OURS, Side
+from benchmarks.workload import Setting, new_lab
 from tests.harness.instances import default_binary
+from tests.harness.programs import BIN
 
 DATA = Dataset(10, 30)
 
@@ -19,26 +23,62 @@ def script(load, protocol):
     return answers.exchanges(traffic.operations(load, DATA), protocol, DATA)
 
 
-@pytest.fixture
-def farm(lab):
-    return Farm(lab, default_binary(), "modulo")
+@pytest.fixture(scope="module")
+def served():
+    with new_lab() as lab:
+        farm = Farm(lab, default_binary(), "slicing", lab.folder)
+        server = Side(OURS, BIN, workers=1).serve(farm)
+        farm.fill(DATA)
+        yield farm, server
 
 
 @pytest.fixture
-def server(lab, farm):
-    farm.reset(DATA)
-    return lab.server(farm.clusters, "--sharding", "modulo")
+def farm(served):
+    served[0].reset()
+    return served[0]
 
 
-@pytest.mark.parametrize("protocol", [Original(), V1()])
-def test_right_answers_pass_and_one_wrong_score_fails(farm, server, protocol):
-    feeds = script(traffic.feeds(10), protocol)
+@pytest.fixture
+def server(served, farm):
+    return served[1]
+
+
+@pytest.mark.parametrize(
+    ("load", "protocol"),
+    [(traffic.feeds(10), Original()), (traffic.feeds(10), V1()), (traffic.older_pages(10, 20), V1())],
+)
+def test_right_answers_pass_and_one_wrong_score_fails(farm, server, load, protocol):
+    feeds = script(load, protocol)
     answers.check(server.http, protocol, feeds)
     key, score, member = feeds[0].expected[0]
     for instance in farm.holders(key):
         instance.client.zadd(key + b"+", {member: score + 1})
     with pytest.raises(RunError, match="wrong answer"):
         answers.check(server.http, protocol, feeds)
+
+
+@pytest.mark.parametrize("load", [traffic.polls(10), traffic.counts, traffic.lookups])
+def test_polls_counts_and_lookups_fail_on_other_data(farm, server, load):
+    answers.check(server.http, V1(), exchanges := script(load, V1()))
+    for key in DATA.key_names():
+        newer = {member: 2 * score for _, score, member in DATA.timeline(key)} | {b"one more": 1}
+        for instance in farm.holders(key):
+            instance.client.zadd(key + b"+", newer)
+    with pytest.raises(RunError, match="wrong answer"):
+        answers.check(server.http, V1(), exchanges)
+
+
+def test_a_feed_of_all_keys_is_one_job_for_each_instance(farm, server):
+    request = script(traffic.feeds(10), V1())[0].request
+    assert width.jobs(farm, server, request) == {"calls": 6, "jobs": 6}
+
+
+@pytest.mark.skipif(not shutil.which("wrk"), reason="wrk is not on PATH")
+def test_a_replay_sends_each_request_once(farm, server, tmp_path):
+    rows = [{"op": "insert", "key": "k", "score": n // 2, "member": f"m{n}"} for n in range(10)]
+    wrk.write_requests(tmp_path / "requests", replay.requests(rows))
+    assert wrk.Wrk(server.url, tmp_path / "requests", 2, 0).run_once(20).requests == 5
+    assert server.http.post("/v1/count", json={"keys": ["k"]}).json()["counts"] == {"k": 10}
 
 
 def test_an_insert_must_be_read_back(server):
@@ -55,11 +95,15 @@ def test_an_error_is_no_answer():
 
 
 class Idler:
+    def found(self, farm):
+        pass
+
     def walker(self, farm, keys):
         return ["true"]
 
 
-@pytest.mark.parametrize(("job", "complaint"), [(Walk, "read 0 of"), (Rebuild, "differ from its twin")])
-def test_a_walker_that_does_nothing_fails(farm, tmp_path, job, complaint):
+@pytest.mark.parametrize(("job", "complaint"), [(Walk, "read 0 of"), (Rebuild, "differ from what it held")])
+def test_a_walker_that_does_nothing_fails(lab, tmp_path, job, complaint):
+    run = job("job", "a job", DATA).start(Setting({}, default_binary(), tmp_path, 1), Idler(), lab)
     with pytest.raises(RunError, match=complaint):
-        job("job", "a job", DATA).run(Setting(farm, tmp_path, 1, {}), Idler())
+        run()

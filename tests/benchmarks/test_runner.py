@@ -1,29 +1,42 @@
+from functools import partial
+
 from benchmarks import runner
 from benchmarks.errors import RunError
-from benchmarks.sides import Native
+from benchmarks.workload import Contender, Setting
 
-SIDES = [Native("a"), Native("b")]
+SETTING = Setting({}, None, None, 1)
 
 
 class Recorded:
-    name = "load"
+    name, rounds = "load", 3
 
-    def __init__(self, failing=None):
-        self.order, self._failing = "", failing
+    def __init__(self, failing=None, rounds_of_b=None):
+        self.order, self._failing, self._limits = "", failing, {"a": None, "b": rounds_of_b}
 
-    def run(self, setting, side):
-        self.order += side.name
-        if side.name == self._failing:
+    def contenders(self, setting):
+        return {side: Contender(partial(self._start, side), limit) for side, limit in self._limits.items()}
+
+    def _start(self, side, lab):
+        return partial(self._run, side)
+
+    def _run(self, side):
+        self.order += side
+        if side == self._failing:
             raise RunError("1 status")
         return {"seconds": 1}
 
 
 def test_the_sides_swap_places_each_round():
-    runner.measure(None, [workload := Recorded()], SIDES, 3, ceiling=False)
+    runner.measure(SETTING, workload := Recorded())
     assert workload.order == "abbaab"
 
 
+def test_a_slow_side_runs_fewer_rounds():
+    runner.measure(SETTING, workload := Recorded(rounds_of_b=1))
+    assert workload.order == "abaa"
+
+
 def test_an_error_fails_that_side_only():
-    results = runner.measure(None, [Recorded(failing="a")], SIDES, 3, ceiling=False)
+    results = runner.measure(SETTING, Recorded(failing="a"))
     assert results.failures == {"load": {"a": "1 status"}}
     assert results.values("load", "b", "seconds") == [1, 1, 1]

@@ -10,6 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
+from roshi import garbage
 from roshi.cli.console import Exit, complain
 from roshi.cli.groups import expand_groups
 from roshi.cli.logs import log_options, start_logging
@@ -39,6 +40,26 @@ _COMMANDS = {
     "import": ("import_.import_", "Load events from a file."),
     "placement": ("placement.app", "Compare the ways to place keys."),
 }
+_HELP_FLAGS = ["-h", "--help"]
+_HELP = """\
+Usage: roshi [OPTIONS] COMMAND [ARGS]...
+
+  An index of timestamped events on Redis. Try `roshi dev`.
+
+  Every option is also an environment variable: --write-quorum is
+  ROSHI_WRITE_QUORUM.
+
+Options:
+  --version   Print the version.
+  -h, --help  Show this message and exit.
+
+Commands:"""
+
+
+def _help() -> str:
+    """Not typer's, which loads pydantic to handle even `--help`, and so takes twice as long."""
+    width = max(map(len, _COMMANDS))
+    return "\n".join([_HELP, *(f"  {name:{width}}  {summary}" for name, (_, summary) in _COMMANDS.items())])
 
 
 def _typer(**options: Any) -> typer.Typer:
@@ -73,30 +94,25 @@ class _LazyGroup(TyperGroup):
         options["commands"] = _Commands()
         super().__init__(**options)
 
-    def format_commands(self, ctx: Any, formatter: Any) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        formatter.write(_help())
 
 
-app = _typer(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+app = _typer(cls=_LazyGroup, context_settings={"help_option_names": _HELP_FLAGS})
 
 
 @app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    version: Annotated[bool, typer.Option("--version")] = False,
 ) -> None:
-    """An index of timestamped events on Redis. Try `roshi dev`.
-
-    Every option is also an environment variable: --write-quorum is ROSHI_WRITE_QUORUM.
-    """
     if version:
         from importlib.metadata import version as installed
 
         print("roshi", installed("roshi-index"))
         raise typer.Exit
     if context.invoked_subcommand is None:
-        print(context.get_help())
+        print(_help())
 
 
 def _usage_error(error: typer.TyperException) -> str:
@@ -105,10 +121,17 @@ def _usage_error(error: typer.TyperException) -> str:
     return f"{message} (the environment sets {variable})" if variable in os.environ else message
 
 
+def _run(arguments: list[str]) -> Any:
+    if len(arguments) == 1 and arguments[0] in _HELP_FLAGS:
+        return print(_help())
+    return app(arguments, prog_name="roshi", standalone_mode=False)
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
+    garbage.tune_collector()
     start_logging()
     try:
-        code = app(arguments, prog_name="roshi", standalone_mode=False)
+        code = _run(sys.argv[1:] if arguments is None else arguments)
         sys.stdout.flush()
     except typer.TyperException as error:
         code = complain(_usage_error(error), Exit.USAGE)
@@ -124,4 +147,5 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         code = complain(
             ": ".join(str(part) for part in (error.filename, error.strerror or error) if part), Exit.FAILED
         )
+    garbage.tune_collector()  # or the interpreter walks all that was imported as it ends
     sys.exit(code or 0)

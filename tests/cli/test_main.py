@@ -17,8 +17,9 @@ def test_version():
 @pytest.mark.parametrize("flag", ["-h", "--help"])
 def test_help_loads_no_command(flag):
     heavy = {"fastapi", "uvicorn", "httpx", "asyncio", "redis", "rich", "roshi.farm", "roshi.cli.serve"}
-    script = f"import sys, roshi.cli.main as m; m.app([{flag!r}], standalone_mode=False); print(*sys.modules)"
-    words = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    heavy.add("pydantic")
+    script = "import atexit, sys, roshi.cli.main as m; atexit.register(lambda: print(*sys.modules)); m.main()"
+    words = set(subprocess.check_output([sys.executable, "-c", script, flag], text=True).split())
     assert {"Commands:", "reshard"} <= words
     assert not heavy & words
 

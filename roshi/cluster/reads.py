@@ -7,7 +7,7 @@ replies need not mean unequal data: Redis and Valkey spell some scores different
 from bisect import bisect_left
 from collections.abc import Mapping
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any
 
 import msgpack
@@ -137,7 +137,7 @@ class Select(PageQuery):
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         found, cut = unpack(reply)
-        pages = list(map(_events, self.keys, found))
+        pages = list(map(_events, self.keys, map(_joined, found)))
         if cut:
             pages[-1] = Cut(pages[-1])
         return list(map(self._within, pages)) if self.window.after else pages
@@ -167,6 +167,10 @@ class PlainSelect(PageQuery):
     def pages(self, reply: Reply) -> list[list[Event]]:
         pages = list(map(_events, self.keys, reply))
         return list(map(self._within, pages)) if self.window.after else pages
+
+
+def _joined(parts: list[list[bytes]]) -> list[bytes]:
+    return parts[0] if len(parts) == 1 else list(chain.from_iterable(parts))
 
 
 def _events(key: bytes, rows: list[bytes]) -> list[Event]:

@@ -1,27 +1,37 @@
 -- A page of each key. args: how many rows, the window (see window.lua), the bytes of members to
 -- return, and the bytes to read. Past either it stops, and leaves the remaining keys unread.
--- Returns {{{member, score, ...}, ...}, whether the last page is cut short}.
+-- Returns {for each key {{member, score, ...}, ...}, whether the last page is cut short}.
+
+-- As many of some rows as pass `room` by one member.
+local function shortened(rows, room)
+  local at = -1
+  repeat
+    at = at + 2
+    room = room - #rows[at]
+  until room < 0
+  return {unpack(rows, 1, at + 1)}
+end
+
 local function job(first, args)
-  local wanted, read, room, budget = 2 * args[2], reader(first, args[3]), args[4], args[5]
-  local pages = {}
-  for i = 1, args[1] do
-    local page, size = {}, 0
-    pages[i] = page
+  local keys, wanted, window, room, budget = unpack(args)
+  local read, pages = reader(first, keys, window), {}
+  for i = 1, keys do
+    local parts, skip = {}, 0
+    pages[i] = parts
     repeat
-      local rows = read(i, math.min(STEP, (wanted - size) / 2))
-      for at = 1, #rows, 2 do
-        page[size + 1], page[size + 2], size, room = rows[at], rows[at + 1], size + 2, room - #rows[at]
-        if room < 0 then
-          break
-        end
-      end
-      if rows[1] and size < wanted and (room < 0 or spent > budget) then
+      local count = math.min(STEP, wanted - skip)
+      local rows = read(i, skip, count)
+      local bytes = bytes_of(rows)
+      if bytes > room then
+        parts[#parts + 1] = shortened(rows, room)
         return cmsgpack.pack({pages, true})
       end
-    until size == wanted or not rows[1]
-    if room < 0 or spent > budget then
-      break
-    end
+      parts[#parts + 1], skip, room, spent = rows, skip + count, room - bytes, spent + bytes
+      local ended = skip == wanted or #rows < 2 * count
+      if spent > budget then
+        return cmsgpack.pack({pages, not ended})
+      end
+    until ended
   end
   return cmsgpack.pack({pages, false})
 end

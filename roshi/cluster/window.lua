@@ -4,74 +4,77 @@
 --   cursor     false, or where it starts among equal scores: {score, member, how many of the job's
 --              keys are below the cursor's key};
 --   lows       false, or for each key false or the bound that replaces `low`.
+-- A reader is `read(index, skip, count)`: of that key's entries in the window, `count` after the
+-- first `skip`, as {member, score, ...}. It gives fewer only at the window's end.
 
--- Among many equal scores only ranks find the cursor quickly: {entries below it, entries left}.
+-- Redis 7 prints a number with printf each time that it is an argument, which is a fifth of a short read.
+local DIGITS = {[0] = '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'}
+local NONE = {}
+
+local function bytes_of(rows)
+  local bytes = 0
+  for at = 1, #rows, 2 do
+    bytes = bytes + #rows[at]
+  end
+  return bytes
+end
+
+local function reader_by_score(before_first, low, high, oldest_first, lows)
+  if oldest_first then
+    return function(index, skip, count)
+      local name, from = KEYS[before_first + index], lows and lows[index] or low
+      if skip == 0 and call('ZCOUNT', name, from, high) == 0 then -- most keys of a poll: a third cheaper
+        return NONE
+      end
+      return call('ZRANGEBYSCORE', name, from, high, 'WITHSCORES', 'LIMIT', DIGITS[skip] or skip, DIGITS[count] or count)
+    end
+  elseif lows or low ~= '-inf' or high ~= '+inf' then
+    return function(index, skip, count)
+      return call('ZREVRANGEBYSCORE', KEYS[before_first + index], high, lows and lows[index] or low,
+        'WITHSCORES', 'LIMIT', DIGITS[skip] or skip, DIGITS[count] or count)
+    end
+  end
+  return function(index, skip, count)
+    local last = skip + count - 1
+    return call('ZREVRANGE', KEYS[before_first + index], DIGITS[skip] or skip, DIGITS[last] or last, 'WITHSCORES')
+  end
+end
+
+-- How many of a key's entries lie below the cursor, and how many lie in the window.
 local function seek(name, low, high, oldest_first, cursor, inclusive)
   local below = count_below(name, cursor[1], cursor[2], inclusive)
   if oldest_first then
-    return {below, call('ZCOUNT', name, '-inf', high) - below}
+    return below, call('ZCOUNT', name, '-inf', high) - below
   elseif low == '-inf' then
-    return {below, below}
+    return below, below
   end
-  return {below, below - call('ZCARD', name) + call('ZCOUNT', name, low, '+inf')}
+  return below, below - call('ZCARD', name) + call('ZCOUNT', name, low, '+inf')
 end
 
-local function read_by_rank(name, place, count, oldest_first)
-  count = math.min(count, place[2])
-  local rows = count > 0 and read_from(name, place[1], count, oldest_first) or {}
-  place[1], place[2] = place[1] + (oldest_first and count or -count), place[2] - count
-  return rows
-end
-
--- The rows that the cursor has not passed.
-local function beyond(rows, oldest_first, cursor, inclusive)
-  local score, at = cursor[1] + 0, 1
-  while rows[at] and rows[at + 1] + 0 == score do
-    if ((rows[at] == cursor[2] and inclusive) or less(rows[at], cursor[2])) ~= oldest_first then
-      break
-    end
-    at = at + 2
-  end
-  return at == 1 and rows or {unpack(rows, at)}
-end
-
--- Returns `read(index, count)`, which gives a key's next {member, score, ...}: at most `count`
--- entries, and none only at the window's end. A key with nothing in the window costs one command.
-local function reader(first, window)
+-- A key costs one command, unless it has an entry with the cursor's score: then it is read by rank.
+local function reader(first, keys, window)
   local low, high, oldest_first, cursor, lows = unpack(window)
-  local from_top = not oldest_first and high == '+inf' and not cursor
-  local places = {} -- for each key: how many entries it has given, what `seek` found, or true at its end
+  local by_score = reader_by_score(first - 1, low, high, oldest_first, lows)
   spent = 0
-  return function(index, count)
-    local name, place, rows = KEYS[first + index - 1], places[index] or 0, nil
-    local from = lows and lows[index] or low
-    if place == true then
-      return {}
-    elseif type(place) == 'table' then
-      rows = read_by_rank(name, place, count, oldest_first)
-    else
-      if from_top and from == '-inf' then
-        rows = call('ZREVRANGE', name, place, place + count - 1, 'WITHSCORES')
-      elseif oldest_first then
-        rows = call('ZRANGEBYSCORE', name, from, high, 'WITHSCORES', 'LIMIT', place, count)
-      else
-        rows = call('ZREVRANGEBYSCORE', name, high, from, 'WITHSCORES', 'LIMIT', place, count)
-      end
-      places[index] = #rows < 2 * count or place + count
-    end
-    for at = 1, #rows, 2 do
-      spent = spent + #rows[at]
-    end
-    if cursor and place == 0 and rows[1] then
-      rows = beyond(rows, oldest_first, cursor, index <= cursor[3])
-      if not rows[1] and places[index] ~= true then
-        places[index] = seek(name, from, high, oldest_first, cursor, index <= cursor[3])
-        rows = read_by_rank(name, places[index], count, oldest_first)
-        for at = 1, #rows, 2 do
-          spent = spent + #rows[at]
+  if not cursor then
+    return by_score
+  end
+  local score, below, size = tonumber(cursor[1]), {}, {}
+  return function(index, skip, count)
+    local name = KEYS[first + index - 1]
+    if not below[index] then
+      local floor = lows and lows[index]
+      -- The cursor of a sole key is mostly one of its entries. A floor that is above a cursor replaces it.
+      if keys > 1 or (floor and oldest_first) then
+        local rows = by_score(index, skip, count)
+        if skip > 0 or not rows[1] or rows[2] + 0 ~= score then
+          return rows
         end
+        spent = spent + bytes_of(rows)
       end
+      below[index], size[index] = seek(name, floor or low, high, oldest_first, cursor, index <= cursor[3])
     end
-    return rows
+    count = math.min(count, size[index] - skip)
+    return count > 0 and read_from(name, below[index] + (oldest_first and skip or -skip), count, oldest_first) or NONE
   end
 end

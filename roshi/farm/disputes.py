@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from roshi.cluster.reads import MAX_BYTES_PER_LOOKUP, MAX_MEMBERS_PER_LOOKUP, Floors, PageQuery
 from roshi.events import FLOOR, Event, State, merge, order
+from roshi.farm.routes import View
 
 #: A member of a key, as (key, member).
 Slot = tuple[bytes, bytes]
@@ -49,6 +50,14 @@ def lookups(wanted: Iterable[Slot]) -> Iterator[dict[bytes, list[bytes]]]:
         count, size = count + 1, size + len(member)
     if members:
         yield members
+
+
+def expired_floors(view: View, keys: list[bytes]) -> dict[bytes, float]:
+    """For the keys with a maximum age, the score at or below which their events have expired by now."""
+    if not (keys and view.topology.policies):
+        return {}
+    expiries = view.route(keys[0]).expiries(keys) or ()
+    return {key: floor for key, floor in zip(keys, expiries, strict=True) if floor is not None}
 
 
 def with_floors(members: dict[bytes, list[bytes]]) -> dict[bytes, list[bytes]]:

@@ -14,7 +14,16 @@ from roshi.cluster.reads import Floors
 from roshi.errors import UnavailableError
 from roshi.events import FLOOR, Event
 from roshi.farm.backlog import Backlog
-from roshi.farm.disputes import Slot, States, differing, floors_in, lookups, winners, with_floors
+from roshi.farm.disputes import (
+    Slot,
+    States,
+    differing,
+    expired_floors,
+    floors_in,
+    lookups,
+    winners,
+    with_floors,
+)
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.sync import synchronise
@@ -87,7 +96,7 @@ class Repairs:
     async def _repair(self, members: dict[bytes, list[bytes]], view: View) -> None:
         for route, keys in view.split(members).items():
             replicas, wanted = Replicas(route), with_floors({key: members[key] for key in keys})
-            expired: Floors = {}
+            expired = expired_floors(view, keys)
             if known := await replicas.look_up(wanted):
                 tombstones, events = _offers(known, expired)
                 await replicas.offer(tombstones, True)

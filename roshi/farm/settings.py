@@ -11,6 +11,7 @@ from roshi.text import quoted
 
 READ_STRATEGIES = [
     "SendAllReadQuorum",
+    "SendQuorumReadQuorum",
     "SendAllReadAll",
     "SendAllReadFirstLinger",
     "SendVarReadFirstLinger",
@@ -48,7 +49,10 @@ class Quorum:
 
 @dataclass(frozen=True)
 class FarmSettings:
-    """The two thresholds are for SendVarReadFirstLinger. Rates are for all workers together."""
+    """The two thresholds are for SendVarReadFirstLinger, and the latency for SendQuorumReadQuorum too.
+
+    Rates are for all workers together.
+    """
 
     quorum: Quorum = Quorum()
     read_strategy: str = READ_STRATEGIES[0]

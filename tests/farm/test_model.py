@@ -119,6 +119,7 @@ async def check_reads(farm, model, offset, limit, window):
         (2, "SendAllReadQuorum", contextlib.nullcontext),
         (3, "SendAllReadQuorum", contextlib.nullcontext),
         (3, "SendAllReadAll", contextlib.nullcontext),
+        (3, "SendQuorumReadQuorum", tiny_limits),
         (3, "SendAllReadAll", tiny_limits),
     ],
 )

@@ -1,10 +1,16 @@
 """Read repair, and healing from hints."""
 
+import time
+
 import pytest
 
-from roshi import Event, Farm, QuorumError
+from roshi import Cursor, Event, Farm, QuorumError
 from roshi import metrics as names
+from roshi.events import FLOOR, Window
 from roshi.farm import hints, repair
+from roshi.pool.topology.policies import Policies, Policy
+from roshi.reshard import amend
+from tests.harness.partial import write_without
 from tests.harness.waiting import eventually
 
 
@@ -98,3 +104,67 @@ async def test_a_foreign_value_fails_only_its_own_key(clusters, suffix):
         assert len((await farm.feed(keys, limit=99)).events) == 39
     assert [len(sets) for sets in clusters.contents()] == [38, 39, 39]
     assert clusters.instances[0].client.get(f"k7{suffix}") == b"not ours"
+
+
+async def read_all_ways(farm, key=b"k"):
+    """What select, feed, count and lookup say of a key, each as a list of members or their number."""
+    reader = farm._coordinator.reader
+    members = [event.member for event in (await farm.select(key, limit=5)).records[key]]
+    assert [event.member for event in (await farm.feed([key, b"none"], limit=5)).events] == members
+    assert [event.member for event in (await farm.feed(key, after=Cursor(-9), limit=5)).events] == members
+    assert (await reader.count([key], Window(), None))[0] == {key: len(members)}
+    scores, _, _ = await reader.lookup([(key, member) for member in (b"1", b"new")])
+    assert [score is not None for score in scores] == [b"1" in members, b"new" in members]
+    return members
+
+
+async def test_a_replica_that_missed_a_clear_is_not_paged_through(clusters):
+    stale = clusters.instances[0]
+    options = {"read_strategy": "SendAllReadAll", "repair_strategy": "NoRepairs", "max_size": 50_000}
+    async with Farm.connect(str(clusters), **options) as farm:
+        await farm.insert([("k", 50_000, "new")])
+        stale.client.zadd("k+", {str(n): n for n in range(30_000)})
+        await write_without(farm, [stale], [Event(b"k", 40_000, FLOOR)], deleted=True)
+        before = stale.client.info("stats")["total_net_output_bytes"]
+        assert await read_all_ways(farm) == [b"new"]
+        assert stale.client.info("stats")["total_net_output_bytes"] - before < 30_000
+
+
+@pytest.mark.parametrize("has_floor", [False, True])
+async def test_repair_carries_a_floor_and_finishes_a_clear(clusters, has_floor):
+    stale = clusters.instances[0]
+    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll") as farm:
+        await write_without(farm, [stale], [Event(b"k", 500, FLOOR)], deleted=True)
+        stale.client.zadd("k+", {str(n): n for n in range(100)})
+        if has_floor:
+            stale.client.zadd("k-", {FLOOR: 500})
+        assert (await farm.select("k", limit=1)).records[b"k"] == []
+    assert clusters.contents() == [{b"k-": {FLOOR: 500}}] * 3
+
+
+async def test_expired_events_are_neither_read_nor_repaired(clusters):
+    now = time.time()
+    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll") as farm:
+        pool, cells = farm._coordinator.pool, farm._coordinator.metrics.cells
+        await farm.insert([(key, now, "new") for key in ("k", "kept")] + [("kept", 1, "1")])
+        clusters.instances[0].client.zadd("k+", {str(n): n for n in range(2_000)})
+        policies = Policies([Policy(b"k", max_age_s=3600), Policy(b"kept", max_size=9)])
+        await amend.set_policies(pool, pool.topology, policies)
+        assert await read_all_ways(farm) == [b"new"]
+        assert await read_all_ways(farm, b"kept") == [b"new", b"1"]
+        assert len((await farm.feed(["k", "kept"])).events) == 3
+        assert cells[names.SELECT_REPAIR_NEEDED] == 0
+        farm._coordinator._repairs.request([(b"k", b"1")])  # as if it expired while it was queued
+        await farm.drain()
+        assert cells[names.REPAIR_WRITES] == 0
+
+
+async def test_a_full_key_is_repaired_when_only_its_tail_is_read(clusters):
+    behind = clusters.instances[0]
+    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll", max_size=100) as farm:
+        await farm.insert([("k", n, str(n)) for n in range(100)])
+        await farm.drain()
+        await write_without(farm, [behind], [Event(b"k", n, b"%d" % n) for n in range(100, 120)], False)
+        await farm.feed("k", after=Cursor(-1), limit=5)
+        await farm.drain()
+        assert clusters.contents() == [{b"k+": {b"%d" % n: n for n in range(20, 120)}}] * 3

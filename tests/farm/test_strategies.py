@@ -8,11 +8,14 @@ import pytest
 
 from roshi import Event, Farm, Selection
 from roshi import metrics as names
+from roshi.events import Window
 from roshi.farm import FarmSettings
 from roshi.farm.settings import READ_STRATEGIES, Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.settings import PoolSettings
+from tests.harness.faults import KINDS
+from tests.harness.partial import write_without
 from tests.harness.waiting import eventually
 
 EVENT = Event(b"k", 1, b"m")
@@ -38,6 +41,7 @@ async def reads(farm, count=30):
     ("strategy", "rate"),
     [
         ("SendAllReadQuorum", 0),
+        ("SendQuorumReadQuorum", 0),
         ("SendAllReadFirstLinger", 0),
         ("SendVarReadFirstLinger", 0),
         ("SendVarReadFirstLinger", 1e6),
@@ -80,7 +84,7 @@ async def test_dead_replicas(clusters, strategy):
         await farm.drain()
         for dead, instance in enumerate(clusters.instances[:2], 1):
             instance.kill()
-            degraded = dead == 2 and strategy in ("SendAllReadQuorum", "SendAllReadAll")
+            degraded = dead == 2 and strategy.endswith(("ReadQuorum", "ReadAll"))
             for _ in range(10):
                 assert await farm.select("k") == Selection({b"k": [EVENT]}, degraded, [])
 
@@ -152,3 +156,31 @@ async def test_a_read_that_met_lost_state_is_retried_once(lab, strategy, replies
         await farm.insert([EVENT])
         lose_state(monkeypatch, farm, clusters.instances[0], replies)
         assert await farm.select("k") == Selection({b"k": [EVENT]}, degraded, [])
+
+
+@pytest.mark.parametrize(("sizes", "asked"), [((1,), 1), ((1, 1), 1), ((1, 1, 1), 2), ((1,) * 5, 3)])
+async def test_only_a_quorum_is_asked_and_the_replicas_take_turns(lab, sizes, asked):
+    clusters = lab.clusters(*sizes)
+    async with connect(clusters, "SendQuorumReadQuorum", threshold_latency_s=NEVER_S) as farm:
+        await farm.insert([EVENT])
+        await farm.drain()
+        assert await reads(farm, 30) == {(EVENT,)}
+        assert farm._coordinator.metrics.cells[names.SELECT_SEND_TO] == 30 * asked
+    assert {instance.calls("zrevrange") for instance in clusters.instances} == {30 * asked // len(sizes)}
+
+
+@pytest.mark.parametrize("fault", KINDS)
+async def test_a_read_quorum_is_found_past_a_fault(lab, fault):
+    """The faulty replica has the delete, and of the other two only one has."""
+    faulty, stale, fresh = (lab.instance("--appendonly", "yes") for _ in range(3))
+    proxy = lab.proxy(faulty)
+    spec = f"{proxy.address};{stale.address};{fresh.address}"
+    options = {"threshold_latency_s": 0.01, "timeout_s": NEVER_S, "repair_strategy": "NoRepairs"}
+    async with Farm.connect(spec, read_strategy="SendQuorumReadQuorum", **options) as farm:
+        await farm.insert([EVENT, ("k", 1, "gone")])
+        await farm.drain()
+        await write_without(farm, [stale], [Event(b"k", 2, b"gone")], deleted=True)
+        with KINDS[fault].inject(faulty, proxy):
+            for _ in range(6):
+                assert await farm.select("k") == Selection({b"k": [EVENT]}, False, [])
+                assert await farm._coordinator.reader.count([b"k"], Window(), None) == ({b"k": 1}, False, [])

@@ -7,6 +7,7 @@ from typing import Any
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import FencedError, InstanceError, UnavailableError
+from roshi.farm.disputes import expired_floors
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.strategies import Ask, Q, Strategy
@@ -22,7 +23,8 @@ class Read:
 
     It is `degraded` once it has used replies that were too few for its strategy. A key that no
     replica answered for is `unavailable`, with the errors that say why. `floors` are the scores at
-    or below which it leaves a key's events out: it adds each floor that a dispute brings to light.
+    or below which it leaves a key's events out: those of the retention policies, and each that a
+    dispute brings to light.
     """
 
     __slots__ = ("_strategy", "degraded", "floors", "keys", "measures", "repairs", "routes", "unavailable")
@@ -31,7 +33,7 @@ class Read:
         self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
         self.measures = Measures()
         self.degraded = False
-        self.floors: dict[bytes, float] = {}
+        self.floors = expired_floors(routes.current(), keys)
         self.unavailable: dict[bytes, list[InstanceError]] = {}
 
     def split(self, keys: list[bytes]) -> Parts:

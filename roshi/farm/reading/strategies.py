@@ -3,6 +3,7 @@
 import asyncio
 import random
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -13,6 +14,7 @@ from roshi.farm.routes import Route, Verdicts
 from roshi.farm.settings import FarmSettings
 from roshi.metrics import Metrics
 from roshi.pool.connections.link import Link
+from roshi.pool.connections.node import Node
 from roshi.rate import Rate
 
 Q = TypeVar("Q", bound=Query)
@@ -76,7 +78,7 @@ class Ask(Generic[Q]):
             self._good = good = self._good | bit
             if self._enough[good]:
                 done.set_result(None)
-            elif not bit:
+            elif not bit or not self._out:
                 self.widen()
         elif self.replies and reply != self.replies[0]:
             self._late.append(reply)
@@ -96,24 +98,60 @@ class Ask(Generic[Q]):
 
 
 class _Widening(Ask[Q]):
-    """Starts with one cluster. If that fails or has lost state, it tries the next, or all the others."""
+    """Starts with as few replicas as can be enough. If one fails or has lost state, it asks more."""
 
     __slots__ = ("_all_at_once", "_spare")
 
-    def start(self, all_at_once: bool) -> None:
-        readers = self.route.readers()
+    def start(self, readers: list[tuple[Link, int]], all_at_once: bool) -> None:
+        """It asks them in this order, but the healthy ones first."""
+        nodes, enough = self.route.nodes, self._enough
         self._all_at_once = all_at_once
-        self._spare = sorted(readers, key=lambda reader: (reader[0].fault is not None, random.random()))
-        self._take(1)
+        self._spare = sorted(readers, key=lambda reader: _unhealthy(nodes[reader[1].bit_length() - 1]))
+        count = bits = 0
+        while count < len(readers) and not enough[bits]:
+            bits, count = bits | self._spare[count][1], count + 1
+        self._take(count)
 
     def widen(self) -> None:
+        if self._all_at_once:
+            self.ask_all()
+        elif self._spare and not self.done.done():
+            self._take(1)
+
+    def ask_all(self) -> None:
         if self._spare and not self.done.done():
-            self._strategy.metrics.cells[names.SELECT_PROMOTIONS] += self._all_at_once
-            self._take(len(self._spare) if self._all_at_once else 1)
+            self._strategy.metrics.cells[names.SELECT_PROMOTIONS] += 1
+            self._take(len(self._spare))
 
     def _take(self, count: int) -> None:
         chosen, self._spare = self._spare[:count], self._spare[count:]
         self.send(chosen)
+
+
+def _unhealthy(node: Node) -> tuple[bool, bool]:
+    return bool(node.requests.fault or node.requests.barred), node.lost
+
+
+class _Deadlines:
+    """Sends an ask to all its replicas once it has waited too long. All asks share one timer."""
+
+    def __init__(self, delay_s: float) -> None:
+        self._delay_s, self._loop = delay_s, asyncio.get_running_loop()
+        self._waiting: deque[tuple[float, _Widening[Any]]] = deque()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def watch(self, ask: _Widening[Any]) -> None:
+        waiting = self._waiting
+        while waiting and waiting[0][1].done.done():  # so that their replies are freed early
+            waiting.popleft()
+        waiting.append((time.monotonic() + self._delay_s, ask))
+        self._timer = self._timer or self._loop.call_later(self._delay_s, self._expire)
+
+    def _expire(self) -> None:
+        waiting, now = self._waiting, time.monotonic()
+        while waiting and waiting[0][0] <= now:
+            waiting.popleft()[1].ask_all()
+        self._timer = self._loop.call_later(waiting[0][0] - now, self._expire) if waiting else None
 
 
 class Strategy:
@@ -130,8 +168,8 @@ class Strategy:
     ) -> None:
         self.metrics, self.on_late = metrics, on_late
         self._settings, self._rate = settings, rate
-        self._loop = asyncio.get_running_loop()
-        self.future = self._loop.create_future
+        self._deadlines = _Deadlines(settings.threshold_latency_s)
+        self.future = asyncio.get_running_loop().create_future
 
     def choose(self, keys: int) -> "Strategy":
         """The strategy for one whole read."""
@@ -148,6 +186,27 @@ class Strategy:
 
     def _enough(self, route: Route) -> Verdicts:
         return route.seen
+
+
+class SendQuorumReadQuorum(Strategy):
+    """Asks only a read quorum, in rotation. It asks another replica after an error, and all after a delay."""
+
+    _turn = 0
+
+    def choose(self, keys: int) -> Strategy:
+        self._turn += 1
+        return self
+
+    def width(self, route: Route) -> int:
+        return self._settings.quorum.reads(len(route.readers()))
+
+    def ask(self, route: Route, query: Q) -> Ask[Q]:
+        readers = route.readers()
+        first = self._turn % (len(readers) or 1)
+        ask = _Widening(self, route, query, route.seen)
+        ask.start(readers[first:] + readers[:first], all_at_once=False)
+        self._deadlines.watch(ask)
+        return ask
 
 
 class SendAllReadAll(Strategy):
@@ -170,7 +229,7 @@ class SendOneReadOne(Strategy):
 
     def ask(self, route: Route, query: Q) -> Ask[Q]:
         ask = _Widening(self, route, query, _ANY)
-        ask.start(all_at_once=False)
+        ask.start(_shuffled(route), all_at_once=False)
         return ask
 
 
@@ -188,14 +247,18 @@ class SendVarReadFirstLinger(SendOneReadOne):
 
     def ask(self, route: Route, query: Q) -> Ask[Q]:
         ask = _Widening(self, route, query, _ANY)
-        timer = self._loop.call_later(self._settings.threshold_latency_s, ask.widen)
-        ask.done.add_done_callback(lambda _: timer.cancel())
-        ask.start(all_at_once=True)
+        ask.start(_shuffled(route), all_at_once=True)
+        self._deadlines.watch(ask)
         return ask
+
+
+def _shuffled(route: Route) -> list[tuple[Link, int]]:
+    return sorted(route.readers(), key=lambda _: random.random())
 
 
 STRATEGIES: dict[str, type[Strategy]] = {
     "SendAllReadQuorum": Strategy,
+    "SendQuorumReadQuorum": SendQuorumReadQuorum,
     "SendAllReadAll": SendAllReadAll,
     "SendAllReadFirstLinger": SendAllReadFirstLinger,
     "SendVarReadFirstLinger": SendVarReadFirstLinger,

@@ -170,7 +170,9 @@ class LocalServer(_Child):
 
     def wait_until_ready(self) -> str:
         """Returns its URL. It listens before its worker has founded the farm."""
-        url = self._wait_for(r"serving (http://\S+) ", "roshi serve")[1]
+        url = self._wait_for(r"serving (https?://\S+) ", "roshi serve")[1]
+        if url.startswith("https:"):
+            raise ConfigError("a local farm serves plain HTTP: leave out --tls-cert")
         deadline = time.monotonic() + READY_TIMEOUT_S
         while problem := _not_ready(url):
             if time.monotonic() > deadline:

@@ -11,8 +11,9 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
+import uvloop
 
-from roshi import AsyncClient, Client, ConfigError, Farm, UnavailableError
+from roshi import AsyncClient, Client, ConfigError, Farm, Selection, UnavailableError
 from roshi.client.messages import MAX_CONNECTIONS
 from tests.harness.ports import free_port
 from tests.harness.programs import run
@@ -52,7 +53,7 @@ def test_gunicorns_workers_never_get_each_others_answers(lab, server):
     users = [number % USERS for number in range(5_000)]
     with ThreadPoolExecutor(8) as threads:
         answers = list(threads.map(ask, users))
-    assert [members for _, *members in answers] == [[str(user)] for user in users]
+    assert sum(answer[1:] != [str(user)] for answer, user in zip(answers, users, strict=True)) == 0
     assert len({worker for worker, *_ in answers}) > 1
 
 
@@ -69,11 +70,12 @@ def test_an_async_client_serves_one_loop_after_another_and_leaves_nothing_open(s
         async with client:
             return await read_all(client)
 
+    uvloop.run(asyncio.sleep(0))  # libuv opens a few descriptors once, for good
     gc.collect()
     descriptors = len(os.listdir("/dev/fd"))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert asyncio.run(read_all(client)) and asyncio.run(read_all(client))
+        assert asyncio.run(read_all(client)) and uvloop.run(read_all(client, times=3))
         assert asyncio.run(in_a_block()) and asyncio.run(in_a_block())
         with ThreadPoolExecutor(3) as threads:
             assert all(threads.map(lambda _: asyncio.run(read_all(client)), range(3)))
@@ -93,6 +95,18 @@ async def test_cancelled_calls_shift_no_answer_and_keep_no_place(server):
             found = await asyncio.gather(*calls[1::2])
             assert all(is_own(each, user % USERS) for each, user in zip(found, range(1, 150, 2), strict=True))
         assert await read_all(client, times=10)
+
+
+async def test_closing_a_busy_client_fails_its_calls_with_our_own_error(server):
+    client = AsyncClient(server.url, retries=0)
+    assert await read_all(client)
+    calls = [asyncio.create_task(client.select("inbox:1")) for _ in range(2 * MAX_CONNECTIONS)]
+    await asyncio.sleep(0)
+    await client.aclose()
+    outcomes = await asyncio.gather(*calls, return_exceptions=True)
+    assert {type(outcome) for outcome in outcomes} - {Selection} == {UnavailableError}
+    async with client:
+        assert await read_all(client)
 
 
 #: The parent reads, forks, and reads on while the child does the same, first in the loop that it inherited.
@@ -140,7 +154,7 @@ import asyncio, os, sys, redis
 from roshi import Farm
 from tests.client.test_sharing import is_own
 
-loop, farm = asyncio.new_event_loop(), Farm.connect(sys.argv[1], timeout_s=30)
+loop, farm = asyncio.new_event_loop(), Farm.connect(sys.argv[1], timeout_s=5)
 loop.run_until_complete(farm.__aenter__())
 redis.Redis.from_url(f"redis://{sys.argv[1]}", protocol=2).client_pause(300)
 call = loop.create_task(farm.select("inbox:1"))

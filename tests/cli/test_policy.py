@@ -1,0 +1,74 @@
+"""`roshi policy`, `roshi keys` and narrowed exports, beside a running server."""
+
+import json
+import time
+
+import pytest
+
+from tests.harness.programs import run
+from tests.harness.traffic import fetch, send
+
+DAY_S = 86_400
+
+
+@pytest.fixture
+def clusters(lab):
+    return lab.clusters(2, 1)
+
+
+def policy(clusters, *arguments, **more):
+    return run("policy", *arguments, env={"ROSHI_REDIS": str(clusters), "ROSHI_MAX_SIZE": "1"}, **more)
+
+
+def test_retention_is_shown_confirmed_applied_at_once_and_removed(lab, clusters):
+    server, now = lab.server(clusters), int(time.time())
+    events = [
+        (key, now - days * DAY_S, b"d%d" % days) for key in (b"inbox:a", b"other") for days in (0, 9, 40, 50)
+    ]
+    send(server.http, [*events, (b"inbox:idle", now - 99 * DAY_S, b"m")])
+
+    declined = policy(clusters, "set", "inbox:", "--max-age", "30d", stdin=b"n\n", check=False)
+    assert (declined.returncode, "60.0% of the events would go" in declined.stdout) == (1, True)
+    wrong_unit = policy(clusters, "set", "inbox:", "--max-age", "30d", "--unit", "ms", "--yes", check=False)
+    assert (wrong_unit.returncode, "100.0%" in wrong_unit.stdout, "times in s" in wrong_unit.stderr) == (
+        2,
+        True,
+        True,
+    )
+    assert len(fetch(server.http, [b"inbox:a"])) == 4
+
+    policy(clusters, "set", "inbox:", "--max-age", "30d", stdin=b"y\n")
+    policy(clusters, "set", "inbox:", "--max-ahead", "1h", "--yes")
+    refused = server.http.post("/v1/insert", json=[{"key": "inbox:a", "score": now * 1000, "member": "m"}])
+    assert (refused.status_code, "looks like a time in ms" in refused.json()["error"]) == (400, True)
+    assert fetch(server.http, [b"inbox:a", b"inbox:idle"]) == events[:2]
+    assert policy(clusters, "list").stdout == "'inbox:'  --max-age 30d --max-ahead 1h --unit s\n"
+    assert sorted(run("keys", "--redis", clusters).stdout.split()) == ["inbox:a", "other"]
+
+    run("walk", "--once", "--redis", clusters)
+    assert [{name: len(rows) for name, rows in sets.items()} for sets in clusters.contents()] == [
+        {b"inbox:a+": 2, b"other+": 4}
+    ] * 2
+    assert "'inbox:'" in policy(clusters, "remove", "inbox", check=False).stderr
+    policy(clusters, "remove", "inbox:")
+    send(server.http, events[3:4])
+    assert fetch(server.http, [b"inbox:a"]) == [*events[:2], events[3]]
+
+
+def test_export_and_keys_take_a_prefix_literally(clusters):
+    rows = "".join(f"{key},1,m\n" for key in ("a*[1]", "a*[1]x", "ab1", "b"))
+    run("import", "-", "--redis", clusters, stdin=b"key,score,member\n" + rows.encode())
+
+    def exported(*options):
+        lines = map(json.loads, run("export", "--redis", clusters, *options).stdout.splitlines()[1:-1])
+        return sorted(line["key"] for line in lines)
+
+    assert exported("--prefix", "a*[1]") == ["a*[1]", "a*[1]x"]
+    assert exported("--key", "b", "--key", "absent", "--key", "a*[1]") == ["a*[1]", "b"]
+    assert run("keys", "--redis", clusters, "--prefix", "ab").stdout == "ab1\n"
+
+
+@pytest.mark.parametrize("option", ["--max-age=30", "--max-age=0s", "--max-size=0", "--unit=ns"])
+def test_a_bad_limit_is_refused_before_any_connection(option):
+    refused = run("policy", "set", "p", "--redis", "unix:///nowhere", option, check=False)
+    assert (refused.returncode, option.partition("=")[0].lstrip("-") in refused.stderr) == (2, True)

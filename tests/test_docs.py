@@ -11,8 +11,8 @@ import typer.main
 
 from roshi.cli.main import app
 from tests.harness.ports import free_port
-from tests.harness.waiting import until
 from tests.harness.programs import BIN, environment, run
+from tests.harness.waiting import until
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,7 +30,9 @@ def examples(page):
     ]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != GUIDE], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != GUIDE], ids=lambda page: page.name
+)
 def test_the_examples_give_the_output_shown(lab, page):
     server = lab.server(lab.clusters(1, 1, 1))
     env = environment(

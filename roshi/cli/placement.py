@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from roshi.cli.console import console, print_json
-from roshi.cli.groups import Json
+from roshi.cli.groups import Json, expand_groups
+from roshi.cli.logs import log_options
 from roshi.errors import ConfigError
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.placement.layout import MODULO, Layout
@@ -18,7 +19,6 @@ MAX_NODES = 100
 app = typer.Typer(help="Compare the ways to place keys.", rich_markup_mode=None)
 
 
-@app.command()
 def compare(
     sizes: Annotated[list[int], typer.Argument(help="A cluster's size at each step, as in: 4 7 10 13 16")],
     json: Json = False,
@@ -63,3 +63,6 @@ def _history(sharding: str, sizes: list[int]) -> Iterator[dict[str, Any]]:
             "slices": len(cluster.slices) if cluster.slices else None,
         }
         before = after
+
+
+app.command("compare", context_settings={"auto_envvar_prefix": "ROSHI"})(expand_groups(compare, log_options))

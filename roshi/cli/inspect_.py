@@ -78,6 +78,8 @@ def _show(found: Inspection, repair: str, out: Console) -> None:
         )
         for note in filter(None, notes):
             out.print(Text(printable(f"{replica.name}: {note}"), "yellow"))
+    if found.changing:
+        out.print("the key is being written, so the figures may differ by writes on their way")
     if found.wrong_type:
         out.print(Text("on some replica, another type than a sorted set has this key's name", "red"))
     answered = [replica for replica in found.replicas if not replica.problem]

@@ -1,21 +1,27 @@
 """One key on each of its replicas, for `roshi inspect`. It writes to no key."""
 
+import asyncio
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
 from roshi.cluster.measure import measure
+from roshi.errors import InstanceError
+from roshi.events import FLOOR, State
+from roshi.farm.disputes import lookups
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
 from roshi.farm.sync import Mode, synchronise
+from roshi.farm.versions import Digests, stretches
 from roshi.pool.placement.hashing import point
 from roshi.pool.topology.policies import NO_POLICY
 from roshi.pool.topology.routing import Router
 from roshi.pool.topology.routing import replicas as replicas_of
 from roshi.text import printable, quoted
 
-#: A write on its way makes replicas differ for a moment, so a difference must show this often in a row.
-COMPARISONS = 3
+#: How long the writes that are on their way get to reach every replica.
+SETTLING_S = 0.5
+MAX_DISPUTED_MEMBERS = 10_000
 
 Role = Literal["serving", "joining", "leaving"]
 
@@ -40,7 +46,10 @@ class ReplicaReport:
 
 @dataclass
 class Inspection:
-    """`agree` is about the replicas that answered, and is None if none did. `floor` is their highest."""
+    """`agree` is about the replicas that answered, and is None if none did. `floor` is their highest.
+
+    `changing` says that they differed while the key was written, so only lasting differences counted.
+    """
 
     key: str
     epoch: int
@@ -51,23 +60,66 @@ class Inspection:
     expired_through: float | None = None
     floor: float | None = None
     wrong_type: bool = False
+    changing: bool = False
     agree: bool | None = None
 
 
 async def inspect_key(routes: Routes, key: bytes) -> Inspection:
-    for _ in range(COMPARISONS):
-        found = await on_current_view(routes, partial(_measure, key))
-        if all(replica.problem for replica in found.replicas):
-            break
-        outcome = await synchronise(routes, [key], Mode.COMPARE)
-        found.agree, found.wrong_type = not outcome.divergent, bool(outcome.foreign)
-        for replica in found.replicas:
-            replica.behind = replica.address in outcome.behind
-            if failure := outcome.failures.get(replica.address):
-                replica.problem = failure.cause
-        if found.agree:
-            break
+    found = await on_current_view(routes, partial(_measure, key))
+    if all(replica.problem for replica in found.replicas):
+        return found
+    before = await on_current_view(routes, partial(_digests, key))
+    outcome = await synchronise(routes, [key], Mode.COMPARE)
+    behind, failures = set(outcome.behind), outcome.failures
+    if behind:
+        lasting, more_failures = await on_current_view(routes, partial(_still_behind, key))
+        failures |= more_failures
+        found.changing = before != await on_current_view(routes, partial(_digests, key))
+        behind = lasting if found.changing else behind
+    found.agree, found.wrong_type = not behind, bool(outcome.foreign)
+    for replica in found.replicas:
+        replica.behind = replica.address in behind
+        if failure := failures.get(replica.address):
+            replica.problem = failure.cause
     return found
+
+
+async def _digests(key: bytes, view: View) -> dict[str, object]:
+    """With the figures, since a very large set has no digest."""
+    replicas = Replicas(view.route(key))
+    digests = await Digests.take(replicas, [key])
+    figures = await replicas.each(lambda link: measure(link, replicas.fence, key))
+    return {
+        link.address: (digests.found[link].live, digests.found[link].deleted, found._replace(memory_bytes=0))
+        for link, found in figures.items()
+    }
+
+
+async def _still_behind(key: bytes, view: View) -> tuple[set[str], dict[str, InstanceError]]:
+    """The addresses that lack, after a pause, something that another replica had before it.
+
+    Writes on their way make the replicas of a busy key differ at almost every moment, but not in this way.
+    """
+    replicas = Replicas(view.route(key))
+    digests = await Digests.take(replicas, [key])
+    disputed: dict[bytes, State] = {}
+    for deleted in (True, False):
+        async for batch in stretches(replicas, digests.versions(deleted), deleted):
+            versions = [set(entries) for _, entries in batch[key]] or [set()]
+            for score, member in set.union(*versions) - set.intersection(*versions):
+                counts = score > digests.bound(key) or (member == FLOOR and score == digests.bound(key))
+                if counts and len(disputed) < MAX_DISPUTED_MEMBERS:
+                    disputed[member] = max(state := State(score, deleted), disputed.get(member, state))
+    await asyncio.sleep(SETTLING_S)
+    behind = set()
+    for members in lookups((key, member) for member in disputed):
+        states = await replicas.look_up(members)
+        for member in members[key]:
+            held = {link.address: found[key, member] for link, found in states.items()}
+            lacking = {address for address, state in held.items() if not state or state < disputed[member]}
+            if lacking != held.keys():  # otherwise the cap or a floor has since taken it from all
+                behind |= lacking
+    return behind, replicas.failures
 
 
 async def _measure(key: bytes, view: View) -> Inspection:

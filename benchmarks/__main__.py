@@ -81,9 +81,13 @@ def _workloads(options: argparse.Namespace, results: Results) -> list[Workload]:
     for pattern in patterns:
         if not any(fnmatchcase(each.name, pattern) for each in known):
             raise ValueError(f"there is no workload {pattern!r}: see --help")
-    done = results.setups.keys() - results.failures.keys() if options.resume else ()
     chosen = (each for each in known if any(fnmatchcase(each.name, pattern) for pattern in patterns))
-    return [each.scaled(options.scale) for each in chosen if each.name not in done]
+    return [each.scaled(options.scale) for each in chosen if not (options.resume and _done(each, results))]
+
+
+def _done(workload: Workload, results: Results) -> bool:
+    names = [load.title for load in clients.LOADS] if isinstance(workload, Clients) else [workload.name]
+    return workload.name in results.setups and results.failures.keys().isdisjoint(names)
 
 
 def _redis_server(wanted: str | None) -> Path:

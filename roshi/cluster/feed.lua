@@ -1,10 +1,18 @@
 -- One timeline over many keys. It reads the head of each key, and more only of the keys that lead,
 -- so its time grows with keys + rows and not with their product.
--- args: how many rows, the window (see window.lua), the bytes of members to return, and the bytes
--- to read. Returns {{the key's index, member, score, ...}, whether bytes cut the page short}.
--- If the heads alone take half of the bytes to read, it returns how many keys would fit.
+-- args: how many rows, the window (see window.lua), the bytes of members to return, the bytes to
+-- read, and whether it shares its call with any number of others.
+-- Returns {{the key's index, member, score, ...}, whether bytes cut the page short}.
+-- If the heads alone take half of the bytes to read, it returns how many keys would fit. That is 0
+-- if it shares its call, and the jobs before it have taken as much.
+local spent_by_others = 0
+
 local function job(first, args)
-  local keys, wanted, window, room, budget = unpack(args)
+  local keys, wanted, window, room, budget, shares = unpack(args)
+  spent_by_others, spent = spent_by_others + spent, 0
+  if shares and 2 * spent_by_others > budget then
+    return cmsgpack.pack(0)
+  end
   local read, oldest_first = reader(first, keys, window), window[3]
   -- A head is a little more than a key's share of the page: a command costs as much as three entries.
   local head = math.min(math.floor(wanted / keys + 1.6), wanted, STEP)
@@ -69,10 +77,12 @@ local function job(first, args)
     length, wanted, room = length + 3, wanted - 1, room - #rows[at]
     if wanted == 0 then
       break
-    elseif room < 0 or spent > budget then
-      return cmsgpack.pack({page, true})
     end
     at = at + 2
+    -- Entries that are read already cost only their comparisons, so they may go further past the budget.
+    if room < 0 or spent > (rows[at] and 2 * budget or budget) then
+      return cmsgpack.pack({page, true})
+    end
     if not rows[at] then -- read twice as many as before
       skipped[key] = (skipped[key] or 0) + #rows / 2
       rows, at = read(index_of[key], skipped[key], math.min(#rows, wanted, STEP)), 1

@@ -108,14 +108,13 @@ class PageQuery(Query):
         """The page's last event if it may have a sequel, and None if it reaches the window's end."""
         return page[-1] if len(page) == self.depth or type(page) is Cut else None
 
-    def _script_job(self, script: Script, floors: Floors, reply_bytes: int, rows: int) -> Job:
-        """The job's keys must be in ascending order."""
+    def _arguments(self, floors: Floors, reply_bytes: int) -> tuple[Any, ...]:
+        """For a script. The query's keys must be in ascending order."""
         window, keys = self.window, self.keys
         cursor = splits_a_score(window.origin) and cursor_argument(window.origin, keys)
         lows = bool(floors) and _floor_bounds(window, floors, keys)
         bounds = (*_score_bounds(window), window.oldest_first, cursor, lows)
-        args = (self.depth, bounds, reply_bytes, MAX_BYTES_PER_JOB)
-        return read_job(script, set_names(keys, False), args, rows, rows)
+        return self.depth, bounds, reply_bytes, MAX_BYTES_PER_JOB
 
     def _within(self, page: list[Event]) -> list[Event]:
         """Redis knows the score at which the window ends. Where it ends within that score is applied here."""
@@ -133,7 +132,8 @@ class Select(PageQuery):
         self, window: Window, floors: Floors, depth: int, reply_bytes: int, keys: list[bytes]
     ) -> None:
         self.window, self.depth, self.keys = window, depth, sorted(keys)
-        self.job = self._script_job(_SELECT, floors, reply_bytes, depth * len(keys))
+        names, rows = set_names(self.keys, False), depth * len(keys)
+        self.job = read_job(_SELECT, names, self._arguments(floors, reply_bytes), rows, rows)
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         found, cut = unpack(reply)
@@ -178,18 +178,24 @@ def _events(key: bytes, rows: list[bytes]) -> list[Event]:
 
 
 class Feed(PageQuery):
-    """One page over all the keys, merged inside Redis, with about `reply_bytes` of members at most."""
+    """One page over all the keys, merged inside Redis, with about `reply_bytes` of members at most.
+
+    One that `shares` joins a call as if its members were small, which saves a tenth of its cost.
+    If those of the jobs before it turn out to be large, it reads nothing.
+    """
 
     __slots__ = ()
 
     def __init__(
-        self, window: Window, floors: Floors, depth: int, reply_bytes: int, keys: list[bytes]
+        self, window: Window, floors: Floors, depth: int, reply_bytes: int, shares: bool, keys: list[bytes]
     ) -> None:
         self.window, self.depth, self.keys = window, depth, sorted(keys)
-        self.job = self._script_job(_FEED, floors, reply_bytes, depth + len(keys))
+        names, rows = set_names(self.keys, False), depth + len(keys)
+        args = (*self._arguments(floors, reply_bytes), shares)
+        self.job = make_job(_FEED, names, args, rows) if shares else read_job(_FEED, names, args, rows, rows)
 
     def keys_that_fit(self, reply: Reply) -> int:
-        """Fewer than it has, if their members are too large to merge in one job. Then there is no page."""
+        """Fewer than it has, if members are too large to merge them all in this call. Then it has no page."""
         return len(self.keys) if reply.startswith(_PAGE) else int(unpack(reply))
 
     def pages(self, reply: Reply) -> list[list[Event]]:

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from roshi import Cursor, Event, Farm, Selection
 from roshi.errors import AnswerTooLargeError
 from roshi.events import FLOOR, Window
+from roshi.pool.topology.policies import Policies, Policy
+from roshi.reshard import amend
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.walk import walk
@@ -22,10 +24,19 @@ SCORES = st.sampled_from([-1.5, 0.0, 1.0, 2.0, 3.0, 1318516439.8571312])
 ALL_MEMBERS = [b"", b"B", b"a", b"a\0", b"ab", b"c", b"d", b"\xfe"]
 MEMBERS = st.sampled_from(ALL_MEMBERS)
 EVENTS = st.builds(Event, st.sampled_from(KEYS), SCORES, MEMBERS)
+MISSED_BY = st.sampled_from([None, 0, 1, 2])
 #: Events, whether they are deletes, and the cluster that misses them, if one does.
-WRITES = st.lists(
-    st.tuples(st.lists(EVENTS, max_size=12), st.booleans(), st.sampled_from([None, 0, 1, 2])), max_size=10
+WRITE = st.tuples(st.lists(EVENTS, max_size=12), st.booleans(), MISSED_BY)
+#: A clear is a delete of the member that holds the key's floor.
+FLOORS = st.builds(Event, st.sampled_from(KEYS), SCORES, st.just(FLOOR))
+CLEAR = st.tuples(st.lists(FLOORS, min_size=1, max_size=2), st.just(True), MISSED_BY)
+WRITES = st.lists(WRITE, max_size=10)
+HISTORIES = st.tuples(st.lists(WRITE, min_size=2, max_size=8), st.lists(CLEAR, max_size=2)).flatmap(
+    lambda parts: st.permutations(parts[0] + parts[1])
 )
+#: The score at or below which the events of the keys that start with "a" have expired, if they expire.
+EXPIRIES = st.sampled_from([None, None, 0.0, 1.0, 2.5])
+NOW_S = 1000
 CURSORS = st.none() | st.builds(Cursor, SCORES, MEMBERS, st.sampled_from(KEYS))
 WINDOWS = st.builds(
     Window.between, st.builds(Window, CURSORS, CURSORS, st.just(False)), *[st.none() | SCORES] * 2
@@ -60,12 +71,32 @@ async def apply(farm, clusters, writes):
     model = Model()
     for events, deleted, missed in writes:
         model.apply(events, deleted)
-        if missed is None or len(clusters) == 1:
-            await (farm.delete if deleted else farm.insert)(events)
-        else:
+        if missed is not None and len(clusters) > 1:
             await write_without(farm, clusters[missed % len(clusters)], events, deleted)
+        elif events and events[0].member == FLOOR:
+            await farm._coordinator.writer.clear([(key, score) for key, score, _ in events])
+        else:
+            await (farm.delete if deleted else farm.insert)(events)
     await farm.drain()
+    for key in KEYS:
+        if (key, FLOOR) in model.states:
+            forget(model, key, model.states[key, FLOOR][0])
     return model
+
+
+def forget(model, key, floor):
+    for (own, member), (score, _) in list(model.states.items()):
+        if own == key and score <= floor and member != FLOOR:
+            del model.states[own, member]
+
+
+async def expire(farm, model, floor):
+    """The replicas keep what expires, each its own part of it."""
+    pool = farm._coordinator.pool
+    pool.now_s = lambda: NOW_S
+    await amend.set_policies(pool, pool.topology, Policies([Policy(b"a", max_age_s=NOW_S - floor)]))
+    for key in (b"a", b"a+"):
+        forget(model, key, floor)
 
 
 def within(events, before, after):
@@ -123,9 +154,11 @@ async def check_reads(farm, model, offset, limit, window):
         (3, "SendAllReadAll", tiny_limits),
     ],
 )
-@settings(max_examples=60)
-@given(writes=WRITES, offset=st.integers(0, 3), limit=st.integers(1, 4), window=WINDOWS)
-def test_reads_see_every_acknowledged_write(clusters, count, strategy, limits, writes, offset, limit, window):
+@settings(max_examples=30)
+@given(writes=HISTORIES, expiry=EXPIRIES, offset=st.integers(0, 3), limit=st.integers(1, 4), window=WINDOWS)
+def test_reads_see_every_acknowledged_write(
+    clusters, count, strategy, limits, writes, expiry, offset, limit, window
+):
     """Of 3 clusters, 2 acknowledge a write, and of 2 clusters 1, so that one can always miss it."""
     used = Clusters(clusters[-count:])
     options = {"read_strategy": strategy, "repair_strategy": "NoRepairs", "write_quorum": max(1, count - 1)}
@@ -133,14 +166,35 @@ def test_reads_see_every_acknowledged_write(clusters, count, strategy, limits, w
     async def scenario():
         async with connect(used, **options) as farm:
             model = await apply(farm, used, writes)
+            if expiry is not None:
+                await expire(farm, model, expiry)
             with limits():
                 await check_reads(farm, model, offset, limit, window)
 
     asyncio.run(scenario())
 
 
+@settings(max_examples=25)
+@given(writes=HISTORIES)
+def test_reads_repair_all_that_they_could_show(clusters, writes):
+    async def scenario():
+        async with connect(clusters, read_strategy="SendAllReadAll", repair_strategy="AllRepairs") as farm:
+            model = await apply(farm, clusters, writes)
+            await farm._coordinator.reader.count(KEYS, Window(), None)
+            await farm.drain()
+            live = {name: members for name, members in model.sets().items() if name.endswith(b"+")}
+            for sets in clusters.contents():
+                assert {name: set(sets[name]) for name in sets if name.endswith(b"+")} == {
+                    name: set(members) for name, members in live.items()
+                }
+            await farm._coordinator.reader.lookup([(key, member) for key in KEYS for member in ALL_MEMBERS])
+        assert clusters.contents() == [model.sets()] * 3
+
+    asyncio.run(scenario())
+
+
 @settings(max_examples=40)
-@given(writes=WRITES, data=st.data())
+@given(writes=HISTORIES, data=st.data())
 def test_order_and_duplicates_do_not_matter_and_a_walk_converges(clusters, writes, data):
     again = data.draw(st.permutations(writes + writes[::2]))
 

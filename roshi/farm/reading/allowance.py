@@ -40,4 +40,5 @@ class Allowance:
 
     def reply_bytes(self, jobs: int) -> int:
         """Where each of some scripts that run side by side is to stop. Each gives one row at least."""
-        return min(MAX_BYTES_PER_JOB, min(self._left, MAX_BYTES_PER_ROUND_TRIP) // (_SCRIPTS_DIVISOR * jobs))
+        together = min(self._max_bytes, MAX_BYTES_PER_ROUND_TRIP) // _SCRIPTS_DIVISOR
+        return min(MAX_BYTES_PER_JOB, together // jobs)

@@ -23,6 +23,8 @@ MAX_KEYS_PER_WAVE = 2 * MAX_KEYS_PER_JOB
 MAX_ROWS_PER_WAVE, MIN_ROWS_PER_ROUTE = 4 * MAX_ROWS_PER_JOB, 500
 #: How much deeper a page is read again when a dispute has taken rows from it.
 _DEEPER = 4
+#: Waiting streams share a round trip's bytes, but only so many: smaller pages would cost too many trips.
+_MAX_SHARERS = 15
 
 
 class _Stream(NamedTuple):
@@ -46,6 +48,8 @@ class Timeline:
         self._pending: list[Event] = []
         #: Once it is known, the event past which none can be in the answer, or need leave Redis.
         self._last: Event | None = None
+        #: Only this one shares a call with many others, so a timeline is put off once at most.
+        self._first_trip = True
         if len(keys) > MAX_KEYS_PER_WAVE:  # keys of one route stay together, so that jobs stay few
             keys = list(chain.from_iterable(part for _, part in read.split(keys)[1]))
         self._streams = _portions(_Stream(keys, window, self._wanted), MAX_KEYS_PER_WAVE)
@@ -69,7 +73,9 @@ class Timeline:
         parts = read.split(stream.keys)
         jobs = len(parts[1]) * self._peers
         depth = min(stream.depth, _deepest(jobs))
-        query = partial(Feed, window, read.floors, depth, self._allowance.reply_bytes(jobs))
+        reply_bytes = self._allowance.reply_bytes(jobs + min(len(self._streams), _MAX_SHARERS))
+        query = partial(Feed, window, read.floors, depth, reply_bytes, self._first_trip)
+        self._first_trip = False
         for ask in await read.ask(parts, query):
             await self._take(ask, _Stream(ask.query.keys, stream.window, depth))
         self._window.sort(pending)
@@ -79,7 +85,7 @@ class Timeline:
     async def _take(self, ask: Ask[Feed], stream: _Stream) -> None:
         """Keeps a page's events, and what is left of its stream."""
         if (fit := min(map(ask.query.keys_that_fit, ask.replies))) < len(stream.keys):
-            self._streams += _portions(stream, fit)
+            self._streams += _portions(stream, fit or len(stream.keys))
             return
         events, horizon, thinned = await true_page(self._read, ask)
         if horizon and len(events) < self._wanted:

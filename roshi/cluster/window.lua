@@ -26,7 +26,8 @@ local function reader_by_score(before_first, low, high, oldest_first, lows)
       if skip == 0 and call('ZCOUNT', name, from, high) == 0 then -- most keys of a poll: a third cheaper
         return NONE
       end
-      return call('ZRANGEBYSCORE', name, from, high, 'WITHSCORES', 'LIMIT', DIGITS[skip] or skip, DIGITS[count] or count)
+      return call('ZRANGEBYSCORE', name, from, high,
+        'WITHSCORES', 'LIMIT', DIGITS[skip] or skip, DIGITS[count] or count)
     end
   elseif lows or low ~= '-inf' or high ~= '+inf' then
     return function(index, skip, count)
@@ -35,8 +36,8 @@ local function reader_by_score(before_first, low, high, oldest_first, lows)
     end
   end
   return function(index, skip, count)
-    local last = skip + count - 1
-    return call('ZREVRANGE', KEYS[before_first + index], DIGITS[skip] or skip, DIGITS[last] or last, 'WITHSCORES')
+    local name, last = KEYS[before_first + index], skip + count - 1
+    return call('ZREVRANGE', name, DIGITS[skip] or skip, DIGITS[last] or last, 'WITHSCORES')
   end
 end
 
@@ -75,6 +76,7 @@ local function reader(first, keys, window)
       below[index], size[index] = seek(name, floor or low, high, oldest_first, cursor, index <= cursor[3])
     end
     count = math.min(count, size[index] - skip)
-    return count > 0 and read_from(name, below[index] + (oldest_first and skip or -skip), count, oldest_first) or NONE
+    local gap = below[index] + (oldest_first and skip or -skip)
+    return count > 0 and read_from(name, gap, count, oldest_first) or NONE
   end
 end

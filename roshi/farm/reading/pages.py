@@ -29,7 +29,7 @@ async def pages(
 ) -> dict[bytes, list[Event]]:
     """For each of the read's keys, `limit` events after the first `offset`. `limit` is 1 or more."""
     keys, wanted = read.keys, offset + limit
-    records: dict[bytes, list[Event]] = dict.fromkeys(keys, [])  # noqa: RUF024 - each is replaced or dropped
+    records: dict[bytes, list[Event]] = {key: [] for key in keys}
     asked = 0
     while asked < len(keys):
         size, parts, query = _next_wave(read, asked, window, min(wanted, MAX_ROWS_PER_JOB), allowance)

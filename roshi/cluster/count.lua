@@ -1,9 +1,9 @@
 -- How many entries of each key lie in a window, with a digest that shows whether replicas mean the same ones.
 -- args: the window's two cursors, `before` and `after` (see window.lua); false, or each key's floor or
--- false; the count to stop at; the most entries of one piece; whether a whole set's checksum will do;
--- and the bytes and entries after which the remaining keys are left unread.
+-- false; the count to stop at; the most entries of one piece; the method (see counts.py); and the
+-- bytes and entries after which the remaining keys are left unread.
 -- Returns for each key {count, digest}, and a cursor's score and member if that was only a first piece.
-local MIN_CHECKSUM_ENTRIES, MAX_CHECKSUM_ENTRIES = 1000, 50000
+local LARGE_COUNT, MAX_CHECKSUM_ENTRIES = 1000, 50000
 
 local function rank(name, index, cursor)
   return count_below(name, cursor[1], cursor[2], index <= cursor[3])
@@ -12,7 +12,7 @@ end
 -- DUMP ends in 2 bytes of version and a CRC-64 of the set. For 10,000 entries it takes 1.3 ms, and
 -- `hash_piece` 3.2 ms. It cannot stop early, so it is used only on a set that is known to be small.
 local function checksum(name, size, count, max_bytes)
-  if count >= MIN_CHECKSUM_ENTRIES and size <= math.min(2 * count, MAX_CHECKSUM_ENTRIES) then
+  if size <= math.min(2 * count, MAX_CHECKSUM_ENTRIES) then
     local bytes = redis.pcall('MEMORY', 'USAGE', name, 'SAMPLES', '0') -- an error where it is disabled
     if type(bytes) == 'number' and bytes <= max_bytes then
       local dump = call('DUMP', name)
@@ -35,7 +35,7 @@ local function hash_piece(name, high, count, budget)
 end
 
 local function job(first, args)
-  local before, after, floors, limit, piece, checksum_will_do, budget, entries = unpack(args, 2)
+  local before, after, floors, limit, piece, method, budget, entries = unpack(args, 2)
   local tallies = {}
   spent = 0
   for i = 1, args[1] do
@@ -47,12 +47,17 @@ local function job(first, args)
       low = math.max(low, call('ZCOUNT', name, '-inf', floors[i]))
     end
     local count = math.max(0, math.min(high - low, limit))
-    local digest = count == 0 and '' or checksum_will_do and checksum(name, size, count, 2 * budget)
-    local done = count
+    local done, digest = count, nil
+    if count == 0 or (count >= LARGE_COUNT and method == 'quick') then
+      digest = ''
+    elseif count >= LARGE_COUNT and method == 'checksum' then
+      digest = checksum(name, size, count, 2 * budget)
+    end
     if not digest then
       done, digest = hash_piece(name, high, math.min(count, piece), budget)
+      entries = entries - done
     end
-    tallies[i], entries = {done, digest}, entries - done
+    tallies[i] = {done, digest}
     if done < count then -- the cursor needs a member only where it lies among equal scores
       local pair = call('ZRANGE', name, high - done - 1, high - done, 'WITHSCORES')
       tallies[i][3], tallies[i][4] = pair[4], pair[2] == pair[4] and pair[3] or ''

@@ -1,5 +1,6 @@
 """Counting a window's events inside Redis, with digests by which replicas' counts can be trusted."""
 
+from enum import StrEnum
 from typing import NamedTuple
 
 from roshi.cluster.names import set_names
@@ -19,38 +20,47 @@ from roshi.pool.fence.script import READS, Script, lua
 
 #: A job that has counted this many entries leaves its remaining keys unread.
 MAX_ENTRIES_PER_COUNT = 5 * MAX_ROWS_PER_JOB
-_CHECKSUM_BYTES = 10
+_HASH_BYTES = 40
 
 _COUNT = Script.fenced(READS, SEEK, lua("roshi.cluster", "count"))
+
+
+class Method(StrEnum):
+    """What vouches for a count of 1,000 or more. A smaller one always comes with a hash of its members."""
+
+    QUICK = "quick"  # nothing
+    CHECKSUM = "checksum"  # the whole set's checksum where that is quicker, and else a hash
+    HASH = "hash"  # a hash, which is the same on every kind of server
 
 
 class Tally(NamedTuple):
     """One replica's count of one key. With `rest`, it has counted only as far back as that cursor.
 
-    Equal tallies stand for the same members, so their number is the true one.
+    Equal tallies with a digest stand for the same members, so their number is the true one.
     """
 
     events: int
     digest: bytes
     rest: Cursor | None
 
+    @property
+    def unproven(self) -> bool:
+        return self.events > 0 and not self.digest
+
     def contradicts(self, other: "Tally") -> bool:
         """A whole set's checksum also depends on the server's version, and on what is outside the window."""
-        if _CHECKSUM_BYTES in (len(self.digest), len(other.digest)):
-            return self.rest is other.rest is None and self.events != other.events
-        return self != other
+        if len(self.digest) == len(other.digest) == _HASH_BYTES:
+            return self != other
+        return self.rest is other.rest is None and self.events != other.events
 
 
 class Count(Query):
-    """Counts up to `limit` events of each key, newest first.
-
-    With `piece`, it covers at most that many, by a digest that is the same on every kind of server.
-    """
+    """Counts up to `limit` events of each key, newest first. A hash covers at most `piece` of them."""
 
     __slots__ = ()
 
     def __init__(
-        self, window: Window, floors: Floors, limit: int, piece: int | None, keys: list[bytes]
+        self, window: Window, floors: Floors, limit: int, piece: int, method: Method, keys: list[bytes]
     ) -> None:
         self.keys = keys = sorted(keys)
         args = (
@@ -58,12 +68,12 @@ class Count(Query):
             cursor_argument(window.after, keys),
             bool(floors) and [key in floors and repr(floors[key]) for key in keys],
             limit,
-            piece or MAX_ROWS_PER_JOB,
-            piece is None,
+            piece,
+            method.value,
             MAX_BYTES_PER_JOB // 2,
             MAX_ENTRIES_PER_COUNT,
         )
-        members = min(limit, piece or limit) * len(keys)
+        members = min(limit, piece) * len(keys)
         self.job = read_job(_COUNT, set_names(keys, False), args, len(keys), members)
 
     def tallies(self, reply: Reply) -> list[Tally]:

@@ -65,13 +65,22 @@ async def test_no_row_leaves_replicas_that_agree(clusters, size, member_bytes):
         assert bytes_sent(clusters) - before < 20_000  # most of which is the replies to INFO
 
 
-async def test_a_large_key_is_counted_without_reading_its_members(clusters):
-    (instance,) = clusters[0]
-    async with connect(instance.address) as farm:
-        fill([instance], {str(n): n for n in range(10_000)})
-        before = instance.calls("zrange")
+async def test_a_large_key_is_counted_by_the_checksums_of_a_quorum(lab):
+    clusters = lab.clusters(1, 1, 1)
+    async with connect(clusters, "SendAllReadQuorum", threshold_latency_s=600, timeout_s=600) as farm:
+        fill(clusters.instances, {str(n): n for n in range(10_000)})
         assert await count(farm) == 10_000
-        assert instance.calls("zrange") == before
+        await farm.drain()
+        assert sorted(instance.calls("dump") for instance in clusters.instances) == [0, 1, 1]
+        assert not any(instance.calls("zrange") for instance in clusters.instances)
+        slow, *others = clusters.instances
+        for number, instance in enumerate(others):
+            fill([instance], {f"only on {number}": 1})
+        slow.freeze()
+        try:
+            assert [await count(farm) for _ in range(5)] == [10_002] * 5
+        finally:
+            slow.thaw()
 
 
 @pytest.mark.parametrize("size", [10, 12_000])

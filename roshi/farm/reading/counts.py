@@ -2,12 +2,15 @@
 
 Replicas count, and send a digest of the members that they counted. Where those agree no row leaves
 Redis. Where they differ, ever smaller pieces are compared, and only a small one is read and merged.
+
+A large key's digest is nearly all of its count's cost. So it is asked for in a second round trip, and
+only of the replicas that the answer rests on.
 """
 
 import asyncio
 from functools import partial
 
-from roshi.cluster.counts import Count, Tally
+from roshi.cluster.counts import Count, Method, Tally
 from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, distinct
 from roshi.events import Window
 from roshi.farm.reading.allowance import Allowance
@@ -27,15 +30,17 @@ async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
     """For each of the read's keys, up to `limit`, which is 1 or more."""
     found = dict.fromkeys(read.keys, 0)
     waiting, window = list(read.keys), Window(window.before, window.after)
+    query = partial(Count, window, read.floors, limit, MAX_ROWS_PER_JOB, Method.QUICK)
     while waiting:
         wave, waiting = waiting[:MAX_KEYS_PER_JOB], waiting[MAX_KEYS_PER_JOB:]
         unfinished = []
-        for ask in await read.ask(read.split(wave), partial(Count, window, read.floors, limit, None)):
+        for ask in await read.ask(read.split(wave), query):
             answered = _tallies(ask)
             waiting += ask.query.keys[len(answered) :]
             for key, tallies in zip(ask.query.keys, answered, strict=False):
-                if len(tallies) == 1 and not tallies[0].rest:
-                    found[key] = tallies[0].events
+                first = tallies[0]
+                if len(tallies) == 1 and not first.rest and (len(ask.replies) == 1 or not first.unproven):
+                    found[key] = first.events
                 else:
                     unfinished.append((key, tallies))
         for at in range(0, len(unfinished), MAX_KEYS_AT_ONCE):
@@ -57,8 +62,10 @@ async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, t
     total, piece = 0, MAX_ROWS_PER_JOB
     rest: Window | None
     while True:
-        most = max(tally.events for tally in tallies)
-        if len(tallies) == 1:
+        most, method = max(tally.events for tally in tallies), Method.HASH
+        if len(tallies) == 1 and tallies[0].unproven:
+            rest, method = window, Method.CHECKSUM
+        elif len(tallies) == 1:
             total, piece = total + most, min(_FACTOR * piece, MAX_ROWS_PER_JOB)
             rest = Window(tallies[0].rest, window.after) if tallies[0].rest else None
         elif most > MAX_ROWS_PER_DISPUTE:
@@ -69,7 +76,8 @@ async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, t
         if rest is None or total == limit:
             return total
         window = rest
-        asks = await read.ask(read.split([key]), partial(Count, window, read.floors, limit - total, piece))
+        query = partial(Count, window, read.floors, limit - total, piece, method)
+        asks = await read.ask(read.split([key]), query, costly=method is Method.CHECKSUM)
         if not asks:  # the key has become unavailable
             return total
         (tallies,) = _tallies(asks[0])

@@ -47,10 +47,16 @@ class Read:
             for at in range(0, len(part), MAX_KEYS_PER_JOB)
         ]
 
-    async def ask(self, parts: Parts, query: Callable[[list[bytes]], Q], attempt: int = 1) -> list[Ask[Q]]:
-        """One round trip, with a query for each part. Every ask that is returned has a reply."""
+    async def ask(
+        self, parts: Parts, query: Callable[[list[bytes]], Q], attempt: int = 1, costly: bool = False
+    ) -> list[Ask[Q]]:
+        """One round trip, with a query for each part. Every ask that is returned has a reply.
+
+        A `costly` query spares the replicas whose replies would not be waited for, where it can.
+        """
         (view, jobs), strategy, measures = parts, self._strategy, self.measures
-        asks = [strategy.ask(route, query(keys)) for route, keys in jobs]
+        send = strategy.ask_sparingly if costly else strategy.ask
+        asks = [send(route, query(keys)) for route, keys in jobs]
         complete = True
         for ask in asks:
             await ask.done

@@ -155,7 +155,7 @@ class _Deadlines:
 
 
 class Strategy:
-    """SendAllReadQuorum, the default, and the base of the others."""
+    """Asks all replicas, and waits for a read quorum. Each strategy changes some of that."""
 
     sees_all_writes = True
 
@@ -184,8 +184,26 @@ class Strategy:
         ask.send(route.readers())
         return ask
 
+    def ask_sparingly(self, route: Route, query: Q) -> Ask[Q]:
+        """For a costly query that follows one which all the strategy's replicas got."""
+        return self.ask(route, query)
+
     def _enough(self, route: Route) -> Verdicts:
         return route.seen
+
+    def _ask_quorum(self, route: Route, query: Q, readers: list[tuple[Link, int]]) -> Ask[Q]:
+        ask = _Widening(self, route, query, route.seen)
+        ask.start(readers, all_at_once=False)
+        self._deadlines.watch(ask)
+        return ask
+
+
+class SendAllReadQuorum(Strategy):
+    """The default."""
+
+    def ask_sparingly(self, route: Route, query: Q) -> Ask[Q]:
+        """A slow replica still owes its reply to the query before, so it is not among the first."""
+        return self._ask_quorum(route, query, sorted(_shuffled(route), key=lambda reader: reader[0].jobs))
 
 
 class SendQuorumReadQuorum(Strategy):
@@ -203,10 +221,7 @@ class SendQuorumReadQuorum(Strategy):
     def ask(self, route: Route, query: Q) -> Ask[Q]:
         readers = route.readers()
         first = self._turn % (len(readers) or 1)
-        ask = _Widening(self, route, query, route.seen)
-        ask.start(readers[first:] + readers[:first], all_at_once=False)
-        self._deadlines.watch(ask)
-        return ask
+        return self._ask_quorum(route, query, readers[first:] + readers[:first])
 
 
 class SendAllReadAll(Strategy):
@@ -257,7 +272,7 @@ def _shuffled(route: Route) -> list[tuple[Link, int]]:
 
 
 STRATEGIES: dict[str, type[Strategy]] = {
-    "SendAllReadQuorum": Strategy,
+    "SendAllReadQuorum": SendAllReadQuorum,
     "SendQuorumReadQuorum": SendQuorumReadQuorum,
     "SendAllReadAll": SendAllReadAll,
     "SendAllReadFirstLinger": SendAllReadFirstLinger,

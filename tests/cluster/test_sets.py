@@ -10,19 +10,6 @@ from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.walk import walk
 
-
-@pytest.fixture(scope="module")
-def instance(module_lab):
-    return module_lab.instance()
-
-
-@pytest.fixture
-async def farm(instance):
-    instance.client.flushall()
-    async with Farm.connect(instance.address) as farm:
-        yield farm
-
-
 TABLE = {
     "+": {"insert": ["+1", "+1", "+2"], "delete": ["+1", "-1", "-2"]},
     "-": {"insert": ["-1", "-1", "+2"], "delete": ["-1", "-1", "-2"]},

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from roshi import Cursor, Event, Farm
+from roshi import Cursor, Event
 from roshi.errors import AnswerTooLargeError
 from roshi.events import Window, order
 from roshi.pool.connections.link import Link
@@ -13,16 +13,9 @@ from roshi.pool.connections.link import Link
 MIB = 2**20
 
 
-@pytest.fixture(scope="module")
-def instance(module_lab):
-    return module_lab.instance()
-
-
 @pytest.fixture
-async def reader(instance):
-    instance.client.flushall()
-    async with Farm.connect(instance.address, timeout_s=30) as farm:
-        yield farm._coordinator.reader
+def reader(farm):
+    return farm._coordinator.reader
 
 
 def store(instance, events):

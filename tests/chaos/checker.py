@@ -2,15 +2,18 @@
 
 A member's state is (score, deleted), and the merge rule is the order of those tuples. States only
 rise, so a read must show one that is no lower than the highest acknowledged before it started, and
-that some write had sent before it ended. A write that was not acknowledged sets no such floor, and
-may land at any later time.
+that some write had sent before it ended. A write that was not acknowledged binds no read, and may
+land at any later time. A clear, and a policy's age, act as a delete of every member of the key.
+
+The only read that may be behind is one that says so.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from tests.chaos.history import Event, History, Page, Read, Write
+from tests.chaos.history import EVERY_MEMBER, Count, Event, History, Lookup, Page, Read
 from tests.harness.model import Model
 
 LOST_WRITE = "lost write"
@@ -18,12 +21,16 @@ RETURNED_DELETE = "returned delete"
 STALE_READ = "stale read"
 NEVER_WRITTEN = "never written"
 MALFORMED_PAGE = "malformed page"
+WRONG_COUNT = "wrong count"
 DIVERGED = "diverged replica"
 MISPLACED = "misplaced set"
+NOT_FREED = "entry not freed"
 
 State = tuple[float, bool]
 #: One instance's sorted sets, as {"key+": {member: score}}.
 Sets = dict[str, dict[str, float]]
+#: The state of a member that nobody has written, which is below every other.
+_ABSENT: State = (-math.inf, True)
 
 
 class Violation(NamedTuple):
@@ -40,61 +47,123 @@ class Violation(NamedTuple):
         return f"{self.kind}: {self.key} {self.member or ''}: {self.detail} ({where})"
 
 
+class _Bounds(NamedTuple):
+    """What one read may show of a member: any of the states `sent` that is no lower than `least`."""
+
+    sent: list[State]
+    least: State
+    highest_delete: float
+
+    @property
+    def allowed(self) -> list[State]:
+        return [state for state in self.sent if state >= self.least]
+
+
+class _Writes:
+    """Each member's writes, as (state, when it was sent, when it was acknowledged)."""
+
+    def __init__(self, history: History):
+        self._policy = history.policy
+        self._members = defaultdict(lambda: defaultdict(list))
+        self._clears = defaultdict(list)
+        for write in history.writes:
+            times = (write.span.start, math.inf if write.error else write.span.end)
+            for key, score, member in write.events:
+                writes = self._clears[key] if member == EVERY_MEMBER else self._members[key][member]
+                writes.append(((score, write.deleted), *times))
+        for key in self._members:
+            if (policy := history.policy(key)) and policy.floor is not None:
+                self._clears[key].append(((policy.floor, True), *policy.span))
+
+    def members(self, key: str) -> list[str]:
+        return list(self._members.get(key, ()))
+
+    def bounds(self, key: str, member: str, read: Read) -> _Bounds:
+        start, end = -math.inf if read.degraded else read.span.start, read.span.end
+        sent, least, highest_delete = [_ABSENT], _ABSENT, -math.inf
+        for state, sent_at, acknowledged_at in self._members[key].get(member, []) + self._clears[key]:
+            if sent_at <= end:
+                sent.append(state)
+                if acknowledged_at < start:
+                    least = max(least, state)
+                    highest_delete = max(highest_delete, state[0]) if state[1] else highest_delete
+        if not least[1] and self._may_have_fallen_off(key, (least[0], member), end):
+            least = _ABSENT
+        return _Bounds(sent, least, highest_delete)
+
+    def _may_have_fallen_off(self, key: str, place: tuple[float, str], by: float) -> bool:
+        policy = self._policy(key)
+        if not (policy and policy.cap and policy.span.start <= by):
+            return False
+        above = (
+            any((state[0], member) > place and sent_at <= by for state, sent_at, _ in writes)
+            for member, writes in self._members[key].items()
+        )
+        return sum(above) >= policy.cap
+
+
 def check_reads(history: History) -> list[Violation]:
-    sent = defaultdict(lambda: defaultdict(list))
-    for write in history.writes:
-        for key, score, member in write.events:
-            sent[key][member].append(((score, write.deleted), write))
+    writes, checks = _Writes(history), {Page: _check_page, Count: _check_count, Lookup: _check_lookup}
     return [
         Violation(*found, read)
         for read in history.reads
-        for page in read.pages
-        for found in _check_page(page, read, sent, history)
+        for answer in read.answers
+        for found in checks[type(answer)](answer, read, writes)
     ]
 
 
-def _check_page(page: Page, read: Read, sent, history: History) -> Iterator[tuple]:
+def _check_page(page: Page, read: Read, writes: _Writes) -> Iterator[tuple]:
     shown = {(key, member): score for key, score, member in page.events}
     ranks = list(map(_rank, page.events))
     if (
         ranks != sorted(ranks, reverse=True)
         or not len(shown) == len(ranks) <= page.limit
-        or any(event.key not in page.keys or _is_above(event, page) for event in page.events)
+        or not all(event.key in page.keys and _is_asked_for(event, page) for event in page.events)
     ):
         yield MALFORMED_PAGE, ",".join(page.keys), None, str(page)
         return
-    amnesias = [amnesia for amnesia in history.amnesias if amnesia.reads.overlaps(read.span)]
 
-    def binds(write: Write, key: str) -> bool:
-        excused = any(key in amnesia.keys and amnesia.writes.overlaps(write.span) for amnesia in amnesias)
-        return not (write.error or read.degraded or excused) and write.span.end < read.span.start
+    def must_show(event: Event) -> bool:
+        """A full page says nothing of what follows its last row."""
+        return _is_asked_for(event, page) and not (len(ranks) == page.limit and _rank(event) < ranks[-1])
 
-    written = {(key, member) for key in page.keys for member in sent[key]}
+    written = {(key, member) for key in page.keys for member in writes.members(key)}
     for key, member in sorted(written | shown.keys()):
-        writes = sent[key].get(member, ())
-        possible = [state for state, write in writes if write.span.start <= read.span.end]
-        binding = [state for state, write in writes if binds(write, key)]
-        floor = max(binding, default=None)
-        if (score := shown.get((key, member))) is None:
-            if floor and all(_must_show(key, member, state, page) for state in possible if state >= floor):
-                yield STALE_READ, key, member, f"missing, after {_spell(floor)}"
-        elif (score, False) not in possible:
-            yield NEVER_WRITTEN, key, member, f"shown at {score}"
-        elif floor and (score, False) < floor:
-            buried = any(deleted and at >= score for at, deleted in binding)
-            kind = RETURNED_DELETE if buried else STALE_READ
-            yield kind, key, member, f"shown at {score}, after {_spell(floor)}"
+        bounds = writes.bounds(key, member, read)
+        yield from _check_member(Lookup(key, member, shown.get((key, member))), bounds, must_show)
 
 
-def _must_show(key: str, member: str, state: State, page: Page) -> bool:
-    """A full page says nothing of what follows its last row."""
-    event, deleted = Event(key, state[0], member), state[1]
-    cut_off = len(page.events) == page.limit and _rank(event) < _rank(page.events[-1])
-    return not (deleted or cut_off or _is_above(event, page))
+def _check_lookup(lookup: Lookup, read: Read, writes: _Writes) -> Iterator[tuple]:
+    return _check_member(lookup, writes.bounds(lookup.key, lookup.member, read), lambda event: True)
 
 
-def _is_above(event: Event, page: Page) -> bool:
-    return page.below is not None and _rank(event) >= _rank(page.below)
+def _check_member(found: Lookup, bounds: _Bounds, must_show: Callable[[Event], bool]) -> Iterator[tuple]:
+    key, member, score = found
+    if score is None:
+        if not bounds.least[1] and all(
+            not deleted and must_show(Event(key, at, member)) for at, deleted in bounds.allowed
+        ):
+            yield STALE_READ, key, member, f"missing, after {_spell(bounds.least)}"
+    elif (score, False) not in bounds.sent:
+        yield NEVER_WRITTEN, key, member, f"shown at {score}"
+    elif (score, False) < bounds.least:
+        kind = RETURNED_DELETE if bounds.highest_delete >= score else STALE_READ
+        yield kind, key, member, f"shown at {score}, after {_spell(bounds.least)}"
+
+
+def _check_count(count: Count, read: Read, writes: _Writes) -> Iterator[tuple]:
+    fewest = most = 0
+    for member in writes.members(count.key):
+        allowed = writes.bounds(count.key, member, read).allowed
+        counted = [not deleted and count.scores.holds(score) for score, deleted in allowed]
+        fewest, most = fewest + all(counted), most + any(counted)
+    limit = math.inf if count.limit is None else count.limit
+    if not min(fewest, limit) <= count.found <= min(most, limit):
+        yield WRONG_COUNT, count.key, None, f"{count} is not from {fewest} to {most}"
+
+
+def _is_asked_for(event: Event, page: Page) -> bool:
+    return page.scores.holds(event.score) and (page.below is None or _rank(event) < _rank(page.below))
 
 
 def _rank(event: Event) -> tuple:
@@ -102,19 +171,22 @@ def _rank(event: Event) -> tuple:
 
 
 def check_data(
-    history: History, contents: dict[str, Sets], owners: Callable[[str], list[str]]
+    history: History,
+    contents: dict[str, Sets],
+    owners: Callable[[str], list[str]],
+    max_size: float = math.inf,
 ) -> list[Violation]:
-    """`contents` holds every instance, retired ones too. `owners` names a key's, one in each cluster."""
+    """`contents` holds every instance, retired ones too. `owners` names all that must hold a key."""
     violations = []
     held = defaultdict(lambda: defaultdict(list))
     for instance, sets in contents.items():
         for name, rows in sets.items():
             key, deleted = name[:-1], name[-1] == "-"
-            if instance not in owners(key):
+            if instance in owners(key):
+                for member, score in rows.items():
+                    held[key, member][instance].append((score, deleted))
+            elif instance not in history.rolled_back:
                 violations.append(Violation(MISPLACED, key, None, f"{name} lies on {instance}"))
-                continue
-            for member, score in rows.items():
-                held[key, member][instance].append((score, deleted))
 
     acknowledged, model, written = Model(), Model(), set()
     for write in history.writes:
@@ -125,24 +197,48 @@ def check_data(
                 acknowledged.apply([event], write.deleted)
             if not write.error or any(state in states for states in held.get(slot, {}).values()):
                 model.apply([event], write.deleted)
+    freed, trimmable = _removed(history, model, max_size)
 
     for slot in sorted(held.keys() | model.states.keys()):
         copies = {instance: held[slot][instance] for instance in owners(slot[0])}
-        wanted, floor = model.states.get(slot), acknowledged.states.get(slot)
+        wanted, least = None if slot in freed else model.states.get(slot), acknowledged.states.get(slot)
+        found = [state for states in copies.values() for state in states]
         if all(states == [wanted] for states in copies.values()):
             continue
-        found = [state for states in copies.values() for state in states]
+        if not found and (slot in freed or slot in trimmable):
+            continue
         if any((slot, state) not in written for state in found):
             kind = NEVER_WRITTEN
-        elif floor and floor[1] and any(state < floor and not state[1] for state in found):
+        elif least and least[1] and any(state < least and not state[1] for state in found):
             kind = RETURNED_DELETE
-        elif floor and all(state < floor for state in found):
+        elif slot in freed:
+            kind = NOT_FREED
+        elif least and all(state < least for state in found):
             kind = LOST_WRITE
         else:
             kind = DIVERGED
         holds = (f"{name} has {' and '.join(map(_spell, s)) or 'nothing'}" for name, s in copies.items())
         violations.append(Violation(kind, *slot, f"the model has {_spell(wanted)}; {', '.join(holds)}"))
     return violations
+
+
+def _removed(history: History, model: Model, max_size: float) -> tuple[set, set]:
+    """The (key, member) pairs that must be gone after a walk, and those that may be."""
+    freed, trimmable, sets = set(), set(), defaultdict(list)
+    for (key, member), (score, deleted) in model.states.items():
+        policy = history.policy(key)
+        expired = bool(policy) and policy.floor is not None and score <= policy.floor
+        if member == EVERY_MEMBER:
+            trimmable.update([(key, member)] * expired)
+        elif expired or score <= model.states.get((key, EVERY_MEMBER), _ABSENT)[0]:
+            freed.add((key, member))
+        else:
+            sets[key, deleted].append((score, member))
+    for (key, deleted), rows in sets.items():
+        cap = (policy := history.policy(key)) and policy.cap
+        if len(rows) > (cap := cap or max_size):
+            (trimmable if deleted else freed).update((key, member) for _, member in sorted(rows)[:-cap])
+    return freed, trimmable
 
 
 def _spell(state: State | None) -> str:

@@ -1,7 +1,11 @@
 """What a run records. Times are seconds on one monotonic clock."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+#: A clear is recorded as a delete of this member, which stands for all. Redis holds a key's floor under it.
+EVERY_MEMBER = "\x00roshi:floor:7c1e5b0a9d3f4e62b8a17f40c5d2936e"
 
 
 class Event(NamedTuple):
@@ -18,6 +22,14 @@ class Span(NamedTuple):
         return self.start <= other.end and other.start <= self.end
 
 
+class Range(NamedTuple):
+    since: float = -math.inf
+    until: float = math.inf
+
+    def holds(self, score: float) -> bool:
+        return self.since <= score < self.until
+
+
 class Write(NamedTuple):
     """It was acknowledged unless it has an `error`."""
 
@@ -29,46 +41,61 @@ class Write(NamedTuple):
 
 
 class Page(NamedTuple):
-    """The newest `limit` events of some keys, among those that come after the event `below`."""
+    """The newest `limit` events of some keys, among those in `scores` that come after the event `below`."""
 
     keys: list[str]
     limit: int
     events: list[Event]
     below: Event | None = None
+    scores: Range = Range()
+
+
+class Count(NamedTuple):
+    key: str
+    found: int
+    limit: int | None = None
+    scores: Range = Range()
+
+
+class Lookup(NamedTuple):
+    key: str
+    member: str
+    score: float | None
 
 
 class Read(NamedTuple):
-    """A select has a page for each key, and a feed has one. `degraded` covers unavailable keys too."""
+    """A feed has one answer, and other reads have one for each key. `degraded` covers unavailable keys."""
 
     span: Span
     server: int
-    pages: list[Page]
+    answers: list[Page | Count | Lookup]
     degraded: bool = False
     error: str | None = None
 
 
-class Amnesia(NamedTuple):
-    """The one time at which a read may miss an acknowledged write.
+class Policy(NamedTuple):
+    """Set during `span`. Events at or below `floor` have expired, and a key keeps its newest `cap`."""
 
-    The walk before a wipe gave all older writes to every replica, so only `writes`, from that walk's
-    start to the wipe, can be left on a single one. Only `reads`, from the wipe to the end of the next
-    walk, may miss them, and only for the `keys` that the wiped instance owns.
-    """
-
-    writes: Span
-    reads: Span
-    keys: set[str]
+    prefix: str
+    span: Span
+    floor: float | None = None
+    cap: int | None = None
 
 
 @dataclass
 class History:
-    """`pauses` holds (server, span)."""
+    """`pauses` holds (server, span), and `outages` the times at which a replica was failing.
+
+    `rolled_back` names the instances that a snapshot may have given keys which had moved away.
+    """
 
     writes: list[Write] = field(default_factory=list)
     reads: list[Read] = field(default_factory=list)
-    amnesias: list[Amnesia] = field(default_factory=list)
+    policies: list[Policy] = field(default_factory=list)
+    outages: list[Span] = field(default_factory=list)
     freezes: list[Span] = field(default_factory=list)
     pauses: list[tuple[int, Span]] = field(default_factory=list)
+    rolled_back: set[str] = field(default_factory=set)
 
     def __len__(self):
         return len(self.writes) + len(self.reads)
@@ -76,6 +103,9 @@ class History:
     @property
     def operations(self) -> list[Write | Read]:
         return [*self.writes, *self.reads]
+
+    def policy(self, key: str) -> Policy | None:
+        return next((policy for policy in self.policies if key.startswith(policy.prefix)), None)
 
     def slowest_under_freeze_s(self) -> float:
         """A request that waited for a paused server says nothing about a frozen replica."""

@@ -1,18 +1,18 @@
-"""The processes of one run: the instances, two servers, and the commands that an operator would give."""
+"""The processes of one run: the instances, the servers, and the commands that an operator would give."""
 
-import bisect
 import contextlib
 import functools
 import json
 import signal
 import time
 
-import xxhash
-
-from tests.chaos.schedule import SERVERS, clusters_of
+from tests.chaos.schedule import SERVERS, STEPS, clusters_of
+from tests.chaos.workload import MAX_SIZE
 from tests.harness import programs
 from tests.harness.faults import KINDS
+from tests.harness.model import owners
 from tests.harness.ports import free_port
+from tests.harness.waiting import until
 
 PASSWORD = "chaos-password"
 QUORUM = 2
@@ -33,11 +33,22 @@ class Stage:
         proxied = {fault.victim for fault in schedule.faults if KINDS[fault.kind].needs_proxy}
         self.proxies = {name: lab.proxy(self.instances[name]) for name in proxied}
         self.ports = [free_port() for _ in range(SERVERS)]
-        serve = ("serve", "--redis", self._farm(self.shape), "--write-quorum", QUORUM, "--workers", 1)
+        serve = ("serve", "--redis", self._farm(self.shape), "--write-quorum", QUORUM, "--max-size", MAX_SIZE)
+        serve += ("--workers", schedule.workers, "--read-strategy", schedule.read_strategy)
         serve += () if schedule.repairs else ("--repair-strategy", "NoRepairs")
         self.servers = [lab.http_program(*serve, "--port", port, port=port, env=env) for port in self.ports]
         for server in self.servers:
             server.wait_until_serving("/readyz")
+        walk = (
+            "walk",
+            "--redis",
+            self._farm(self.shape),
+            "--metrics-address",
+            "127.0.0.1:0",
+            "--rate",
+            2_000,
+        )
+        self.walkers = [lab.program(*walk, env=env)] if schedule.walker else []
 
     def _farm(self, shape):
         def url(name):
@@ -46,22 +57,46 @@ class Stage:
 
         return ";".join(",".join(map(url, cluster)) for cluster in clusters_of(shape))
 
-    def walk(self):
+    def command(self, *arguments):
         farm = self._farm(self.shape)
-        programs.run("walk", "--once", "--redis", farm, env=self._env, timeout_s=COMMAND_TIMEOUT_S)
+        return programs.run(*arguments, "--redis", farm, env=self._env, timeout_s=COMMAND_TIMEOUT_S)
 
-    @contextlib.contextmanager
-    def resharding(self, target, keys_per_s):
-        """Gives the running command, and waits for its end on leaving."""
+    def walk(self):
+        self.command("walk", "--once", "--rate", 0)
+
+    def start_reshard(self, target, *options):
         farms = ("--redis", self._farm(self.shape), "--to", self._farm(target))
-        options = ("--yes", "--write-quorum", QUORUM, "--rate", keys_per_s)
-        command = self._lab.program("reshard", *farms, *options, env=self._env)
-        yield command
-        assert command.process.wait(COMMAND_TIMEOUT_S) == 0, f"the reshard failed: {command.log}"
+        return self._lab.program(
+            "reshard", *farms, "--yes", "--write-quorum", QUORUM, *options, env=self._env
+        )
+
+    def wait_for_step(self, mover, first_epoch, step):
+        """Until a reshard that began after an epoch has come at least so far."""
+        epoch = first_epoch + 1 + STEPS.index(step)
+        until(
+            lambda: self.topology()["epoch"] >= epoch or mover.process.poll() is not None, COMMAND_TIMEOUT_S
+        )
+
+    def finish_reshard(self, mover, target):
+        assert mover.process.wait(COMMAND_TIMEOUT_S) == 0, f"the reshard failed: {mover.log}"
         self.shape = target
+        self._assert_shape()
+
+    def abort_reshard(self, mover):
+        """Kills the mover and goes back. Returns whether it had not yet ended."""
+        mover.kill()
+        for instance in self.instances.values():
+            instance.client.delete("roshi:lease:reshard")  # as if it had expired
+        outcome = json.loads(self.command("reshard", "--abort", "--yes", "--json", "--rate", 0).stdout)
+        if not (aborted := outcome["state"] == "aborted"):
+            self.finish_reshard(self.start_reshard(self.shape), self.shape)
+        self._assert_shape()
+        return aborted
+
+    def _assert_shape(self):
         stored = self.topology()
         weights = {i["name"]: i["weight"] for c in stored["layout"]["clusters"] for i in c["instances"]}
-        assert (weights, stored["change"]) == (target, None), f"the reshard left {stored}"
+        assert (weights, stored["change"]) == (self.shape, None), f"the reshard left {stored}"
 
     @contextlib.contextmanager
     def paused(self, server):
@@ -84,18 +119,16 @@ class Stage:
                 time.sleep(_STATUS_POLL_S)
 
     def topology(self):
-        return json.loads(self.instances[min(self.shape)].client.hget("roshi:topology", "record"))
+        """The newer of two members' records, since one of them may have lost its state."""
+        stored = (
+            self.instances[name].client.hget("roshi:topology", "record") for name in sorted(self.shape)[:2]
+        )
+        return max((json.loads(record) for record in stored if record), key=lambda record: record["epoch"])
 
     def owners(self):
-        """A function from a key to its owners. It reads the stored maps without the product's help."""
-        maps = [cluster["slices"] for cluster in self.topology()["layout"]["clusters"]]
-
-        @functools.cache
-        def owners(key):
-            point = xxhash.xxh3_64_intdigest(key.encode())
-            return [s[bisect.bisect(s, point, key=lambda piece: int(piece[0], 16)) - 1][1] for s in maps]
-
-        return owners
+        """A function from a key to the names of its owners."""
+        layout = self.topology()["layout"]
+        return functools.cache(lambda key: owners(layout, key.encode()))
 
     def contents(self):
         def text(sets):

@@ -8,12 +8,26 @@ from tests.chaos.checker import (
     MALFORMED_PAGE,
     MISPLACED,
     NEVER_WRITTEN,
+    NOT_FREED,
     RETURNED_DELETE,
     STALE_READ,
+    WRONG_COUNT,
     check_data,
     check_reads,
 )
-from tests.chaos.history import Amnesia, Event, History, Page, Read, Span, Write
+from tests.chaos.history import (
+    EVERY_MEMBER,
+    Count,
+    Event,
+    History,
+    Lookup,
+    Page,
+    Policy,
+    Range,
+    Read,
+    Span,
+    Write,
+)
 
 #: Every read here runs from 10 to 11.
 BEFORE, DURING, AFTER = Span(1, 2), Span(9, 10.5), Span(12, 13)
@@ -31,9 +45,17 @@ def delete(score, member="m", when=BEFORE, error=None):
     return insert(score, member, when, error)._replace(deleted=True)
 
 
-def judge_read(writes, shown, *, limit=10, below=None, degraded=False, amnesias=()):
-    read = Read(Span(10, 11), 0, [Page(["k"], limit, shown, below)], degraded)
-    return [violation.kind for violation in check_reads(History(writes, [read], list(amnesias)))]
+def clear(score, **more):
+    return delete(score, EVERY_MEMBER, **more)
+
+
+def judge(writes, answer, *, degraded=False, policies=()):
+    read = Read(Span(10, 11), 0, [answer], degraded)
+    return [violation.kind for violation in check_reads(History(writes, [read], list(policies)))]
+
+
+def judge_read(writes, shown, *, limit=10, below=None, scores=Range(), **more):  # noqa: B008 - it is immutable
+    return judge(writes, Page(["k"], limit, shown, below, scores), **more)
 
 
 @pytest.mark.parametrize(
@@ -54,10 +76,15 @@ def judge_read(writes, shown, *, limit=10, below=None, degraded=False, amnesias=
         ([insert(1, when=AFTER)], [event(1)], [NEVER_WRITTEN]),
         ([insert(1), delete(2, when=AFTER)], [], [STALE_READ]),
         ([insert(2), delete(1, when=DURING)], [], [STALE_READ]),
+        ([insert(1), clear(1)], [], []),
+        ([clear(1), insert(1)], [event(1)], [RETURNED_DELETE]),
+        ([insert(2), clear(1)], [], [STALE_READ]),
+        ([insert(1), clear(1, when=AFTER)], [], [STALE_READ]),
     ],
 )
 def test_a_read_shows_the_highest_acknowledged_state(writes, shown, verdict):
     assert judge_read(writes, shown) == verdict
+    assert judge(writes, Lookup("k", "m", shown[0].score if shown else None)) == verdict
 
 
 @pytest.mark.parametrize("unsure", [{"when": DURING}, {"error": "503"}])
@@ -65,6 +92,7 @@ def test_a_read_shows_the_highest_acknowledged_state(writes, shown, verdict):
 def test_a_write_in_flight_or_unacknowledged_may_show_or_not(unsure, shown):
     assert judge_read([insert(1, **unsure)], shown) == []
     assert judge_read([insert(1), delete(1, **unsure)], shown) == []
+    assert judge_read([insert(1), clear(1, **unsure)], shown) == []
 
 
 def test_a_degraded_read_may_be_stale_but_may_not_invent():
@@ -91,26 +119,46 @@ def test_a_page_answers_for_all_between_its_cursor_and_its_last_row():
         ([event(1, key="other")], {}),
         ([event(1, "b"), event(1, "a")], {"limit": 1}),
         ([event(1)], {"below": event(1)}),
+        ([event(1)], {"scores": Range(until=1)}),
+        ([event(1)], {"scores": Range(since=2)}),
     ],
 )
 def test_a_page_is_ordered_and_holds_only_what_was_asked_for(shown, page):
     assert judge_read([], shown, **page) == [MALFORMED_PAGE]
 
 
+def test_a_range_holds_its_lower_bound_and_not_its_upper():
+    writes = [insert(1, "a"), insert(2, "b"), insert(3, "c")]
+    assert judge_read(writes, [event(2, "b")], scores=Range(2, 3)) == []
+    assert judge_read(writes, [], scores=Range(2, 3)) == [STALE_READ]
+
+
 @pytest.mark.parametrize(
-    ("written", "change", "verdict"),
-    [
-        (Span(4, 4.5), {}, []),
-        (Span(1, 2), {}, [STALE_READ]),
-        (Span(6, 7), {}, [STALE_READ]),
-        (Span(4, 4.5), {"keys": {"other"}}, [STALE_READ]),
-        (Span(4, 4.5), {"reads": Span(5, 9)}, [STALE_READ]),
-    ],
-    ids=["excused", "walked before", "written after", "another instance's key", "walked since"],
+    ("options", "right"),
+    [({}, {2, 3}), ({"limit": 1}, {1}), ({"limit": 3}, {2, 3}), ({"scores": Range(2, 4)}, {1})],
 )
-def test_a_wipe_excuses_only_its_own_window(written, change, verdict):
-    amnesia = Amnesia(Span(3, 5), Span(5, 20), {"k"})._replace(**change)
-    assert judge_read([insert(1, when=written)], [], amnesias=[amnesia]) == verdict
+def test_a_count_lies_between_the_sure_members_and_the_possible_ones(options, right):
+    writes = [insert(1, "a"), insert(2, "b"), insert(3, "c"), delete(3, "c"), insert(4, "d", DURING)]
+    for found in range(5):
+        assert judge(writes, Count("k", found, **options)) == ([] if found in right else [WRONG_COUNT])
+
+
+@pytest.mark.parametrize(
+    ("when", "shown", "verdict"),
+    [(BEFORE, "b", []), (BEFORE, "ba", [RETURNED_DELETE]), (DURING, "ba", []), (AFTER, "b", [STALE_READ])],
+)
+def test_an_age_hides_old_events_once_its_policy_is_set(when, shown, verdict):
+    events = {"a": event(1, "a"), "b": event(2, "b")}
+    policies = [Policy("k", when, floor=1)]
+    assert (
+        judge_read([insert(1, "a"), insert(2, "b")], [events[m] for m in shown], policies=policies) == verdict
+    )
+
+
+def test_a_cap_excuses_only_the_events_beyond_it():
+    writes, policies = [insert(1, "a"), insert(2, "b"), insert(3, "c")], [Policy("k", BEFORE, cap=2)]
+    assert judge_read(writes, [event(3, "c"), event(2, "b")], policies=policies) == []
+    assert judge_read(writes, [event(3, "c")], policies=policies) == [STALE_READ]
 
 
 LIVE, BURIED = {"k+": {"m": 1}}, {"k-": {"m": 1}}
@@ -132,6 +180,9 @@ LIVE, BURIED = {"k+": {"m": 1}}, {"k-": {"m": 1}}
         ([insert(1, error="503")], [LIVE, {}, {}], [DIVERGED]),
         ([insert(1, error="503"), insert(2)], [LIVE] * 3, [LOST_WRITE]),
         ([], [LIVE] * 3, [NEVER_WRITTEN]),
+        ([insert(1), clear(1)], [{"k-": {EVERY_MEMBER: 1}}] * 3, []),
+        ([insert(1), clear(1)], [LIVE | {"k-": {EVERY_MEMBER: 1}}] * 3, [NOT_FREED]),
+        ([insert(1), clear(1)], [{}] * 3, [LOST_WRITE]),
         ([insert(1)], [LIVE] * 4, [MISPLACED]),
         ([insert(1)], [{}, {}, {}, LIVE], [MISPLACED, LOST_WRITE]),
     ],
@@ -139,6 +190,24 @@ LIVE, BURIED = {"k+": {"m": 1}}, {"k-": {"m": 1}}
 def test_in_the_end_the_owners_and_no_others_hold_the_model(writes, contents, verdict):
     instances = dict(zip(["a1", "b1", "c1", "c2"], contents, strict=False))
     found = check_data(History(writes), instances, lambda key: ["a1", "b1", "c1"])
+    assert [violation.kind for violation in found] == verdict
+
+
+@pytest.mark.parametrize(
+    ("writes", "policies", "held", "verdict"),
+    [
+        ([delete(1), delete(2, "n")], [], {"k-": {"n": 2}}, []),
+        ([delete(1), delete(2, "n")], [], {"k-": {"m": 1, "n": 2}}, []),
+        ([delete(1), delete(2, "n")], [], {"k-": {"m": 1}}, [LOST_WRITE]),
+        ([insert(1), delete(1), delete(2, "n")], [], LIVE | {"k-": {"n": 2}}, [RETURNED_DELETE]),
+        ([insert(1), insert(2, "n")], [], {"k+": {"m": 1, "n": 2}}, [NOT_FREED]),
+        ([insert(1), insert(2, "n")], [Policy("k", BEFORE, cap=2)], {"k+": {"n": 2}}, [LOST_WRITE]),
+        ([insert(1)], [Policy("k", BEFORE, floor=1)], {}, []),
+        ([insert(1)], [Policy("k", BEFORE, floor=1)], LIVE, [NOT_FREED]),
+    ],
+)
+def test_with_a_max_size_of_one_only_what_is_old_may_go(writes, policies, held, verdict):
+    found = check_data(History(writes, policies=policies), {"a1": held}, lambda key: ["a1"], max_size=1)
     assert [violation.kind for violation in found] == verdict
 
 

@@ -1,35 +1,37 @@
-"""Short fault runs: one that must pass, and two on a broken copy of the package that must not."""
+"""Short fault runs: two that must pass, and two on a broken copy of the package that must not."""
 
-import shutil
-from pathlib import Path
-
-import roshi
 from tests.chaos.checker import LOST_WRITE, MISPLACED, RETURNED_DELETE, STALE_READ
 from tests.chaos.run import run
-from tests.chaos.schedule import FAULTS, Fault, Reshard, Schedule, Wipe
+from tests.chaos.schedule import FAULTS, Burial, Fault, Loss, Policies, Reshard, Schedule
+from tests.harness.programs import broken_copy
 
 SMALL = {"a1": 1, "b1": 1, "c1": 1}
 #: Most keys move, and the same ones in every cluster, so a write to the old owners misses them all.
 GROW_PAUSED = Reshard("grow", SMALL | {"a2": 3, "b2": 3, "c2": 3}, paused=0)
 
 
-def broken_copy(folder, file, rule, replacement):
-    """The environment in which our commands run a copy of the package with one edit."""
-    copy = shutil.copytree(Path(roshi.__file__).parent, folder / "broken" / "roshi")
-    source = (copy / file).read_text()
-    assert source.count(rule) == 1, f"{file} no longer has the rule that this test breaks"
-    (copy / file).write_text(source.replace(rule, replacement))
-    return {"PYTHONPATH": str(copy.parent)}
-
-
 def test_a_short_run_of_every_fault_loses_nothing(lab):
     victims = ["a2", "b2", "c2", "a1", "b1", "c1"] * 2
     faults = [Fault(kind, victim) for kind, victim in zip(FAULTS, victims, strict=False)]
     shrink = Reshard("shrink", {"a2": 1, "b2": 1, "c1": 1}, fault=Fault("killed", "c1"))
-    result = run(lab, Schedule(1, SMALL, [GROW_PAUSED, *faults, Wipe("b2"), shrink], pace=60))
+    steps = [GROW_PAUSED, *faults, Loss("wipe", "b2"), Policies(), Burial(Fault("killed", "a1")), shrink]
+    result = run(lab, Schedule(1, SMALL, steps, pace=60))
     assert result.troubles == []
     assert result.violations == []
-    assert result.done.keys() == {*FAULTS, "grow", "paused", "wipe", "shrink"}
+    assert result.done.keys() == {*FAULTS, "grow", "paused", "wipe", "policies", "burial", "shrink"}
+
+
+def test_a_short_run_with_two_clusters_two_workers_and_a_walker_loses_nothing(lab):
+    shape = {"a1": 1, "a2": 1, "b1": 1}
+    steps = [
+        Reshard("pin", shape, fault=Loss("rollback", "a2"), at="finish", mirrors=("a1", "a2")),
+        Reshard("abort", shape | {"b2": 3}, at="switch"),
+    ]
+    settings = {"workers": 2, "walker": True, "read_strategy": "SendQuorumReadQuorum"}
+    result = run(lab, Schedule(2, shape, steps, pace=100, **settings))
+    assert result.troubles == []
+    assert result.violations == []
+    assert result.done.keys() >= {"pin", "rollback", "abort"}
 
 
 def test_a_broken_tie_rule_is_caught(lab, tmp_path):
@@ -40,7 +42,8 @@ def test_a_broken_tie_rule_is_caught(lab, tmp_path):
     writes = result.history.writes
     inserts, deletes = ({e for w in writes if w.deleted is d for e in w.events} for d in (False, True))
     tied = {(key, member) for key, _, member in inserts & deletes}
-    assert {(violation.key, violation.member) for violation in result.violations} <= tied
+    counts = {(key, None) for key, _ in tied}
+    assert {(violation.key, violation.member) for violation in result.violations} <= tied | counts
     returned = [violation for violation in result.violations if violation.kind == RETURNED_DELETE]
     assert any(violation.read for violation in returned)
     assert any(not violation.read for violation in returned)

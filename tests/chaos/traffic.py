@@ -1,18 +1,20 @@
 """Clients that send the workload to the servers, and record every request in the history."""
 
+import collections
 import contextlib
 import http.client
 import json
+import math
 import threading
 import time
 
-from tests.chaos.history import Event, History, Page, Read, Span, Write
-from tests.chaos.workload import Change, requests
+from tests.chaos.history import Count, Event, History, Lookup, Page, Read, Span, Write
+from tests.chaos.workload import Change, Lookups, requests
 from tests.harness.waiting import until
 
 CLIENTS_PER_SERVER = 3
-#: A client rests between requests, or the clients would starve the commands of CPU on a small machine.
-REST_S = 0.008
+#: The share of the requests that are taken from those mixed in, while there are any.
+MIXED_IN_SHARE = 1 / 3
 REQUEST_TIMEOUT_S = 60
 STALL_TIMEOUT_S = 60
 
@@ -30,23 +32,27 @@ class Client:
     def perform(self, request):
         self.send(request)
         answer = self.receive()
-        if answer.get("older") and request.turn_page:
+        if answer.get("older") and answer["events"] and request.turn_page:
             self.send(request, answer)
             self.receive()
 
     def send(self, request, page_before=None):
         self._request, self._below, self._error = request, None, None
         if isinstance(request, Change):
-            path = "/v1/delete" if request.deleted else "/v1/insert"
-            body = [event._asdict() for event in request.events]
+            path, body = request.kind, [event._asdict() for event in request.events]
+            if request.kind == "clear":
+                body = [{"key": key, "score": score} for key, score, _ in request.events]
+        elif isinstance(request, Lookups):
+            path, body = "lookup", [{"key": key, "member": member} for key, member in request.pairs]
         else:
-            path = "/v1/feed" if request.feed else "/v1/select"
-            body = {"keys": request.keys, "limit": request.limit}
+            path, body = request.kind, {"keys": request.keys}
+            body |= {"limit": request.limit} if request.limit else {}
+            body |= {name: score for name, score in request.scores._asdict().items() if math.isfinite(score)}
             if page_before:
                 body["before"], self._below = page_before["older"], Event(**page_before["events"][-1])
         self._start = self._now()
         with self._noting_errors():
-            self._http.request("POST", path, json.dumps(body).encode())
+            self._http.request("POST", f"/v1/{path}", json.dumps(body).encode())
 
     def receive(self):
         answer, request = {}, self._request
@@ -60,22 +66,29 @@ class Client:
                     self._error = f"{response.status} {body.decode().strip()}"
         span = Span(self._start, self._now())
         if isinstance(request, Change):
-            self._history.writes.append(Write(span, self._server, *request, self._error))
+            self._history.writes.append(
+                Write(span, self._server, request.kind != "insert", request.events, self._error)
+            )
         else:
             degraded = answer.get("degraded", False) or "unavailable" in answer
-            pages = [] if self._error else self._pages(answer)
-            self._history.reads.append(Read(span, self._server, pages, degraded, self._error))
+            answers = [] if self._error else self._answers(answer)
+            self._history.reads.append(Read(span, self._server, answers, degraded, self._error))
         return answer
 
-    def _pages(self, answer):
+    def _answers(self, answer):
         def events(rows):
             return [Event(**row) for row in rows]
 
-        keys, limit = self._request.keys, self._request.limit
-        if self._request.feed:
-            return [Page(keys, limit, events(answer["events"]), self._below)]
+        if isinstance(self._request, Lookups):
+            found = zip(self._request.pairs, answer["scores"], strict=True)
+            return [Lookup(*pair, score) for pair, score in found if score != "unavailable"]
+        kind, keys, limit, _, scores = self._request
+        if kind == "feed":
+            return [Page(keys, limit, events(answer["events"]), self._below, scores)]
         available = (key for key in keys if key not in answer.get("unavailable", ()))
-        return [Page([key], limit, events(answer["records"][key])) for key in available]
+        if kind == "count":
+            return [Count(key, answer["counts"][key], limit, scores) for key in available]
+        return [Page([key], limit, events(answer["records"][key]), None, scores) for key in available]
 
     @contextlib.contextmanager
     def _noting_errors(self):
@@ -89,10 +102,11 @@ class Client:
 class Traffic:
     """Runs while it is entered. Each client keeps to one server, so a paused one stops only its own."""
 
-    def __init__(self, seed, ports):
-        self.history, self.ports = History(), ports
+    def __init__(self, seed, ports, rest_s):
+        self.history, self.ports, self._rest_s = History(), ports, rest_s
         self._origin = time.monotonic()
         self._requests, self._lock = requests(seed), threading.Lock()
+        self._mixed_in, self._credit = collections.deque(), 0.0
         self._stopping = threading.Event()
         self._crash = None
         self._threads = [
@@ -120,6 +134,28 @@ class Traffic:
         goal = len(self.history) + operations
         until(lambda: self._crash or len(self.history) >= goal, STALL_TIMEOUT_S)
 
+    def wait_for_acknowledgements(self, count):
+        """Until so many writes in a row have succeeded."""
+        writes, start = self.history.writes, len(self.history.writes)
+
+        def acknowledged():
+            return len(writes) >= start + count and not any(write.error for write in writes[-count:])
+
+        until(lambda: self._crash or acknowledged(), STALL_TIMEOUT_S)
+
+    def perform(self, some_requests):
+        """One after another, beside the other clients."""
+        with contextlib.closing(Client(self, 0)) as client:
+            for request in some_requests:
+                client.perform(request)
+
+    @contextlib.contextmanager
+    def mixing_in(self, some_requests):
+        """The clients send these among their own, and have taken the last by the end of the block."""
+        self._mixed_in.extend(some_requests)
+        yield
+        until(lambda: self._crash or not self._mixed_in, STALL_TIMEOUT_S)
+
     @contextlib.contextmanager
     def burst(self, server, size):
         """Gives a function that sends many requests at once. Their answers are read on leaving.
@@ -136,12 +172,16 @@ class Traffic:
 
     def _next(self):
         with self._lock:
+            self._credit += MIXED_IN_SHARE if self._mixed_in else 0
+            if self._credit >= 1:
+                self._credit -= 1
+                return self._mixed_in.popleft()
             return next(self._requests)
 
     def _drive(self, server):
         try:
             with contextlib.closing(Client(self, server)) as client:
-                while not self._stopping.wait(REST_S):
+                while not self._stopping.wait(self._rest_s):
                     client.perform(self._next())
         except Exception as error:
             self._crash = error

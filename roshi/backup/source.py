@@ -4,6 +4,7 @@ So Redis works while the file is parsed, and a pipe that blocks stops neither si
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import BinaryIO
 
 from roshi.errors import InputError
@@ -34,21 +35,23 @@ class Source:
 
 def _joined(batches: Iterator[Batch]) -> Iterator[Batch]:
     """The rows before a bad one are still handed out, so that the count of what was written is exact."""
-    lines: list[int] = []
-    joined, size = Batch(lines, [], []), 0
+    parts: list[Batch] = []
+    events = size = 0
     try:
         for batch in batches:
-            lines += batch.lines
-            joined.events.extend(batch.events)
-            joined.deleted.extend(batch.deleted)
-            size += sum([len(key) + len(member) for key, _, member in batch.events])
-            if len(lines) >= MAX_BATCH_EVENTS or size >= MAX_BATCH_BYTES:
-                yield joined
-                lines = []
-                joined, size = Batch(lines, [], []), 0
+            parts.append(batch)
+            events, size = events + len(batch.events), size + batch.size
+            if events >= MAX_BATCH_EVENTS or size >= MAX_BATCH_BYTES:
+                yield _join(parts)
+                parts, events, size = [], 0, 0
     except InputError:
-        if lines:
-            yield joined
+        if parts:
+            yield _join(parts)
         raise
-    if lines:
-        yield joined
+    if parts:
+        yield _join(parts)
+
+
+def _join(parts: list[Batch]) -> Batch:
+    lines, events, deleted, sizes = zip(*parts, strict=True)
+    return Batch([*chain(*lines)], [*chain(*events)], [*chain(*deleted)], sum(sizes))

@@ -7,8 +7,9 @@ Databases write the other two kinds, and pad nothing.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import repeat
 
 from roshi.errors import InputError
 from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, at_line
@@ -37,23 +38,29 @@ def split_cells(number: int, line: str, delimiter: str, quoting: str, following:
     return [*line.rstrip("\r\n").split(delimiter)]
 
 
-def split_at_once(lines: list[str], delimiter: str, quoting: str) -> list[list[str]] | None:
-    """A row for each line, as `split_cells` gives it but for the padding. None where that is in doubt."""
+def split_columns(lines: list[str], delimiter: str, quoting: str, width: int) -> list[Sequence[str]] | None:
+    """The columns of lines that are each one row of `width` cells, padding included. None if in doubt."""
     text = "".join(lines)
     if quoting == "backslash" and "\\" in text:
         return None
-    if (
-        quoting == "csv"
-        and '"' in text
-        and any(f'{pad}"' in text for pad in PADDING if pad not in f"{delimiter}\r\n")
-    ):
+    if quoting != "csv" or '"' not in text:
+        if set(map(str.count, lines, repeat(delimiter))) != {width - 1}:
+            return None
+        cells = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n", delimiter).split(delimiter)
+        return [cells[index : width * len(lines) : width] for index in range(width)]
+    if any(f'{pad}"' in text for pad in PADDING if pad not in f"{delimiter}\r\n"):
         return None
-    quote = '"' if quoting == "csv" else None
     try:
-        rows = list(csv.reader(lines, delimiter=delimiter, quotechar=quote, strict=True))
+        rows = list(csv.reader(lines, delimiter=delimiter, strict=True))
     except (csv.Error, ValueError):
         return None
-    return rows if len(rows) == len(lines) else None
+    whole = len(rows) == len(lines) and set(map(len, rows)) == {width}
+    return list(zip(*rows, strict=True)) if whole else None
+
+
+def is_padded(cells: Sequence[str]) -> bool:
+    text = "".join(cells)
+    return any(pad in text for pad in PADDING) and "".join(map(str.strip, cells, repeat(PADDING))) != text
 
 
 def cells_if_whole(line: str, delimiter: str, quoting: str) -> list[str]:

@@ -7,7 +7,7 @@ from roshi.files.findings import Findings
 from roshi.files.rows import Records
 from roshi.text import quoted
 
-#: For each kind of damage: the whole cell that shows it, and what to tell.
+#: For each kind of damage to a number: the whole cell that shows it, and what to tell.
 _SIGNS = {
     "rounded": (
         r"-?\d(?:[.,]\d+)?[Ee]\+\d\d",
@@ -19,15 +19,11 @@ _SIGNS = {
         "looks like a whole number that was saved as a float, and is stored with its fraction: "
         "save the column as integers or text",
     ),
-    "missing": (
-        r"NULL|null|NaN|nan|<NA>|#N/A|#REF!|#VALUE!|#NAME\?|#DIV/0!",
-        "looks like a missing value, and is stored as that text",
-    ),
 }
+_MISSING = {"NULL", "null", "NaN", "nan", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"}
 _ANY_SIGN = re.compile("\n(?:{})\n".format("|".join(pattern for pattern, _ in _SIGNS.values())), re.ASCII)
 # Tabs and line breaks are left out, as a cell must be quoted to hold one, and so are the joiners of emoji.
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xa0\u200b\ufeff]")
-_INVISIBLE_MESSAGE = "has a character that does not show, and is stored with it"
 
 
 def warn_of_damage(records: Records, findings: Findings) -> None:
@@ -41,10 +37,12 @@ def _check_column(field: str, cells: Sequence[str], lines: Sequence[int], findin
             line = lines[cells.index(cell)]
             findings.warn(f"{kind} {field}", line, f"{field} {quoted(cell)} {message}")
 
-    # A search of the whole column clears nearly every file.
-    column = "\n".join(["", *cells, ""])
-    if _ANY_SIGN.search(column):
+    # Nearly every column is cleared by a look at its whole text.
+    text = "".join(cells)
+    if any(mark in text for mark in ".,+") and _ANY_SIGN.search("\n".join(["", *cells, ""])):
         for kind, (pattern, message) in _SIGNS.items():
             warn(kind, re.compile(pattern, re.ASCII).fullmatch, message)
-    if _INVISIBLE.search(column):
-        warn("invisible", _INVISIBLE.search, _INVISIBLE_MESSAGE)
+    if not _MISSING.isdisjoint(cells):
+        warn("missing", _MISSING.__contains__, "looks like a missing value, and is stored as that text")
+    if not text.isprintable():
+        warn("invisible", _INVISIBLE.search, "has a character that does not show, and is stored with it")

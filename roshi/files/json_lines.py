@@ -14,6 +14,16 @@ def line_values(pieces: Iterator[str]) -> Iterator[Iterator[tuple[int, object]]]
 
 
 def _values(first: int, lines: list[str]) -> Iterator[tuple[int, object]]:
+    """msgspec saves a third of the time to read an export. The json module gets the blank, odd and wrong lines."""
+    from msgspec.json import decode  # here, so that commands that only print events need not load it
+
+    try:
+        return enumerate(list(map(decode, lines)), first)
+    except (ValueError, RecursionError):
+        return _values_with_care(first, lines)
+
+
+def _values_with_care(first: int, lines: list[str]) -> Iterator[tuple[int, object]]:
     decode = json.JSONDecoder().raw_decode
     for number, line in enumerate(lines, first):
         if not (text := line.strip(BLANKS)):

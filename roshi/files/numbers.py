@@ -21,7 +21,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 # How spreadsheets save a number too wide for its cell. Only the first six digits survive.
 _SHORTENED = re.compile(r"-?\d[.,]\d{1,5}E\+(?:09|1\d)")
-# Seconds with a fraction, which no grouping could explain. Knowing them saves two thirds of the time.
+# Seconds with a fraction, which no grouping could explain. Knowing them halves the time to read a table.
 _FRACTIONAL_TIME = re.compile(r"\d{4,15}\.\d+", re.ASCII)
 
 

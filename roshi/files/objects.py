@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
+from operator import itemgetter
 
 from roshi.errors import InputError
 from roshi.files.columns import find_columns
@@ -9,7 +11,7 @@ from roshi.files.export import ExportCheck, is_mark
 from roshi.files.findings import Findings
 from roshi.files.lines import at_line
 from roshi.files.options import ReadOptions
-from roshi.files.rows import Record, Records, is_clear
+from roshi.files.rows import Record, Records, gathered, is_clear
 from roshi.files.scores import Scores
 from roshi.text import quoted
 
@@ -36,7 +38,7 @@ def object_records(
         findings.ignore(columns.others(names))
         return [None if index is None else names[index] for index in columns]
 
-    def records(values: Values) -> Iterator[Record]:
+    def records(values: list[tuple[int, object]]) -> Iterator[Record]:
         nonlocal line
         for line, value in values:
             try:
@@ -56,8 +58,28 @@ def object_records(
             exports.events += 1
             yield line, value[key], value[score], value.get(member), value.get(op), value.get(encoding)
 
-    for values in pieces:
-        yield from Records.gather(records(values))
+    def records_at_once(values: list[tuple[int, object]]) -> Records | None:
+        """What `records` would give, a sixth sooner. None unless all are events with the same names."""
+        nonlocal line
+        lines, objects = zip(*values, strict=True)
+        if set(map(type, objects)) != {dict} or len(shapes := set(map(tuple, objects))) > 1:
+            return None
+        try:
+            fields = fields_among(shapes.pop())
+        except InputError:
+            return None
+        if fields is None or fields[2] is None:
+            return None
+        line = lines[-1]
+        exports.events += len(lines)
+        absent = [None] * len(lines)
+        return Records(
+            lines, *(absent if name is None else list(map(itemgetter(name), objects)) for name in fields)
+        )
+
+    for values in chain.from_iterable(map(gathered, pieces)):
+        whole = records_at_once(values)
+        yield from [whole] if whole else Records.gather(records(values))
     try:
         exports.finish()
     except InputError as error:

@@ -5,13 +5,15 @@ The rules work on a column of many records at a time, which keeps most of the lo
 
 from base64 import b64decode
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event, new_event, to_bytes
 from roshi.files.lines import at_line
 from roshi.files.scores import Scores
 from roshi.text import quoted
+
+T = TypeVar("T")
 
 _OPS = {"": "insert", "insert": "insert", "delete": "delete", "clear": "clear"}
 
@@ -33,9 +35,11 @@ class Batch(NamedTuple):
     lines: Sequence[int]
     events: list[Event]
     deleted: list[bool]
+    #: The bytes of all their keys and members.
+    size: int
 
     def rows(self) -> Iterator[Row]:
-        return map(Row, *self)
+        return map(Row, self.lines, self.events, self.deleted)
 
 
 class Records(NamedTuple):
@@ -50,17 +54,21 @@ class Records(NamedTuple):
 
     @classmethod
     def gather(cls, records: Iterator[Record]) -> Iterator[Self]:
-        """All the records at once. If a fault ends them, those before it come first."""
-        found: list[Record] = []
-        fault = None
-        try:
-            found.extend(records)
-        except InputError as error:
-            fault = error
-        if found:
-            yield cls(*zip(*found, strict=True))
-        if fault:
-            raise fault
+        return (cls(*zip(*found, strict=True)) for found in gathered(records))
+
+
+def gathered(items: Iterator[T]) -> Iterator[list[T]]:
+    """All the items as one list, if there are any. If a fault ends them, it is raised after that list."""
+    found: list[T] = []
+    fault = None
+    try:
+        found.extend(items)
+    except InputError as error:
+        fault = error
+    if found:
+        yield found
+    if fault:
+        raise fault
 
 
 def build_batches(records: Records, scores: Scores) -> Iterator[Batch]:
@@ -98,7 +106,8 @@ def _build(records: Records, score_reader: Scores) -> Batch:
     if has_clears:
         members = [FLOOR if op == "clear" else member for member, op in zip(members, ops, strict=True)]
     events = list(map(new_event, zip(keys, scores, members, strict=True)))
-    return Batch(records.lines, events, [op != "insert" for op in ops])
+    size = len(b"".join(keys)) + len(b"".join(members))
+    return Batch(records.lines, events, [op != "insert" for op in ops], size)
 
 
 def _read_words(values: Sequence[object], read: Callable[[object], str]) -> list[str]:

@@ -1,6 +1,7 @@
 """A file's scores: numbers or dates, and all in one unit."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from roshi.errors import InputError
 from roshi.events import UNITS_PER_SECOND, plain_score, to_score
@@ -13,6 +14,8 @@ from roshi.text import quoted
 
 #: Room for the largest float64 written out in full.
 MAX_SCORE_CHARS = 400
+#: A float64 holds every integer of so many digits.
+_EXACT_DIGITS = 15
 
 #: A number is taken for a time if it lies between the years 2001 and 2100 in one of the units.
 _FIRST_TIME_S, _LAST_TIME_S = 1_000_000_000, 4_102_444_800
@@ -43,12 +46,10 @@ class Scores:
 
     def read(self, lines: Sequence[int], values: Sequence[object]) -> list[float]:
         dates: set[int] = set()
-        if (numbers := _plain_numbers(values)) is None:
-            numbers = [
-                self._parse(value.strip(), index, dates) if isinstance(value, str) else value
-                for index, value in enumerate(values)
-            ]
-        scores = list(map(to_score, numbers))
+        scores = _plain_integers(values) or [
+            to_score(self._parse(value.strip(), index, dates) if isinstance(value, str) else value)
+            for index, value in enumerate(values)
+        ]
         if not self.any_scale:
             if not self._scales and not dates:
                 self._check_first_numbers(lines[0], scores)
@@ -108,15 +109,17 @@ class Scores:
         return None
 
 
-def _plain_numbers(values: Sequence[object]) -> Sequence[object] | None:
-    """The values as numbers, if all are JSON numbers or all are bare digits. Most files are so."""
-    texts = [value for value in values if type(value) is str]
-    if not texts:
-        return values
-    if len(texts) < len(values) or "" in texts or max(map(len, texts)) > MAX_SCORE_CHARS:
-        return None
-    digits = "".join(texts)
-    return list(map(int, texts)) if digits.isascii() and digits.isdigit() else None
+def _plain_integers(values: Sequence[Any]) -> list[float] | None:
+    """The scores, if all are JSON integers or all are bare digits, and small enough to be exact."""
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        digits = "".join(values)
+        plain = (
+            digits.isascii() and digits.isdigit() and all(values) and max(map(len, values)) <= _EXACT_DIGITS
+        )
+    else:
+        plain = kinds == {int} and max(map(abs, values)) < 10**_EXACT_DIGITS
+    return list(map(float, values)) if plain else None
 
 
 def _scale(score: float) -> str:

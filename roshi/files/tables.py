@@ -6,10 +6,9 @@ of quoting would plausibly read otherwise stops the import or gets a warning.
 
 import re
 from collections.abc import Iterator
-from itertools import repeat
 
 from roshi.errors import InputError
-from roshi.files.cells import NULL, PADDING, Cells, looks_escaped, split_at_once, split_cells
+from roshi.files.cells import NULL, PADDING, Cells, is_padded, looks_escaped, split_cells, split_columns
 from roshi.files.damage import warn_of_damage
 from roshi.files.findings import Findings
 from roshi.files.header import Header, likeliest_header
@@ -55,19 +54,14 @@ class _Table:
             text = "".join(block)
             if any(sign in text for sign in (("\\", '"') if self._delimiter == "\t" else (NULL,))):
                 return None
-        rows = split_at_once(block, self._delimiter, self._quoting)
-        if rows is None or set(map(len, rows)) != {len(self._names)}:
+        columns = split_columns(block, self._delimiter, self._quoting, len(self._names))
+        if columns is None or any(is_padded(columns[index]) for index in self._columns if index is not None):
             return None
-        columns = list(zip(*rows, strict=True))
-        for index in self._columns:
-            if index is not None and tuple(map(str.strip, columns[index], repeat(PADDING))) != columns[index]:
-                return None
-        absent = (None,) * len(rows)
+        absent = [None] * len(block)
         fields = (absent if index is None else columns[index] for index in self._columns)
-        records = Records(range(first, first + len(rows)), *fields)
-        if "" in records.keys or "" in records.members or self._names[self._columns.key] in records.keys:
-            return None
-        return records
+        records = Records(range(first, first + len(block)), *fields)
+        filled = all(records.keys) and all(records.members)
+        return records if filled and self._names[self._columns.key] not in records.keys else None
 
     def read_by_row(self, lines: Lines, count: int) -> Iterator[Record]:
         """The rows that start on the next `count` lines."""

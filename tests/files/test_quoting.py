@@ -115,6 +115,6 @@ def test_reading_many_rows_at_once_changes_nothing(rows, delimiter, quoting):
             return str(error)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "split_at_once", lambda *_: None)
+        patch.setattr(tables, "split_columns", lambda *_: None)
         by_row = outcome()
     assert outcome() == by_row

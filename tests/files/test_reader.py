@@ -148,3 +148,28 @@ def test_a_named_op_column_must_exist() -> None:
 def test_an_endless_record_meets_the_limit(start: bytes, filler: bytes) -> None:
     with pytest.raises(InputError, match=f"limit of {MAX_RECORD_CHARS} characters"):
         read(start + filler * (2 * MAX_RECORD_CHARS // len(filler)))
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        *(
+            b'"score": ' + text
+            for text in (b"-0", b"-0.0", b"1E2", b"0.1e-400", b"1e999", b"NaN", b"true", b"01")
+        ),
+        *(b'"score": %d' % number for number in (10**15, -(2**53) - 1, 2**64, 2**64 + 1, 10**30)),
+        *(
+            b'"member": ' + text
+            for text in (b"%d" % 10**30, b"-0", rb'"\ud83d\ude00\u0000"', rb'"\ud800"', b'"\t"')
+        ),
+    ],
+)
+def test_both_json_decoders_read_a_line_alike(field: bytes) -> None:
+    def outcome(data: bytes) -> str:
+        try:
+            return repr(read(data))
+        except InputError as error:
+            return str(error)
+
+    line = OBJECT.replace(b"}", b", %b}\n" % field)
+    assert outcome(line) == outcome(line + b"\n")  # a blank line is left to the json module

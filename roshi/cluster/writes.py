@@ -45,10 +45,12 @@ def portions(events: list[Event]) -> Iterator[list[Event]]:
 def entries_by_key(events: Iterable[Event]) -> Entries:
     entries: Entries = {}
     for key, score, member in events:
+        # A whole score is quicker to write, and for Redis to read, without its ".0".
+        text = b"%d" % score if score % 1 == 0 and -1e15 < score < 1e15 else repr(score)
         if key in entries:
-            entries[key] += (repr(score), member)
+            entries[key] += (text, member)
         else:
-            entries[key] = [repr(score), member]
+            entries[key] = [text, member]
     return entries
 
 

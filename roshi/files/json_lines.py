@@ -14,7 +14,7 @@ def line_values(pieces: Iterator[str]) -> Iterator[Iterator[tuple[int, object]]]
 
 
 def _values(first: int, lines: list[str]) -> Iterator[tuple[int, object]]:
-    """msgspec saves a third of the time to read an export. The json module gets the blank, odd and wrong lines."""
+    """msgspec reads an export in two thirds of the time. The json module gets blank, odd and wrong lines."""
     from msgspec.json import decode  # here, so that commands that only print events need not load it
 
     try:

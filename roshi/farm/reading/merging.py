@@ -59,8 +59,7 @@ def versions_in(ask: Ask[L]) -> list[States]:
 def true_states(read: Read, versions: list[States]) -> States:
     """Merges the replies to a lookup, and raises the read's floors to those in them."""
     states = winners(versions)
-    for key, floor in floors_in(states).items():
-        read.floors[key] = max(floor, read.floors.get(key, floor))
+    read.raise_floors(floors_in(states))
     return states
 
 

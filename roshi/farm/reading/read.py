@@ -27,14 +27,29 @@ class Read:
     dispute brings to light.
     """
 
-    __slots__ = ("_strategy", "degraded", "floors", "keys", "measures", "repairs", "routes", "unavailable")
+    __slots__ = (
+        "_cleared", "_strategy", "degraded", "floors", "keys", "measures", "repairs", "routes", "unavailable",
+    )  # fmt: skip
 
     def __init__(self, routes: Routes, strategy: Strategy, repairs: Repairs, keys: list[bytes]) -> None:
         self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
         self.measures = Measures()
         self.degraded = False
         self.floors = expired_floors(routes.current(), keys)
+        self._cleared: dict[bytes, float] = {}
         self.unavailable: dict[bytes, list[InstanceError]] = {}
+
+    def raise_floors(self, cleared: dict[bytes, float]) -> None:
+        """Takes in the scores up to which a replica says that keys were cleared."""
+        for key, floor in cleared.items():
+            for floors in (self.floors, self._cleared):
+                floors[key] = max(floor, floors.get(key, floor))
+
+    def _follow_policies(self) -> None:
+        """The fence may be the first news of a policy. `floors` changes in place, as queries share it."""
+        self.floors.clear()
+        self.floors.update(expired_floors(self.routes.current(), self.keys))
+        self.raise_floors(self._cleared)
 
     def split(self, keys: list[bytes]) -> Parts:
         """The keys of each job."""
@@ -81,6 +96,8 @@ class Read:
                 short.append(ask)
         needs_survey = not all(ask.only_lost_state for ask in short)
         moved = needs_survey and await self.routes.changed_since(view)
+        if self.routes.current().topology.policies != view.topology.policies:
+            self._follow_policies()
         again: list[bytes] = []
         for ask in short:
             if _worth_retrying(ask, moved, attempt):

@@ -6,6 +6,21 @@
 local call = redis.call
 -- The most entries that one call removes one by one. UNLINK frees a whole set in the background.
 local budget = 5000
+-- Redis hashes each member that it removes: 5,000 of the largest take 100 ms. So a long one counts as
+-- several entries, and the first of each step stands for the others.
+local STEP, BYTES_PER_ENTRY = 500, 4096
+
+-- Returns how many of the `wanted` oldest entries the budget let go.
+local function remove_oldest(name, wanted)
+  local count = 0
+  while count < wanted and budget > 0 do
+    local cost = 1 + math.floor(#call('ZRANGE', name, '0', '0')[1] / BYTES_PER_ENTRY)
+    local step = math.min(STEP, wanted - count, math.ceil(budget / cost))
+    call('ZREMRANGEBYRANK', name, '0', step - 1)
+    count, budget = count + step, budget - step * cost
+  end
+  return count
+end
 
 -- Scores stay strings: Lua would print them with 14 digits.
 local function higher(a, b)
@@ -17,12 +32,11 @@ local function purge(name, bound, cap)
   local size = call('ZCARD', name)
   local below = size > 0 and bound and call('ZCOUNT', name, '-inf', bound) or 0
   local wanted = math.max(below, size - (cap or size))
-  local count = wanted == size and size or math.min(wanted, budget)
-  if count > 0 and count == size then
+  local count = size
+  if wanted < size then
+    count = remove_oldest(name, wanted)
+  elseif size > 0 then
     call('UNLINK', name)
-  elseif count > 0 then
-    call('ZREMRANGEBYRANK', name, 0, count - 1)
-    budget = budget - count
   end
   return count, math.max(count - below, 0), count == wanted
 end

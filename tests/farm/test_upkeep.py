@@ -53,6 +53,15 @@ async def exported(farm):
     return sorted(rows)
 
 
+async def calls_to_clear(farm, clusters, key, score):
+    """Each call of the script stores the floor once."""
+    for instance in clusters.instances:
+        instance.client.config_resetstat()
+    await farm.writer.clear([(key, score)])
+    await farm.drain()
+    return [instance.calls("zadd") for instance in clusters.instances]
+
+
 def test_only_the_common_oldest_tombstones_may_go():
     a, b, c, floor = (1, b"a"), (2, b"b"), (3, b"c"), (0, FLOOR)
     assert held_by_all([[floor, a, b, c], [floor, a, c]]) == [a]
@@ -72,17 +81,20 @@ async def test_the_hard_bound_counts_what_it_drops_and_keeps_the_floor(farm, clu
 async def test_a_large_clear_goes_in_small_calls_and_one_cut_short_is_finished(farm, clusters):
     await set_policies(farm, Policy(b"big", max_size=50_000))
     await write(farm, b"big", range(22_000))
-    for instance in clusters.instances:
-        instance.client.config_resetstat()
-    await farm.writer.clear([(b"big", 20_998)])
-    await farm.drain()
-    assert [instance.calls("zremrangebyrank") for instance in clusters.instances] == [5] * 3
+    assert await calls_to_clear(farm, clusters, b"big", 20_998) == [5] * 3
     assert [len(sets[b"big+"]) for sets in clusters.contents()] == [1_001] * 3
     for instance in clusters.instances:
         instance.client.zadd("big-", {FLOOR: 21_998})
     assert await exported(farm) == [(b"big", 21_998, FLOOR, True), (b"big", 21_999, b"m21999", False)]
     await walk(farm, Pace(), Progress())
     assert clusters.contents() == [{b"big+": {b"m21999": 21_999}, b"big-": {FLOOR: 21_998}}] * 3
+
+
+async def test_long_members_are_cleared_fewer_at_a_time(farm, clusters):
+    for instance in clusters.instances:
+        instance.client.zadd("k+", {b"%04d" % n * 4_096: n for n in range(1_100)})
+    assert await calls_to_clear(farm, clusters, b"k", 1_098) == [2] * 3
+    assert [instance.client.zcard("k+") for instance in clusters.instances] == [1] * 3
 
 
 async def test_no_write_may_name_the_floor(farm):

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from roshi.cluster.writes import (
-    MAX_EVENTS_PER_JOB,
     Entries,
     Purge,
     entries_by_key,
@@ -24,7 +23,7 @@ from roshi.errors import (
     StaleError,
     UnavailableError,
 )
-from roshi.events import FLOOR, Event
+from roshi.events import FLOOR, Event, new_event
 from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.hints import Hints
@@ -34,6 +33,8 @@ from roshi.pool.fence.script import Job
 
 #: How long a write that only lacks a reshard's new owner waits for that instance to come back.
 JOINING_GRACE_S = 3.0
+#: This many scores are checked against the policies before other requests have their turn.
+MAX_CHECKS_PER_TURN = 5_000
 
 
 class _Tally:
@@ -130,16 +131,16 @@ class Writer:
         if self._routes.current().topology.format < 2:
             await self._routes.pool.refresh()  # it may have been upgraded since the last survey
         self._routes.current().topology.require_format_2("clearing a key")
-        events = [Event(key, score, FLOOR) for key, score in floors]
+        events = [new_event((key, score, FLOOR)) for key, score in floors]
         await self._refuse_far_ahead(events)
-        purges = {key: Purge(floor=score) for key, score in sorted(floors)}
 
-        def send(route: Route, part: list[bytes]) -> _Tally:
+        def send(purges: dict[bytes, Purge], route: Route, part: list[bytes]) -> _Tally:
             return _ClearTally(self, route, part, purge_job({key: purges[key] for key in part}))
 
-        keys, failure = list(purges), None
-        for at in range(0, len(keys), MAX_EVENTS_PER_JOB):
-            latest = await self._until_quorum(send, keys[at : at + MAX_EVENTS_PER_JOB], events)
+        failure = None
+        for part in portions(events):
+            purges = {key: Purge(floor=score) for key, score, _ in sorted(part)}
+            latest = await self._until_quorum(partial(send, purges), list(purges), events)
             failure = failure or latest
         self.metrics.cells[DELETE.calls] += 1
         self.metrics.cells[DELETE.records] += len(floors)
@@ -149,10 +150,15 @@ class Writer:
 
     async def _refuse_far_ahead(self, events: list[Event]) -> None:
         pool = self._routes.pool
-        if too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
-            await pool.refresh()  # a refusal passes no fence, and the policy may just have changed
-            if refused := too_far_ahead(events, pool.topology.policies, pool.latest_now_s()):
-                raise InputError(f"event {refused[0]}: {refused[1]}")
+        for at in range(0, len(events), MAX_CHECKS_PER_TURN):
+            if at:
+                await asyncio.sleep(0)
+            part = events[at : at + MAX_CHECKS_PER_TURN]
+            if too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
+                await pool.refresh()  # a refusal passes no fence, and the policy may just have changed
+                if refused := too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
+                    noun = "item" if part[0].member == FLOOR else "event"
+                    raise InputError(f"{noun} {at + refused[0]}: {refused[1]}")
 
     def _send(self, entries: Entries, deleted: bool, route: Route, keys: list[bytes]) -> _Tally:
         # A key whose events have all expired is sent too: only the fence shows that the policy holds.

@@ -97,6 +97,22 @@ async def test_long_members_are_cleared_fewer_at_a_time(farm, clusters):
     assert [instance.client.zcard("k+") for instance in clusters.instances] == [1] * 3
 
 
+async def test_a_large_request_is_checked_in_parts_before_any_is_written(farm, clusters):
+    await set_policies(farm, Policy(max_ahead_s=60))
+    floors = [(b"k%d" % n, 1.0) for n in range(12_000)] + [(b"k", time.time() * 1_000)]
+    with pytest.raises(InputError, match=r"^item 12000: .* looks like a time in ms"):
+        await farm.writer.clear(floors)
+    with pytest.raises(InputError, match=r"^event 12000: "):
+        await farm.writer.write([Event(*floor, b"m") for floor in floors], False)
+    assert clusters.contents() == [{}] * 3
+
+
+async def test_the_highest_floor_of_a_request_counts(farm, clusters):
+    await farm.writer.clear([(b"a", 9.0), *[(b"a", 1.0), (b"b", 1.0)] * 600, (b"b", 5.0), (b"b", 2.0)])
+    await farm.drain()
+    assert clusters.contents() == [{b"a-": {FLOOR: 9}, b"b-": {FLOOR: 5}}] * 3
+
+
 async def test_no_write_may_name_the_floor(farm):
     with pytest.raises(InputError, match="event 1: this member is reserved"):
         await farm.writer.write([Event(b"k", 1.0, b"m"), Event(b"k", 1.0, FLOOR)], True)

@@ -68,15 +68,18 @@ class Copier:
         return written, full
 
     async def release(self, at: Topology, label: str, plan: Plan, *, leftovers: bool) -> None:
-        """Take off each instance the keys that it has before the plan and not after it."""
+        """Take off each instance the keys that it has before the plan and not after it.
+
+        A copy that no living instance can take stays where it is.
+        """
         self._progress.begin(label, None)
         for address in sorted(plan.losses.keys() - set(at.dead)):
             await self._release(at, plan, self._routes.pool.node(address), leftovers)
 
     async def _release(self, at: Topology, plan: Plan, source: Node, leftovers: bool) -> None:
-        def takers(cell: Cell) -> frozenset[str] | None:
+        def takers(cell: Cell) -> frozenset[str]:
             if source.address not in owners(plan.before, cell) - owners(plan.after, cell):
-                return None
+                return frozenset()
             return frozenset(destinations(plan.before, plan.after, at.dead, cell, source.address))
 
         find = Router(at.layouts, takers).find
@@ -84,13 +87,13 @@ class Copier:
         async def release(route: Route, keys: list[bytes]) -> None:
             groups: dict[frozenset[str], list[bytes]] = {}
             for key in keys:
-                groups.setdefault(find(key) or frozenset(), []).append(key)
+                groups.setdefault(find(key), []).append(key)
             for addresses, part in groups.items():
                 nodes = list(map(self._routes.pool.node, addresses))
                 await handover.hand_over(route, source, nodes, part, leftovers=leftovers)
                 await handover.delete_copies(source, at.fence, part)
 
-        await self._over(at, source, release, lambda key: find(key) is not None)
+        await self._over(at, source, release, lambda key: bool(find(key)))
 
     async def catch_up(self, at: Topology, former_address: str, member: Node) -> None:
         """Give a readdressed member what was written to its old address, which is another Redis."""

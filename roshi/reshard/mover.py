@@ -5,6 +5,7 @@ replaced by running another. Moving a key is repairing it onto its new owner.
 """
 
 import asyncio
+import contextlib
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 from roshi.errors import InstanceError, UnavailableError
 from roshi.farm.routes import Routes
+from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import Layout
 from roshi.pool.topology import store
 from roshi.pool.topology.copies import without_a_source
@@ -106,27 +108,33 @@ class Mover:
         await self._end(plan.after)
 
     async def _step(self, step: Step, reached: Step | None) -> None:
-        await self._publisher.publish(
-            self._at.next(self._at.layout, replace(self._change, step=step, reached=reached))
-        )
+        change = replace(self._change, step=step, reached=reached, former={})
+        await self._publisher.publish(self._at.next(self._at.layout, change))
 
     async def _end(self, layout: Layout) -> None:
         await self._publisher.publish(self._at.next(layout, None), leaving=list(self._at.instances.values()))
 
     async def _catch_up(self) -> None:
-        for former, name in self._change.former.items() if self._change.step is Step.PREPARE else ():
+        for former, name in self._change.former.items():
             self._pool.extra_addresses.add(former)
-            for address in (address for address, member in self._at.instances.items() if member.name == name):
-                mark = (await self._marks()).get(address)
-                try:
-                    await self._copier.catch_up(self._at, former, self._pool.node(address))
-                except InstanceError as error:
-                    if error.address != former:
-                        raise
-                    self.warnings.append(f"{name} may lack the last writes to its old address: {error}")
-                else:
-                    if mark and not self._pool.node(former).lost:
-                        await store.note_refill(self._pool.node(address), self._at.fence, mark)
+            for member in self._at.instances.values():
+                if member.name == name and member.address != former:
+                    await self._take_over_from(former, member)
+
+    async def _take_over_from(self, former: str, member: Instance) -> None:
+        """The last mover may have died before it fenced the old address, so that comes first."""
+        node, mark = self._pool.node(member.address), (await self._marks()).get(member.address)
+        with contextlib.suppress(InstanceError):  # such as READONLY, which fences it too
+            await self._pool.offer(self._at, replace(member, address=former))
+        try:
+            await self._copier.catch_up(self._at, former, node)
+        except InstanceError as error:
+            if error.address != former:
+                raise
+            self._warn(f"{member.name} may lack the last writes to its old address: {error}")
+        else:
+            if mark and not self._pool.node(former).lost:
+                await store.note_refill(node, self._at.fence, mark)
 
     async def _marks(self) -> _Marks:
         """Every instance must answer. One that lacks the topology gets it, and one that lost state a mark."""

@@ -97,11 +97,16 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: 
     if found.topology and found.topology.farm != current.farm:
         raise ConfigError(f"{address} belongs to another farm: empty it first")
     if old := plan.readdressed.get(address):
-        if found.name != old.name or not found.topology or found.topology.epoch < current.epoch:
+        if found.name != old.name or not found.topology:
             raise ConfigError(
                 f"{address} does not hold the data of {old.name}: give it another ?name= to have the data "
                 f"moved there, or pass --dead {old.name} to have it refilled"
             )
+        if found.topology.epoch < current.epoch - 1:  # it may have died while an epoch was being published
+            return [
+                f"{address} holds {old.name} as it was before the farm last changed, "
+                "and would count as having lost state"
+            ]
     elif standing(intended, instance, found) is Standing.MISNAMED:
         raise ConfigError(
             f"{address} holds the data of {found.name}, not of {instance.name}: put that back where it "

@@ -4,9 +4,9 @@ import re
 
 import pytest
 
-from roshi.errors import ConfigError
+from roshi.errors import ConfigError, UnavailableError
 from tests.harness.programs import run
-from tests.harness.rig import spell
+from tests.harness.rig import Objection, spell
 
 
 def shares(text):
@@ -133,3 +133,52 @@ async def test_a_reshard_resumes_without_its_target_being_said_again(rig, peers,
 
     posts.assert_stored(after)
     assert rig.a2.sets()
+
+
+async def test_an_instance_dies_while_a_step_is_published_and_returns_at_another_address(rig, peers, posts):
+    before, after = [[rig.a1, rig.a2], *peers], [[rig.a1, rig.a2, rig.a3], *peers]
+    first, last = sorted(before[0], key=lambda instance: instance.address)
+    server = await rig.serve(before)
+    await posts.add(server, 1)
+
+    async def die(step):
+        if step == "switch" and last.alive and first.record() != last.record():
+            rig.spare.restart_from(last.snapshot())
+            last.kill()
+
+    with pytest.raises(UnavailableError):
+        await rig.reshard(before, after, at=die)
+    await rig.reshard(after, spell(after).replace(last.address, rig.spare.address))
+
+    posts.assert_stored([[first, rig.spare, rig.a3], *peers])
+    await posts.assert_all_read(server)
+
+
+async def test_all_that_is_left_of_an_instance_is_a_snapshot_from_before_a_reshard(rig, posts):
+    farm, restored = [[rig.a1, rig.a2]], [[f"{rig.spare.address}?name=a1", rig.a2]]
+    server = await rig.serve(farm)
+    await posts.add(server, 1)
+    rig.spare.restart_from(rig.a1.snapshot())
+    await rig.reshard(farm, max_size=50)
+    rig.a1.kill()
+
+    with pytest.raises(Objection, match="lost state"):
+        await rig.reshard(farm, restored)
+    await rig.reshard(farm, restored, force=True)
+
+    assert await posts.flagged(server) == len(rig.spare.sets())
+    await rig.walk(restored)
+    await posts.assert_all_read(server)
+
+
+async def test_the_substitute_of_a_dead_instance_holds_the_only_copy_of_its_keys(rig, posts):
+    farm = [[rig.a1, rig.a2]]
+    server = await rig.serve(farm)
+    await posts.add(server, 1)
+    rig.spare.restart_from(rig.a1.snapshot())
+    rig.a1.kill()
+
+    substituted = spell(farm).replace(rig.a1.address, rig.spare.address)
+    await rig.reshard(farm, substituted, dead=("a1",), accept_loss=True, force=True)
+
+    await posts.assert_all_read(server)

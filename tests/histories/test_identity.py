@@ -4,7 +4,7 @@ import pytest
 
 from roshi.errors import ConfigError, RoshiError, UnavailableError
 from tests.harness.programs import run
-from tests.harness.rig import Objection, spell
+from tests.harness.rig import Crash, Objection, spell
 
 
 @pytest.mark.parametrize("cure", ["swap back", "readdress"])
@@ -172,4 +172,40 @@ async def test_a_replaced_instance_wakes_and_the_others_lead_the_server_away_fro
 
     await rig.walk(peers)
     posts.assert_stored([[promoted], *peers])
+    await posts.assert_all_read(server)
+
+
+async def test_the_mover_dies_before_it_has_fenced_the_old_address(rig, posts):
+    old, promoted, readdressed = rig.a1, rig.a2, f"{rig.a2.address}?name=a1"
+    server = await rig.serve([[old]])
+    await posts.add(server, 1)
+    promoted.restart_from(old.snapshot())
+
+    async def die_once_the_new_address_has_the_change(_):
+        if promoted.record() != old.record():
+            raise Crash
+
+    with pytest.raises(Crash):
+        await rig.reshard([[old]], readdressed, at=die_once_the_new_address_has_the_change)
+    await posts.add(server, 2)
+    await rig.reshard(readdressed)
+
+    await posts.add(server, 3)
+    posts.assert_stored([[promoted]])
+    await posts.assert_all_read(server)
+
+
+@pytest.mark.parametrize("step", ["switch", "finish", "delete"])
+async def test_a_replica_that_lacks_the_last_writes_is_promoted_during_a_reshard(rig, posts, step):
+    before, after, promoted = [[rig.a1]], [[rig.a1, rig.a2]], rig.spare
+    server = await rig.serve(before)
+    await posts.add(server, 1)
+    await rig.reshard_until(step, before, after)
+    promoted.restart_from(rig.a1.snapshot())
+    await posts.add(server, 2)
+
+    operation = await rig.reshard(after, [[f"{promoted.address}?name=a1", rig.a2]])
+
+    assert operation.warnings == []
+    posts.assert_stored([[promoted, rig.a2]])
     await posts.assert_all_read(server)

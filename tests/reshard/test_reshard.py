@@ -78,6 +78,17 @@ def test_every_cluster_at_once_beside_a_walker(lab):
     assert walker.stop() == 0
 
 
+def test_the_retired_instances_are_switched_off_at_once_under_idle_servers(lab):
+    old, new, event = lab.clusters(1), lab.clusters(1), (b"key", 1, b"member")
+    servers = [lab.server(old) for _ in range(3)]
+    send(servers[0].http, [event])
+
+    reshard(old, new)
+    old[0][0].kill()
+
+    assert [fetch(server.http, [b"key"]) for server in servers] == [[event]] * 3
+
+
 def test_a_new_address_moves_nothing(lab):
     clusters = lab.clusters(2)
     a, b = clusters.instances

@@ -158,6 +158,8 @@ class Pool:
         found = await self.discovery.run(self._check_clusters)
         self._members.adopt(found)
         self._members.sure_at = started
+        for address, records in self.discovery.found.items():  # a survey would not wait for a slow instance
+            self.survey.hear(address, records)
         if found.epoch and (differences := self.settings.differences(found.layouts[-1])):
             log.warning(
                 "the stored topology wins over the settings, which differ in %s; `roshi reshard` changes it",

@@ -44,6 +44,7 @@ async def _publish(pool: Pool, topology: Topology, amended: Topology) -> None:
     publisher = Publisher(pool, topology)
     async with publisher.taking_over(topology.instances, list(topology.instances.values())):
         await publisher.publish(amended.next(topology.layout, None))
+    await pool.refresh()  # a modulo farm has had no counters, and a loss is told by them from now on
 
 
 class Effect(NamedTuple):

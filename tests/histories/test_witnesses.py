@@ -3,6 +3,8 @@
 import pytest
 
 from tests.harness.faults import snapshot
+from tests.harness.programs import run
+from tests.harness.rig import spell
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
@@ -119,6 +121,93 @@ async def test_an_instance_restarts_from_a_snapshot_taken_before_a_reshard(rig, 
     assert await posts.flagged(server) == (0 if peers else len(posts.keys))
     async with rig.process(after) as newcomer:
         await posts.flagged(newcomer)
+
+
+async def stop_after_deletes(rig, farm, posts):
+    """No process is left. Returns a snapshot of a1 from before the deletes."""
+    async with rig.process(farm, init=True) as earlier:
+        await posts.add(earlier, 1)
+        old = rig.a1.snapshot()
+        await posts.delete(earlier, 1)
+    return old
+
+
+@pytest.mark.parametrize("shape", ["a1,b1", "a1;b1", "a1;b1;c1"])
+@pytest.mark.parametrize("loss", ["rollback", "none"])
+async def test_after_an_outage_servers_use_an_instance_long_before_its_peers_are_back(
+    rig, posts, shape, loss
+):
+    farm = [[getattr(rig, name) for name in cluster.split(",")] for cluster in shape.split(";")]
+    _, *others = (instance for cluster in farm for instance in cluster)
+    old = await stop_after_deletes(rig, farm, posts)
+    for instance in others:
+        instance.kill()
+    rig.a1.restart_from(old if loss == "rollback" else rig.a1.snapshot())
+
+    servers = [await rig.serve(farm) for _ in range(2)]
+    for server in servers * 8:  # more calls than were lost
+        await server.survey()
+    for instance in others:
+        instance.revive()
+    await servers[0].reconnect()
+
+    assert await servers[0].lost() == ({"a1"} if loss == "rollback" else set())
+    await posts.flagged(servers[0])
+    assert not rig.a1.ask(("HEXISTS", "roshi:topology", "gap"))
+
+
+@pytest.mark.parametrize("first_call", ["read", "survey"])
+async def test_a_newcomer_that_reaches_no_peer_hides_no_loss_from_a_running_server(rig, posts, first_call):
+    farm = [[rig.a1], [rig.b1]]
+    server = await rig.serve(farm)
+    await posts.add(server, 1)
+    old = rig.a1.snapshot()
+    await posts.delete(server, 1)
+    rig.b1.kill()
+    rig.a1.restart_from(old)
+
+    await rig.serve(farm)
+    if first_call == "survey":
+        await server.survey()
+
+    assert await posts.flagged(server) == len(posts.keys)
+
+
+async def test_the_only_peer_that_knows_of_a_loss_is_slower_than_a_survey(rig, lab, posts, monkeypatch):
+    far_away = lab.proxy(rig.b1.instance)
+    farm = [[rig.a1], [far_away.address]]
+    rig.a1.restart_from(await stop_after_deletes(rig, farm, posts))
+    monkeypatch.setattr("roshi.pool.topology.survey.WAIT_S", 0)
+    far_away.delay_s = 0.1
+
+    async with rig.process(farm) as newcomer:
+        answer = await newcomer.read(posts.keys[:1])
+
+    assert answer == ({posts.keys[0]: {}}, False)
+
+
+async def test_a_modulo_farm_is_upgraded_while_no_server_runs_and_then_wiped_in_part(rig, posts):
+    farm = [[rig.a1], [rig.b1]]
+    async with rig.process(farm, sharding="modulo") as earlier:
+        await posts.add(earlier, 1)
+    run("upgrade", "--redis", spell(farm), "--sharding", "modulo", "--yes")
+
+    rig.a1.wipe()
+
+    assert await (await rig.serve(farm)).lost() == {"a1"}
+
+
+async def test_an_instance_that_leaves_is_flushed_and_joins_again_has_lost_nothing(rig, posts, caplog):
+    small, large = [[rig.a1]], [[rig.a1, rig.a2]]
+    server = await rig.serve(large)
+    await posts.add(server, 1)
+    await rig.reshard(large, small)
+    await server.survey()
+    rig.a2.wipe()
+
+    await rig.reshard(small, large)
+
+    assert "lost state" not in caplog.text
 
 
 async def test_a_clean_restart_is_no_loss(rig, peers, posts):

@@ -10,9 +10,9 @@ from roshi.pool.connections.address import parse_farm
 from roshi.pool.placement.layout import Layout
 from roshi.pool.topology import trust
 from roshi.pool.topology.copies import all_copies, share_lost_with, without_a_source
+from roshi.pool.topology.counters import PEERS, Peers, Verdict, judge
 from roshi.pool.topology.record import Change, Step, Topology
 from roshi.pool.topology.routing import Cell
-from roshi.pool.topology.survey import PEERS, peers_of
 from roshi.pool.topology.trust import Evidence, Finding, Records, Standing
 from roshi.reshard.deletion import destinations, is_obsolete, may_delete, sets_lacking
 
@@ -79,9 +79,19 @@ def test_who_is_sure_of_the_topology():
 
 def test_each_counter_is_kept_by_a_few_others():
     text = ";".join(",".join(f"h{cluster}:{port}" for port in range(1, 17)) for cluster in range(3))
-    peers = peers_of(Topology("f", 1, layout(text)))
+    peers = Peers(Topology("f", 1, layout(text))).kept_by
     kept = [name for names in peers.values() for name in names]
     assert all(kept.count(address) == PEERS and address not in names for address, names in peers.items())
+
+
+def test_a_gap_stays_open_until_every_peer_has_reported_a_value_outside_it():
+    for a, b, first in product((None, 10, 11, 19, 20), (None, 10, 11, 19, 20), (False, True)):
+        reported = {peer: value for peer, value in (("a", a), ("b", b)) if value}
+        waiting = None in (a, b)
+        expected = Verdict.LOST if {a, b} & {11, 19} else Verdict.NOTHING if waiting else Verdict.CLOSE_GAP
+        assert judge(Records(counter=25, gap=(10, 20)), reported, "ab", first=first) is expected
+        expected = Verdict.OPEN_GAP if first and waiting else Verdict.NOTHING
+        assert judge(Records(counter=25), reported, "ab", first=first) is expected
 
 
 def test_what_may_be_deleted():

@@ -1,9 +1,16 @@
 -- The fence. KEYS[1] is the topology. ARGV: the caller's "farm:epoch", empty at epoch 0; the name of
 -- the instance that it means; and the highest value that it knows this instance's counter has had.
 -- A caller that is one epoch ahead of this instance passes: neighbouring epochs are safe together.
-local fence, own_name, emptied, counter = unpack(redis.call('HMGET', KEYS[1], 'fence', 'name', 'emptied', 'counter'))
+local fence, own_name, emptied, counter, gap =
+  unpack(redis.call('HMGET', KEYS[1], 'fence', 'name', 'emptied', 'counter', 'gap'))
 counter = tonumber(counter) or 0
 local fell = counter < tonumber(ARGV[3])
+if gap and not fell then -- the counter has skipped these values, so only a state that is lost had one
+  local from, to = string.match(gap, '(%d+) (%d+)')
+  if tonumber(from) < tonumber(ARGV[3]) and tonumber(ARGV[3]) < tonumber(to) then
+    fell, counter = true, tonumber(from) -- told a higher one, a reader would forget its proof
+  end
+end
 local misnamed = own_name ~= ARGV[2] and ARGV[2] ~= ''
 if (fence or '') ~= ARGV[1] then
   if not fence then

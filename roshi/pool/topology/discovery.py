@@ -41,9 +41,12 @@ class Discovery:
         self._nodes, self.first, self._holds_events = nodes, first, holds_events
         self.bootstrap, self.force, self.founded = bootstrap, False, False
         self.trusted: set[str] = set()
+        #: What the last run read, by address.
+        self.found: dict[str, Records] = {}
 
     async def run(self, check_clusters: Callable[[int], None]) -> Topology:
         """`check_clusters` may refuse the number of clusters, before anything is stored."""
+        self.found = {}
         answers = await self._ask(sorted(self.first.instances))
         if not _stored(answers):
             check_clusters(len(self.first.layout.clusters))
@@ -62,9 +65,10 @@ class Discovery:
     async def _ask(self, addresses: Iterable[str]) -> _Answers:
         async def ask(address: str) -> tuple[str, Records | InstanceError]:
             try:
-                return address, await store.read(self._link(address), None)
+                found = self.found[address] = await store.read(self._link(address), None)
             except InstanceError as error:
                 return address, error
+            return address, found
 
         return dict(await asyncio.gather(*map(ask, addresses)))
 

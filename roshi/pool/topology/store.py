@@ -37,6 +37,13 @@ _MARK = Script(
     lua("roshi.pool.fence", "counter"),
     "return {counter, emptied}",
 )
+_OPEN_GAP = Script(FREES_MEMORY, fence_source(FREES_MEMORY), lua(__package__, "gap"))
+_CLOSE_GAP = Script(
+    FREES_MEMORY,
+    fence_source(FREES_MEMORY),
+    "redis.call('HDEL', KEYS[1], 'gap')",
+    "return {counter, emptied}",
+)
 _MAY_WRITE = Script(WRITES, "return 1")
 
 
@@ -45,7 +52,7 @@ async def read(link: Link, known: Topology | None) -> Records:
     record, walked, progress, fields = await link.evaluate(
         _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], fence
     )
-    stored, name, emptied, counter, peers, retired, dropped = fields
+    stored, name, emptied, counter, peers, retired, dropped, gap = fields
     words = (peers or b"").decode().split()
     return Records(
         None if stored is None else known if stored == fence else Topology.decode(record or b""),
@@ -57,6 +64,7 @@ async def read(link: Link, known: Topology | None) -> Records:
         dropped is not None,
         float(walked or 0),
         progress,
+        tuple(map(int, (gap or b"").split())),
     )
 
 
@@ -94,6 +102,14 @@ async def heartbeat(node: Node, fence: bytes, peers: Iterable[Identity] = (), *,
 
 async def mark_lost(node: Node, fence: bytes) -> None:
     await _fenced(node, _MARK, fence)
+
+
+async def open_gap(node: Node, fence: bytes, size: int) -> None:
+    await _fenced(node, _OPEN_GAP, fence, size)
+
+
+async def close_gap(node: Node, fence: bytes) -> None:
+    await _fenced(node, _CLOSE_GAP, fence)
 
 
 async def note_refill(node: Node, fence: bytes, mark: bytes) -> None:

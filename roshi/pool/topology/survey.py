@@ -14,7 +14,8 @@ from typing import Any
 
 from roshi.errors import ConfigError, FencedError, FullError, InstanceError, WrongInstanceError
 from roshi.pool.connections.node import Node
-from roshi.pool.topology import probes, store, trust
+from roshi.pool.topology import counters, probes, store, trust
+from roshi.pool.topology.counters import Peers, Verdict
 from roshi.pool.topology.members import Members, Moment, require_identity
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Records, Standing
@@ -22,19 +23,6 @@ from roshi.tasks import Tasks
 
 #: Requests may wait for a survey, so neither half of it waits long for a frozen instance.
 WAIT_S = 0.25
-#: How many other instances keep each instance's counter. It is fixed, so surveys grow only with the farm.
-PEERS = 3
-
-
-def peers_of(topology: Topology) -> dict[str, list[str]]:
-    """By address, the names whose counters an instance keeps: the next in a ring that mixes the clusters."""
-    rows = (
-        row for layout in topology.layouts for row in zip_longest(*(c.instances for c in layout.clusters))
-    )
-    addresses = dict.fromkeys(i.address for row in rows for i in row if i and i.address in topology.instances)
-    names = [topology.instances[address].name for address in addresses]
-    count = min(PEERS, len(names) - 1)
-    return {address: (names * 2)[at + 1 : at + 1 + count] for at, address in enumerate(addresses)}
 
 
 class Survey:
@@ -47,13 +35,19 @@ class Survey:
         self._clock_offsets_s: dict[str, float] = {}
         #: How far the instances' clocks are ahead of ours. It is measured only in a farm with policies.
         self.clock_offset_s: float | None = None
-        self._peers: tuple[Topology | None, dict[str, list[str]]] = None, {}
+        self._last_peers: Peers | None = None
         self._probed: dict[str, int] | None = None
 
     @property
     def _topology(self) -> Topology:
         assert self._members.known
         return self._members.known
+
+    @property
+    def _peers(self) -> Peers:
+        if self._last_peers is None or self._last_peers.topology is not self._topology:
+            self._last_peers = Peers(self._topology)
+        return self._last_peers
 
     async def run(self) -> None:
         before, started = self._topology, Moment()
@@ -134,16 +128,23 @@ class Survey:
         found = await store.read(node.requests, self._members.known)
         if found.topology:
             self._members.adopt(found.topology)
+        self.hear(node.address, found)
         if not found.topology or found.topology.farm == self._topology.farm:
-            for name, counter in found.peers:
-                if identity := self._members.identities.get(name):
-                    identity.counter = max(identity.counter, counter)
             self.walked_at = max(self.walked_at, found.walked_at)
             if found.progress or not self._topology.change:
                 self.progress = (
                     json.loads(found.progress) if found.progress and self._topology.change else None
                 )
         return found
+
+    def hear(self, address: str, found: Records) -> None:
+        """Learn the counters that an instance keeps for its peers."""
+        if not found.topology or found.topology.farm == self._topology.farm:
+            kept = dict.fromkeys(self._peers.kept_by.get(address, ()), 0) | dict(found.peers)
+            for name, counter in kept.items():
+                if identity := self._members.identities.get(name):
+                    identity.counter = max(identity.counter, counter)
+                    identity.reported.setdefault(address, counter)
 
     async def _tend(self, node: Node, found: Records) -> None:
         topology = self._topology
@@ -156,7 +157,8 @@ class Survey:
         standing = trust.standing(topology, member, found)
         require_identity(member, standing, found)
         if standing is Standing.CURRENT:
-            node.identity.observe(found.counter, found.emptied is not None or node.lost)
+            # The counter is taken only from fenced calls, which first check the value that we know.
+            node.identity.observe(0, found.emptied is not None or node.lost)
             node.set_emptied(found.emptied)
         else:
             try:
@@ -166,15 +168,26 @@ class Survey:
                     node.bar(error.cause)
                 raise
         node.bar(None)
+        await self._judge_counter(node, found)
         await self._beat(node)
         if topology.policies:
             await self.read_clock(node)
 
+    async def _judge_counter(self, node: Node, found: Records) -> None:
+        identity, fence = node.identity, self._topology.fence
+        peers = self._peers.keeping.get(identity.name.decode(), ())
+        match counters.judge(found, identity.reported, peers, first=not identity.judged):
+            case Verdict.OPEN_GAP:
+                await store.open_gap(node, fence, counters.GAP_SIZE)
+            case Verdict.CLOSE_GAP:
+                await store.close_gap(node, fence)
+            case Verdict.LOST:
+                await store.mark_lost(node, fence)
+        identity.judged = True
+
     async def _beat(self, node: Node) -> None:
         topology, identities = self._topology, self._members.identities
-        if self._peers[0] is not topology:
-            self._peers = topology, peers_of(topology)
-        peers = [identities[name] for name in self._peers[1].get(node.address, ())]
+        peers = [identities[name] for name in self._peers.kept_by.get(node.address, ())]
         try:
             await store.heartbeat(node, topology.fence, peers)
         except FullError as error:

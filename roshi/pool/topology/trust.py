@@ -35,6 +35,7 @@ class Records(NamedTuple):
     dropped: bool = False
     walked_at: float = 0.0
     progress: bytes | None = None
+    gap: tuple[int, ...] = ()
 
 
 class Finding(Enum):

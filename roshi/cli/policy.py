@@ -21,8 +21,9 @@ from roshi.farm.settings import FarmSettings
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.settings import MAX_MAX_SIZE, PoolSettings, one_of
 from roshi.pool.topology.policies import Policies, Policy
+from roshi.pool.topology.record import Topology
 from roshi.reshard import amend
-from roshi.text import DURATION_UNITS, plural, printable, quoted
+from roshi.text import DURATION_UNITS, duration, plural, printable, quoted
 
 NONE = "none"
 _DURATION_PART = rf"(\d{{1,12}}(?:\.\d+)?)([{''.join(DURATION_UNITS)}])"
@@ -139,14 +140,28 @@ def _change(
                 else "no event would go: none was found that this applies to",
                 flush=True,
             )
+            if threats := _threats(topology, prefix, after, farm.pool.now_s()):
+                print(f"in the sample or not, these keys would lose {' and '.join(threats)}", flush=True)
             if effect.misread:
                 overrule([f"most of these scores look like times in {effect.misread}: check --unit"], force)
-            if not yes and (always_ask or effect.removed):
+            if not yes and (always_ask or effect.removed or threats):
                 await confirm("Go ahead?")
             await amend.set_policies(farm.pool, topology, after)
             return after
 
     return run(work())
+
+
+def _threats(topology: Topology, prefix: bytes, policies: Policies, now_s: float) -> list[str]:
+    """What tighter limits take. A sample easily misses the few large keys that a cap was raised for."""
+    before, after = topology.policies.find(prefix), policies.find(prefix)
+    threats = []
+    if (cap := after.max_size or topology.max_size) < (before.max_size or topology.max_size):
+        threats.append(f"all but their newest {plural(cap, 'event')}")
+    floor, old_floor = after.floor(now_s), before.floor(now_s)
+    if floor is not None and (old_floor is None or floor > old_floor):
+        threats.append(f"all events older than {duration(after.max_age_s or 0)}")
+    return threats
 
 
 def list_(pool: Pool, json: Json = False) -> None:

@@ -55,6 +55,16 @@ def test_retention_is_shown_confirmed_applied_at_once_and_removed(lab, clusters)
     assert fetch(server.http, [b"inbox:a"]) == [*events[:2], events[3]]
 
 
+def test_a_removal_that_tightens_a_limit_asks_whatever_the_sample_shows(clusters):
+    run("import", "-", "--redis", clusters, "--max-size", 5, stdin=b"key,score,member\nfans:a,9e9,m\n")
+    policy(clusters, "set", "fans:", "--max-size", 1_000, "--yes")
+    policy(clusters, "set", "", "--max-age", "30d", "--yes")
+    declined = policy(clusters, "remove", "fans:", check=False)
+    assert declined.returncode == 1
+    assert "0 of 1," in declined.stdout
+    assert "would lose all but their newest 5 events and all events older than 30d" in declined.stdout
+
+
 def test_export_and_keys_take_a_prefix_literally(clusters):
     rows = "".join(f"{key},1,m\n" for key in ("a*[1]", "a*[1]x", "ab1", "b"))
     run("import", "-", "--redis", clusters, stdin=b"key,score,member\n" + rows.encode())

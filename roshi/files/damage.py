@@ -21,6 +21,7 @@ _SIGNS = {
     ),
 }
 _MISSING = {"NULL", "null", "NaN", "nan", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"}
+_SUMS = {"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "Subtotal", "Sum", "SUM"}
 _ANY_SIGN = re.compile("\n(?:{})\n".format("|".join(pattern for pattern, _ in _SIGNS.values())), re.ASCII)
 # Tabs and line breaks are left out, as a cell must be quoted to hold one, and so are the joiners of emoji.
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xa0\u200b\ufeff]")
@@ -44,5 +45,7 @@ def _check_column(field: str, cells: Sequence[str], lines: Sequence[int], findin
             warn(kind, re.compile(pattern, re.ASCII).fullmatch, message)
     if not _MISSING.isdisjoint(cells):
         warn("missing", _MISSING.__contains__, "looks like a missing value, and is stored as that text")
+    if field == "key" and not _SUMS.isdisjoint(cells):
+        warn("sum", _SUMS.__contains__, "looks like the label of a row of sums, and is stored as an event")
     if not text.isprintable():
         warn("invisible", _INVISIBLE.search, "has a character that does not show, and is stored with it")

@@ -113,7 +113,12 @@ class ExportCheck:
         if _HEADER in mark:
             self.finish()
             version = mark[_HEADER]
-            if type(version) is not int or version not in VERSIONS:
+            if type(version) is not int:
+                raise InputError(
+                    f"export version {quoted(str(version))} must be a JSON integer, "
+                    "so another program has rewritten this file: import the original"
+                )
+            if version not in VERSIONS:
                 raise InputError(
                     f"export version {quoted(str(version))} is unknown, as this roshi reads up to version "
                     f"{VERSIONS[-1]}: import it with the release that wrote it, or a later one"

@@ -39,6 +39,11 @@ def test_damage_is_found_in_keys_too_and_far_into_a_file(cell):
     assert warning.startswith(f"line 20002: key {cell!r}")
 
 
+def test_a_row_of_sums_gets_a_warning():
+    (warning,) = findings_in(HEADER + b"total;1;Total\nbo;2;102\nTotal;3;102\n").warnings
+    assert warning.startswith("line 4: key 'Total' looks like the label of a row of sums")
+
+
 def test_ordinary_ids_and_json_strings_get_no_warning():
     assert findings_in(HEADER + b"1.5;1;12e45\n1.0.0;1;v1.0\n007;1;nullable\n").warnings == []
     assert findings_in(b'{"key": "1.0", "score": 1, "member": "NULL"}').warnings == []

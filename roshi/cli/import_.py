@@ -16,10 +16,12 @@ from roshi.cli.options import OptionalPool, WriteQuorum
 from roshi.cli.preview import Preview
 from roshi.cli.progress import showing
 from roshi.errors import ConfigError, InputError, RoshiError
+from roshi.farm.admission import first_expired
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
-from roshi.files import Findings, ReadOptions, read_batches
+from roshi.files import Batch, Findings, ReadOptions, read_batches
 from roshi.pool.placement.layout import Layout
+from roshi.pool.pool import Pool
 from roshi.pool.settings import PoolSettings
 from roshi.server.settings import Limits
 from roshi.text import plural
@@ -116,6 +118,7 @@ async def _import(
             while batch := await source.take():
                 before, position = position, findings.bytes_read
                 await loader.load(batch)
+                _warn_of_expired(batch, farm.pool, findings)
                 progress.advance(position - before, len(batch.events))
         except RoshiError as error:
             raise RoshiError(f"{error} ({loader.written} events were written)") from None
@@ -124,6 +127,13 @@ async def _import(
                 f"stopped before the end (at least {loader.written} events were written)"
             ) from None
         return loader
+
+
+def _warn_of_expired(batch: Batch, pool: Pool, findings: Findings) -> None:
+    if expired := first_expired(batch.events, pool.topology.policies, pool.now_s()):
+        findings.warn(
+            "expired", batch.lines[expired[0]], f"this event and others like it are not stored: {expired[1]}"
+        )
 
 
 def _announce(layout: Layout) -> None:

@@ -5,7 +5,7 @@ from operator import itemgetter
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, UNITS_PER_SECOND, Event, plain_score
-from roshi.pool.topology.policies import Policies
+from roshi.pool.topology.policies import Policies, Policy
 from roshi.text import duration, quoted
 
 _member = itemgetter(2)
@@ -23,20 +23,37 @@ def likely_unit(score: float, now_s: float) -> str | None:
     return next((unit for unit, per_s in units if 0.5 < score / per_s / now_s < 2), None)
 
 
+def _wrong_unit(score: float, policy: Policy, now_s: float) -> str | None:
+    likely = likely_unit(score, now_s) or policy.unit
+    return (
+        None
+        if likely == policy.unit
+        else f"it looks like a time in {likely}, and these keys take {policy.unit}"
+    )
+
+
 def too_far_ahead(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
     """The index of the first event whose score its key's policy refuses, and why."""
     for index, (key, score, _) in enumerate(events if policies else ()):
         policy = policies.find(key)
         if (ceiling := policy.ceiling(now_s)) is not None and score > ceiling:
-            likely = likely_unit(score, now_s) or policy.unit
-            cause = (
-                "the clock that gave it may be wrong"
-                if likely == policy.unit
-                else f"it looks like a time in {likely}, and these keys take {policy.unit}"
-            )
+            cause = _wrong_unit(score, policy, now_s) or "the clock that gave it may be wrong"
             return index, (
                 f"score {plain_score(score)} is more than {duration(policy.max_ahead_s or 0)} ahead of now, "
                 f"which the policy for {quoted(policy.prefix)} refuses (--max-ahead): {cause}"
+            )
+    return None
+
+
+def first_expired(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
+    """The index of the first event that its key's policy would not store, and why."""
+    for index, (key, score, _) in enumerate(events if policies else ()):
+        policy = policies.find(key)
+        if (floor := policy.floor(now_s)) is not None and score <= floor:
+            cause = _wrong_unit(score, policy, now_s)
+            return index, (
+                f"score {plain_score(score)} is older than the {duration(policy.max_age_s or 0)} that the "
+                f"policy for {quoted(policy.prefix)} keeps (--max-age){f': {cause}' if cause else ''}"
             )
     return None
 

@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+import time
 
 from roshi import Client, Farm
 from roshi.backup import export as exporter
@@ -194,6 +195,17 @@ def test_an_import_obeys_a_policys_limit_on_future_scores(lab):
     done = run("import", "-", "--redis", clusters, stdin=data, check=False)
     assert done.stderr.startswith("error: line 3: score 1709294400000 is more than 1h ahead")
     assert clusters.contents() == [{b"other+": {b"a": 1709294400000}}]
+
+
+def test_an_import_says_when_a_policys_age_drops_events(lab):
+    clusters, now = lab.clusters(1), int(time.time())
+    run("init", "--redis", clusters)
+    run("policy", "set", "feed:", "--max-age", "30d", "--unit", "ms", "--redis", clusters, "--yes")
+    data = f"key,score,member\nother,{now},a\nfeed:ada,{now},b\n".encode()
+    (warning,) = run("import", "-", "--redis", clusters, stdin=data).stderr.splitlines()
+    assert warning.startswith("warning: line 3: this event and others like it are not stored")
+    assert warning.endswith("it looks like a time in s, and these keys take ms")
+    assert clusters.contents() == [{b"other+": {b"a": now}}]
 
 
 def test_an_export_outlasts_a_reader_that_pauses_for_longer_than_redis_timeout(lab):

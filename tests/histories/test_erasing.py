@@ -6,6 +6,7 @@ import pytest
 
 from roshi.backup.export import export
 from roshi.events import FLOOR, Event, Window
+from roshi.pool.topology import probes
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.reshard import amend
 from roshi.walker.pace import Pace
@@ -34,6 +35,12 @@ READS = [select, feed, count, lookup]
 KEYS = [b"user%d" % n for n in range(8)]
 
 
+async def exported(process):
+    rows = set()
+    await export(process.coordinator.routes, Pace(), Progress(), lambda events, _: rows.update(events))
+    return rows
+
+
 async def set_policies(rig, farm, *policies):
     async with rig.process(farm) as operator:
         pool = operator.coordinator.pool
@@ -52,6 +59,25 @@ async def test_the_first_read_after_a_change_of_policy_follows_it(rig, peers, re
     assert await read(server.coordinator.reader, KEYS) == 2 * len(KEYS)
 
 
+async def test_a_clock_that_is_far_ahead_costs_no_event(rig, peers, monkeypatch):
+    true_now = time.time() - 1_000_000
+
+    async def clock_s(link):
+        return true_now
+
+    monkeypatch.setattr(probes, "clock_s", clock_s)
+    farm, target = [[rig.a1], *peers], [[rig.a2], *peers]
+    server = await rig.serve(farm)
+    await set_policies(rig, farm, Policy(max_age_s=3_600))
+    await server.write([(key, true_now, b"new") for key in KEYS])
+    await server.survey()
+    assert await count(server.coordinator.reader, KEYS) == len(KEYS)
+    await rig.reshard(farm, target)
+    async with rig.process(target) as exporter:
+        assert await exported(exporter) == {(key, true_now, b"new") for key in KEYS}
+    assert Clusters(target).contents() == [{key + b"+": {b"new": true_now} for key in KEYS}] * len(target)
+
+
 @pytest.mark.parametrize("strategy", ["SendAllReadQuorum", "SendQuorumReadQuorum", "SendAllReadAll"])
 async def test_a_clear_that_the_old_owner_missed_holds_at_every_point_of_a_reshard(rig, strategy):
     farm, target = [[rig.a1], *rig.peers(3)], [[rig.a2], *rig.peers(3)]
@@ -67,9 +93,7 @@ async def test_a_clear_that_the_old_owner_missed_holds_at_every_point_of_a_resha
     async def check(step):
         await server.write([(key, 2.0, b"late") for key in KEYS])
         assert [await read(server.coordinator.reader, KEYS) for read in READS] == [len(KEYS)] * 4, step
-        rows = set()
-        await export(server.coordinator.routes, Pace(), Progress(), lambda events, _: rows.update(events))
-        assert rows == kept, step
+        assert await exported(server) == kept, step
 
     await rig.reshard(farm, target, at=check)
     await server.survey()

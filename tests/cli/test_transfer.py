@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import time
+from collections import Counter
 
 from roshi import Client, Farm
 from roshi.backup import export as exporter
@@ -79,10 +80,16 @@ def test_a_real_history_goes_in_out_and_into_another_shape(lab):
     assert run("import", history.EVENTS_FILE, "--redis", first).stdout == "imported 25235 events\n"
     run("import", "-", "--redis", second, "--sharding", "ring", stdin=export(first).stdout.encode())
     assert second.contents() == [first.contents()[0]] * 3
-    keys = {event["key"] for event in history.events()}
+    pairs = sorted({(event["key"], event["member"]) for event in history.events()})
+    keys = {key for key, _ in pairs}
     for clusters in (first, second):
         with Client(lab.server(clusters).url) as client:
             events = client.feed(keys, limit=5000).events
+            counts, scores = client.count(keys).counts, client.lookup(pairs).scores
+        assert +Counter({key: counts[key] for key in keys}) == Counter(key for key, _ in history.tree())
+        assert [
+            pair for pair, score in zip(pairs, scores, strict=True) if score is not None
+        ] == history.tree()
         assert sorted((event.key.decode(), event.member.decode()) for event in events) == history.tree()
 
 

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 
 from redis import Redis, RedisError
@@ -69,7 +69,7 @@ def local_farm(
             raise ConfigError(f"{name} must be an integer from 1 to {most}")
     if isinstance(options, str):
         raise ConfigError('options must be a list of arguments, as in ["--max-size", "100"]')
-    binary = Path(redis_server or find_server())
+    binary = fspath(redis_server or find_server())  # a Path would drop "./", and so run one on the PATH
     with ExitStack() as running:
         folder = Path(running.enter_context(tempfile.TemporaryDirectory(prefix="roshi-")))
         shape = [[_start_redis(running, binary, folder) for _ in range(instances)] for _ in range(clusters)]
@@ -84,7 +84,7 @@ def local_farm(
         yield LocalFarm(url, farm, connections)
 
 
-def _start_redis(running: ExitStack, binary: Path, folder: Path) -> LocalRedis:
+def _start_redis(running: ExitStack, binary: str, folder: Path) -> LocalRedis:
     """Redis cannot choose its own port, so another farm that starts now may take ours first."""
     for _ in range(MAX_PORT_ATTEMPTS):
         port = unused_port()

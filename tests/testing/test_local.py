@@ -79,6 +79,7 @@ def test_it_takes_options_outlives_a_thread_survives_a_taken_port_and_leaves_not
         ({"options": "--max-size 1"}, "must be a list"),
         ({"options": ["--no-such-flag"]}, "did not start: .*--no-such-flag"),
         ({"redis_server": "/no/such/server"}, "cannot run /no/such/server"),
+        ({"redis_server": "./true"}, r"cannot run \./true"),  # and not the one on the PATH
     ],
 )
 def test_a_farm_that_cannot_start_says_why(options, cause):

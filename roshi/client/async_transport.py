@@ -14,6 +14,9 @@ from roshi.client.backlog import Backlog
 from roshi.client.messages import MAX_CONNECTIONS, MAX_IDLE_S, PIECE_BYTES, Attempt, Outcome, Response, pieces
 from roshi.errors import ConfigError, UnavailableError
 
+#: Past this many, loops that are not running lose their connections. Some programs never close a loop.
+MAX_LOOPS = 64
+
 
 class _Pool:
     """One event loop's connections."""
@@ -82,7 +85,15 @@ class AsyncTransport:
         pool = self._pools[asyncio.get_running_loop()] = _Pool(self._timeout_s, self._tls)
         await anext(pool.life)
         await self._forget_closed_loops()
+        self._forget_oldest_loops()
         return pool
+
+    def _forget_oldest_loops(self) -> None:
+        """A session that is dropped closes when its loop next runs, or else is collected with that loop."""
+        own = [loop for loop, pool in self._pools.copy().items() if pool.pid == os.getpid()]
+        for loop in own[:-MAX_LOOPS]:
+            if not loop.is_running():
+                self._pools.pop(loop, None)
 
     async def _forget_closed_loops(self) -> None:
         for loop in list(self._pools):

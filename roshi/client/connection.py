@@ -87,7 +87,10 @@ class _Answer:
             return
         try:
             self.parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            in_callback = isinstance(error, httptools.HttpParserCallbackError) and error.__context__
+            if in_callback and not isinstance(in_callback, NotHttpError):
+                raise in_callback from None  # a signal handler's, such as KeyboardInterrupt
             if not self.complete:
                 raise NotHttpError from None
             self.keep_alive = False

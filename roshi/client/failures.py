@@ -34,7 +34,7 @@ _BY_KIND: dict[str, type[RoshiError]] = {error.kind: error for error in (QuorumE
 
 
 def of_response(url: str, response: Response) -> RoshiError:
-    """For any answer but the one asked for. A stranger's body is not quoted: it may echo our headers."""
+    """For any answer but the one asked for. Another service's body may echo our headers, so is not quoted."""
     status = response.status
     kind = _BY_STATUS.get(status, ConfigError)
     if (message := _message(response)) is None:
@@ -64,7 +64,7 @@ def not_http(url: str) -> RoshiError:
 
 
 def of_transport(url: str, error: BaseException) -> RoshiError:
-    """Only the system's own words are quoted: a library's may hold a stranger's answer."""
+    """Only the system's own words are quoted: a library's may hold another service's answer."""
     cause: BaseException | None = error
     detail = "the connection was lost"
     for _ in range(MAX_CAUSES_FOLLOWED):

@@ -38,12 +38,12 @@ class Servers:
         """`read` turns the JSON of a good answer into the result."""
         target = f"/v1/{route}" if body is None else f"/v1/{route}?encoding=base64"
         count = len(self.endpoints)
-        hopeful = [(self._first + step) % count for step in range(count)]
+        candidates = [(self._first + step) % count for step in range(count)]
         errors: dict[int, RoshiError] = {}
         pause_s, backoff_s = 0.0, FIRST_PAUSE_S
         for _ in range(1 + self._retries):
             asked_s = 0.0
-            for index in hopeful:
+            for index in candidates:
                 endpoint = self.endpoints[index]
                 outcome = yield Attempt(pause_s, endpoint, target, body)
                 pause_s = 0.0
@@ -65,7 +65,7 @@ class Servers:
                 if isinstance(error, InputError | AccessError):
                     raise error
                 asked_s = max(asked_s, failures.retry_after_s(outcome))
-            hopeful = [index for index in hopeful if isinstance(errors[index], UnavailableError)]
+            candidates = [index for index in candidates if isinstance(errors[index], UnavailableError)]
             if asked_s > MAX_RETRY_AFTER_S:
                 break
             # Jitter goes on top of Retry-After, or all who were turned away would return together.

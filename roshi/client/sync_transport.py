@@ -1,10 +1,10 @@
 """HTTP for `Client`: connections that are kept between calls, and belong to one process."""
 
 import os
+import queue
 import time
 from collections import defaultdict, deque
 from http import HTTPStatus
-from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 from roshi.client import failures
@@ -21,7 +21,8 @@ class _Pool:
     def __init__(self) -> None:
         self.pid = os.getpid()
         #: One item for each call that may begin. Unlike a Semaphore, this queue is written in C.
-        self.places: SimpleQueue[None] = SimpleQueue()
+        #: The class is looked up now, since gevent may have replaced it after this module was imported.
+        self.places: queue.SimpleQueue[None] = queue.SimpleQueue()
         for _ in range(MAX_CONNECTIONS):
             self.places.put(None)
         self._idle: dict[str, deque[tuple[Connection, float]]] = defaultdict(deque)
@@ -65,20 +66,22 @@ class SyncTransport:
         if self._pool.pid != os.getpid():
             self.close()
         pool, endpoint = self._pool, attempt.endpoint
+        place: list[None] = []
         try:
-            pool.places.get(timeout=self._timeout_s)
-        except Empty:
-            return failures.no_connection(endpoint.url)
-        try:
+            # Taken and noted in one step of C, or a signal handler that raises could lose it in between.
+            place.extend(map(pool.places.get, [True], [self._timeout_s]))
             if (idle := pool.take(endpoint.url)) and (response := _reuse(pool, idle, attempt)):
                 return response
             return _exchange(pool, Connection(endpoint, self._timeout_s, self._tls), attempt)
+        except queue.Empty:
+            return failures.no_connection(endpoint.url)
         except NotHttpError:
             return failures.not_http(endpoint.url)
         except OSError as error:
             return failures.of_transport(endpoint.url, error)
         finally:
-            pool.places.put(None)
+            if place:
+                pool.places.put(None)
 
 
 def _reuse(pool: _Pool, idle: Connection, attempt: Attempt) -> Response | None:

@@ -33,6 +33,7 @@ class Farm:
         self._coordinator, self._used = self._new_coordinator(), False
         self._unit = arguments.check_unit(unit)
         self._pid: int | None = None
+        self._opening = False
 
     @classmethod
     def connect(
@@ -73,12 +74,15 @@ class Farm:
         return cls(pool_settings, settings, unit=unit, init=init)
 
     async def __aenter__(self) -> Self:
-        if self._pid == os.getpid() and not self._loop.is_closed():
+        if self._opening or (self._pid == os.getpid() and not self._loop.is_closed()):
             raise ConfigError("the farm is open already")
         if self._used:
             self._coordinator = self._new_coordinator()
-        self._used = True
-        await self._coordinator.__aenter__()
+        self._used = self._opening = True
+        try:
+            await self._coordinator.__aenter__()
+        finally:
+            self._opening = False
         self._pid, self._loop = os.getpid(), asyncio.get_running_loop()
         return self
 
@@ -89,7 +93,8 @@ class Farm:
 
     async def drain(self) -> None:
         """Wait for the writes still owed to slower clusters, and for the repairs that can be done now."""
-        await self._open().drain()
+        if self._pid is not None:
+            await self._open().drain()
 
     async def insert(self, events: Events) -> int:
         """Returns how many events were given, once a quorum has them. A write that loses succeeds too."""

@@ -2,11 +2,13 @@
 
 import asyncio
 import gc
+import itertools
 import os
+import queue
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from roshi import AsyncClient, Client, ConfigError, Farm, Selection, Unavailable
 from roshi.client.messages import MAX_CONNECTIONS
 from tests.harness.ports import free_port
 from tests.harness.programs import run
+from tests.harness.waiting import eventually
 
 USERS = 50
 
@@ -61,6 +64,67 @@ def test_threads_share_a_client(client):
     users = [*range(USERS)] * 6
     with ThreadPoolExecutor(MAX_CONNECTIONS + 20) as threads:
         assert all(threads.map(lambda user: is_own(client.select(f"inbox:{user}"), user), users))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_signal_handler_that_raises_at_any_point_shifts_no_answer_and_keeps_no_place(server, monkeypatch):
+    """Celery's time limits do. Python runs a handler as a function begins, or as a built-in returns."""
+    monkeypatch.setattr("roshi.client.sync_transport.MAX_CONNECTIONS", 1)
+
+    def interrupt(frame, event, _):
+        ours = "/roshi/client/" in frame.f_code.co_filename
+        if ours and event in ("call", "c_return") and next(points) == chosen:
+            raise KeyboardInterrupt
+
+    with Client(server.url, retries=0) as client:
+        for chosen in itertools.count():
+            points = itertools.count()
+            assert is_own(client.select("inbox:1"), 1)
+            with suppress(KeyboardInterrupt):
+                sys.setprofile(interrupt)
+                client.select("inbox:2")
+            sys.setprofile(None)
+            if next(points) <= chosen:
+                break
+    assert chosen > 30
+    gc.collect()
+
+
+def test_calls_wait_in_the_queue_that_gevent_puts_in_place_after_the_import(server, monkeypatch):
+    waits = []
+
+    class Patched(queue.Queue):
+        def get(self, *options, **named):
+            waits.append(self)
+            return super().get(*options, **named)
+
+    monkeypatch.setattr(queue, "SimpleQueue", Patched)
+    with Client(server.url) as client:
+        client.select("k")
+    assert waits
+
+
+ABANDONING_LOOPS = """
+import asyncio, gc, os, sys
+from roshi import AsyncClient
+from roshi.client import async_transport
+
+async_transport.MAX_LOOPS = 2
+client, kept = AsyncClient(sys.argv[1], retries=0), asyncio.new_event_loop()
+for _ in range(2):
+    for _ in range(10):
+        for loop in (kept, asyncio.new_event_loop()):
+            loop.run_until_complete(client.select("k"))
+    while gc.collect():
+        pass
+    print(len(os.listdir("/dev/fd")), flush=True)
+os._exit(0)
+"""
+
+
+def test_loops_that_nobody_closes_do_not_pile_up(server):
+    first, second = map(int, run("-c", ABANDONING_LOOPS, server.url, program=sys.executable).stdout.split())
+    assert second < first + 10
 
 
 def test_an_async_client_serves_one_loop_after_another_and_leaves_nothing_open(server, caplog):
@@ -189,3 +253,12 @@ def test_a_farm_serves_the_loop_that_opened_it_and_can_be_opened_again(clusters)
         with pytest.raises(UnavailableError, match="not open"):
             asyncio.run(farm.select("k"))
         assert asyncio.run(use())
+
+
+async def test_a_farm_opens_once_for_two_tasks_and_owes_nothing_once_it_is_closed(clusters):
+    farm, before = Farm.connect(str(clusters)), asyncio.all_tasks()
+    first, second = await asyncio.gather(farm.__aenter__(), farm.__aenter__(), return_exceptions=True)
+    assert (first, type(second)) == (farm, ConfigError)
+    await farm.__aexit__()
+    await farm.drain()
+    await eventually(lambda: asyncio.all_tasks() == before)

@@ -98,7 +98,7 @@ def test_it_asks_for_a_token_and_stays_readable_with_3_clusters_of_16(lab, page)
         for number, process in enumerate(processes)
     )
     server = lab.server(farm, "--read-tokens", "s3cret")
-    page.get(f"{server.url}/ui")
+    page.get(f"{server.url}/ui/")
     shows(page, "#login", "needs a read token")
     assert page.texts("#farm, #refused") == []
     page.find_element("id", "token").send_keys("wrong\n")

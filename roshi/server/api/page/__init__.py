@@ -7,14 +7,16 @@ from collections.abc import Awaitable, Callable
 from importlib.resources import files
 
 from fastapi import FastAPI, Response
+from fastapi.responses import RedirectResponse
 
 _SCRIPTS = ("main", "dom", "farm", "traffic")
-PATHS = {
+_FILES = {
     "/ui": ("index.html", "text/html"),
     "/ui/style.css": ("style.css", "text/css"),
     "/ui/icon.svg": ("icon.svg", "image/svg+xml"),
     **{f"/ui/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
+PATHS = frozenset({*_FILES, "/ui/"})
 _HEADERS = {
     # The browser itself refuses outside requests, inline scripts, and any text that is set as markup.
     "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -27,8 +29,12 @@ _HEADERS = {
 
 
 def add_routes(app: FastAPI) -> None:
-    for path, (name, media_type) in PATHS.items():
+    for path, (name, media_type) in _FILES.items():
         app.get(path, include_in_schema=False)(_sender(name, media_type))
+
+    @app.get("/ui/", include_in_schema=False)
+    async def without_the_slash() -> Response:
+        return RedirectResponse("../ui")
 
 
 def _sender(name: str, media_type: str) -> Callable[[], Awaitable[Response]]:

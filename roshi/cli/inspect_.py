@@ -21,7 +21,9 @@ from roshi.farm.status.commands import farm_options, word
 from roshi.text import plural, printable
 
 
-def inspect(key: Annotated[str, typer.Argument(help="The set.")], pool: Pool, json: Json = False) -> None:
+def inspect(
+    key: Annotated[str, typer.Argument(help="The key to look at.")], pool: Pool, json: Json = False
+) -> None:
     """Show one key on each of its replicas, and whether they agree. It changes no event.
 
     Exit codes: 0 all agree, 3 they differ, 1 those that answered agree but some did not answer.

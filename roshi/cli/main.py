@@ -46,8 +46,8 @@ Usage: roshi [OPTIONS] COMMAND [ARGS]...
 
   An index of timestamped events on Redis. Try `roshi dev`.
 
-  Every option is also an environment variable: --write-quorum is
-  ROSHI_WRITE_QUORUM.
+  Most options are also environment variables: --write-quorum is
+  ROSHI_WRITE_QUORUM. `roshi COMMAND --help` names them.
 
 Options:
   --version   Print the version.

@@ -1,15 +1,16 @@
 """`roshi status`."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from typing import Annotated
 
 import typer
 
 from roshi.cli import reports, statusview
 from roshi.cli.console import Exit, console, print_json, run
-from roshi.cli.groups import Json
+from roshi.cli.groups import Group, Json
 from roshi.cli.options import OptionalPool, WriteQuorum
-from roshi.cli.servers import Servers
+from roshi.cli.servers import ServerOptions
 from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings, Quorum
@@ -17,8 +18,19 @@ from roshi.farm.status import Status, report
 from roshi.pool.settings import PoolSettings
 
 
+@dataclass(frozen=True, repr=False)
+class _Servers(ServerOptions):
+    url: Annotated[
+        list[str] | None, typer.Option(help="A server to ask in place of --redis; repeat it for fallbacks.")
+    ] = None
+
+
 def status(
-    context: typer.Context, pool: OptionalPool, quorum: WriteQuorum, servers: Servers, json: Json = False
+    context: typer.Context,
+    pool: OptionalPool,
+    quorum: WriteQuorum,
+    servers: Annotated[ServerOptions, Group(_Servers)],
+    json: Json = False,
 ) -> None:
     """Show each instance's health and share, what is at risk, and what to do.
 

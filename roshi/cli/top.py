@@ -40,7 +40,7 @@ class _Poll(NamedTuple):
 
 def top(
     servers: Servers,
-    once: Annotated[bool, typer.Option("--once", help="Print once. So it does in a pipe.")] = False,
+    once: Annotated[bool, typer.Option("--once", help="Print once and exit, as it does in a pipe.")] = False,
     interval: Annotated[float, typer.Option(min=0.1, max=MAX_WAIT_S, help="Seconds between updates.")] = 2,
     json: Json = False,
 ) -> None:

@@ -81,6 +81,33 @@ def test_the_originals_names_summed_over_workers(lab):
     until(lambda: server.metrics()[f"roshiserver_instance_error_count{label}"] > 0)
 
 
+def test_answers_are_counted_by_route_and_status_over_all_workers(lab):
+    clusters = lab.clusters(1)
+    server = lab.server(clusters, "--read-tokens", "r", workers=2)
+    server.http.headers["authorization"] = "Bearer r"
+    expected = {}
+
+    def ask(method, target, route, status, headers=server.http.headers):
+        for _ in range(4):
+            answer = httpx.request(
+                method, server.url + target, headers=headers, trust_env=False, verify=False
+            )
+            assert answer.status_code == status
+        series = f'roshiserver_http_answer_count{{route="{route}",status="{status}"}}'
+        expected[series] = expected.get(series, 0) + 4
+
+    ask("GET", "/v1/feed?key=k", "/v1/feed", 200)
+    ask("GET", "/v1/feed?limit=x", "/v1/feed", 400)
+    ask("GET", "/v1/feed?key=k", "/v1/feed", 401, headers={})
+    ask("POST", "/v1/insert", "/v1/insert", 403)
+    ask("PUT", "/v1/select", "/v1/select", 405)
+    ask("GET", "/one", "other", 404)
+    ask("GET", "/another", "other", 404)
+    clusters[0][0].kill()
+    ask("GET", "/v1/feed?key=k", "/v1/feed", 503)
+    until(lambda: expected.items() <= server.metrics().items())
+
+
 def test_a_rate_holds_for_all_workers_together(monkeypatch):
     monkeypatch.setattr(rate, "time", SimpleNamespace(monotonic=lambda: 1000.0))
     memory = SharedMemory(2)

@@ -9,7 +9,7 @@ from base64 import b64decode
 from itertools import groupby
 from statistics import mean
 
-from roshi.farm.status.commands import farm_string, word
+from roshi.farm.status.commands import farm_string, pin_option, word
 from roshi.farm.status.shapes import Advice
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import MODULO
@@ -148,7 +148,7 @@ def _pin_advice(
     if dedicated:
         command += f" --to {farm_string(cluster.target() for cluster in clusters)}"
     for key, mirrors in pins.items():
-        command += f" --pin {word(key + b'=' + ','.join(mirrors).encode())}"
+        command += f" {pin_option(key, mirrors)}"
     before = max(instance.share for instance in load.instances if instance.name in names)
     after = max(c.share(name) for c in clusters if c.instances.keys() & names for name in c.instances)
     message = f"overloaded by the hot key{'s' * (len(pins) > 1)} {', '.join(map(quoted, pins))}"

@@ -52,7 +52,7 @@ _PER_INSTANCE: list[tuple[str, str, Callable[[list[InstanceView]], float]]] = [
     ),
     (
         "wrong_identity",
-        "1 if another member, or a stranger, answers at its address.",
+        "1 if the Redis at its address is not the one that belongs there.",
         lambda views: any(v["wrong_identity"] for v in views),
     ),
     ("error.count", "Calls that it failed.", lambda views: sum(v["errors"] for v in views)),

@@ -1,5 +1,6 @@
 """Each warning, on real instances. Where its command can run as it stands, the test runs it."""
 
+import asyncio
 import shlex
 import shutil
 import time
@@ -19,6 +20,7 @@ from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
 from roshi.telemetry.shared_memory import SharedMemory
 from tests.harness.ports import free_port
+from tests.harness.programs import run
 from tests.harness.shell import cure
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
@@ -86,6 +88,44 @@ async def test_a_dead_instance_is_replaced_by_the_command(lab):
     cure(advice.command.replace("NEW_HOST:6379", clusters[0][1].address))
     await assert_well(clusters)
     assert clusters.contents()[0] == clusters.contents()[1]
+
+
+@pytest.mark.skipif(not shutil.which("redis-cli"), reason="needs redis-cli")
+async def test_the_commands_work_with_passwords_and_pinned_keys(lab):
+    clusters = lab.clusters(2, 1, options=DURABLE, password="s3cret")
+    (kept, dead), (other,) = clusters
+    farm = f"redis://:s3cret@{kept.address},redis://:s3cret@{dead.address};redis://:s3cret@{other.address}"
+    async with opened(farm) as coordinator:
+        await coordinator.writer.write([Event(b"hot key", 1, b"a")], False)
+    run("reshard", "--redis", farm, "--pin", f"hot key={dead.address},{other.address}", "--yes")
+    dead.kill()
+    other.client.config_set("maxmemory-policy", "allkeys-lru")
+    new = lab.instance(*DURABLE, password="s3cret")
+    replace, configure = (advice.command for advice in (await status_of(farm)).advice)
+    assert "s3cret" not in replace + configure
+    cure(f"ROSHI_REDIS='{farm}'; {replace.replace('NEW_HOST:6379', new.address)}")
+    cure(f"echo s3cret | {configure}")
+    await assert_well(farm)
+    assert new.sets() == other.sets() != {}
+
+
+async def test_nothing_is_to_be_replaced_for_a_refused_login_or_with_no_instance_left(lab):
+    clusters = await filled(lab, 1, 1)
+    one, other = clusters.instances
+    one.client.config_set("requirepass", "s3cret")
+    for login in ("", "redis://:wrong@"):
+        (advice,) = (await status_of(f"{login}{clusters}")).advice
+        assert ("refuses the login" in advice.cure, advice.command) == (True, None)
+    async with opened(clusters) as farm:
+        one.kill()
+        other.kill()
+
+        async def cures():
+            return {(advice.cure[:19], advice.command) for advice in (await report(farm.routes)).advice}
+
+        async with asyncio.timeout(30):
+            while await cures() != {("No instance answers", None)}:
+                await asyncio.sleep(0.05)
 
 
 @pytest.mark.parametrize(
@@ -191,12 +231,13 @@ async def test_a_modulo_farms_command_says_how_to_read_it(lab):
 
 def test_a_farm_string_reads_back_the_same_and_holds_no_password():
     spec = parse_farm(
-        "a:1?weight=0.1&zone=z,rediss://b:2/3?name=x%2By%25;unix:///run/r.sock?db=2&weight=0,[::1]:4"
+        "a:1?weight=0.1&zone=z,rediss://b:2/3?name=x%2By%25;unix:///run/r.sock?db=2&weight=0,[::1]:4;"
+        "redis://u%40x:@c:1,rediss://u:@d:1/2,unix://u:@/run/s.sock?db=1&zone=z"
     )
     (text,) = shlex.split(farm_string(spec.clusters))
     assert parse_farm(text) == spec
     secret = Layout.first(parse_farm("redis://:s3cret@a:1"), "slicing", "murmur3", 1)
     assert farm_options(secret) == '--redis "$ROSHI_REDIS"'
-    assert redis_cli(["unix:///run/r.sock?db=2", "rediss://b:2"], "ping") == (
+    assert redis_cli(parse_farm("unix:///run/r.sock?db=2,rediss://b:2").instances, "ping") == (
         "redis-cli -s /run/r.sock ping; redis-cli -u rediss://b:2 ping"
     )

@@ -4,15 +4,16 @@ import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count
 
-from roshi.farm.status.commands import farm_options, farm_string, redis_cli
+from roshi.farm.status.commands import farm_options, farm_string, pin_option, redis_cli
 from roshi.farm.status.shapes import Advice, InstanceStatus, Status
+from roshi.pool.placement.hashing import point
 from roshi.pool.placement.instances import Instance
 from roshi.pool.topology.record import Topology
 
 NEARLY_FULL = 0.9
 MAX_WALK_AGE_S = 24 * 3600
+_LOGIN_REFUSED = re.compile("NOAUTH|wrong password")
 
 
 @dataclass
@@ -66,10 +67,26 @@ class Adviser:
         return farm_string([changed.get(i.name, i) for i in cluster.instances] for cluster in clusters)
 
     def _replace(self, gone: list[InstanceStatus], *, dead: bool = True) -> str:
-        hosts = (f"NEW_HOST{f'_{number}' * (len(gone) > 1)}:6379" for number in count(1))
-        new = {i.name: Instance(host, host, i.weight, i.zone) for i, host in zip(gone, hosts, strict=False)}
-        command = f"roshi reshard {self._farm} --to {self._target(new)}"
+        """Each substitute takes over the weight, the zone, the user, the use of TLS and the pinned keys."""
+        new = {}
+        for number, old in enumerate(self._stored(gone), 1):
+            scheme = "rediss://" if old.address.startswith("rediss://") else ""
+            address = f"{scheme}NEW_HOST{f'_{number}' * (len(gone) > 1)}:6379"
+            new[old.name] = replace(old, name=address, address=address)
+        command = " ".join([f"roshi reshard {self._farm} --to {self._target(new)}", *self._move_pins(new)])
         return f"{command} --dead {shlex.quote(','.join(_names(gone)))}" if dead else command
+
+    def _move_pins(self, new: dict[str, Instance]) -> Iterator[str]:
+        """A reshard refuses to drop a pin unasked. Only a printable key can be had back from the topology."""
+        layout = self._topology.layouts[-1]
+        for pin, label in layout.pinned.items():
+            mirrors = [cluster.pins[pin] for cluster in layout.clusters if pin in cluster.pins]
+            if point(label.encode()) == pin and any(set(names) <= new.keys() for names in mirrors):
+                names = (new[name].name if name in new else name for each in mirrors for name in each)
+                yield pin_option(label.encode(), names)
+
+    def _stored(self, group: list[InstanceStatus]) -> list[Instance]:
+        return [self._topology.instances[instance.address] for instance in group]
 
     def _readdress(self) -> str | None:
         """None unless every member would then have an address of its own."""
@@ -97,10 +114,20 @@ class Adviser:
 
     def _down(self) -> Iterator[Advice]:
         groups = self._with_health("down")
+        locked = {problem: groups.pop(problem) for problem in [*groups] if _LOGIN_REFUSED.search(problem)}
+        for problem, group in locked.items():
+            cure = "It runs, but refuses the login. Check the password in --redis or --redis-password-file."
+            yield _fault(group, problem, cure, None)
+        gone = [instance for group in groups.values() for instance in group]
         for problem, group in groups.items():
-            if self._topology.epoch:
+            if len(gone) == len(self._status.instances):
+                cure = "No instance answers. If all are gone for good, found a new farm and import a backup."
+                yield _fault(group, problem, cure, None)
+            elif self._topology.epoch:
                 cure = "Bring it back at that address. If it is gone for good, replace it with a new Redis:"
-                yield _fault(group, problem, cure, self._replace([i for g in groups.values() for i in g]))
+                if len(gone) > 1:
+                    cure = "Bring them back. If all that are down are gone for good, replace them:"
+                yield _fault(group, problem, cure, self._replace(gone))
             else:
                 cure = "Bring it back, or put a new address in its position in every --redis. Then refill it:"
                 yield _fault(group, problem, cure, f"roshi walk --once {self._farm}")
@@ -117,7 +144,7 @@ class Adviser:
                 yield _fault(group, problem, *self._more_memory(group))
             elif re.search("READONLY|read.only", problem):
                 cure = "It has become a Redis replica. Unless another has taken its place, promote it:"
-                yield _fault(group, problem, cure, redis_cli(_addresses(group), "replicaof no one"))
+                yield _fault(group, problem, cure, redis_cli(self._stored(group), "replicaof no one"))
             else:
                 cure = "Its own log names the cause, such as a full disk. Mend that, and then repair it:"
                 yield _fault(group, problem, cure, f"roshi walk --once {self._farm}")
@@ -126,7 +153,7 @@ class Adviser:
         wanted_mb = 1 + 2 * max(instance.memory_bytes or 0 for instance in group) // 2**20
         return (
             "Add instances with `roshi reshard --to`. If its machine has the memory, raise the limit:",
-            redis_cli(_addresses(group), f"config set maxmemory {wanted_mb}mb"),
+            redis_cli(self._stored(group), f"config set maxmemory {wanted_mb}mb"),
         )
 
     def _lost(self) -> Iterator[Advice]:
@@ -161,7 +188,7 @@ class Adviser:
         for (message, setting), group in groups.items():
             cure = f"Put `{setting}` in its configuration file, and apply that now:"
             yield Advice(
-                "risk", _names(group), message, cure, redis_cli(_addresses(group), f"config set {setting}")
+                "risk", _names(group), message, cure, redis_cli(self._stored(group), f"config set {setting}")
             )
 
     def _shared(self) -> Iterator[Advice]:
@@ -193,10 +220,6 @@ class Adviser:
 
 def _names(group: list[InstanceStatus]) -> list[str]:
     return [instance.name for instance in group]
-
-
-def _addresses(group: list[InstanceStatus]) -> list[str]:
-    return [instance.address for instance in group]
 
 
 def _fault(group: list[InstanceStatus], message: str, cure: str, command: str | None) -> Advice:

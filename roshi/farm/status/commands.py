@@ -29,7 +29,11 @@ def _spell(instance: Instance) -> str:
         "zone": instance.zone,
     }
     query = "&".join(f"{name}={quote(value, safe=':/')}" for name, value in options.items() if value)
-    return instance.address + (query and ("&" if "?" in instance.address else "?") + query)
+    url = instance.address
+    if instance.user:  # with no password, a process tries those that it knows
+        scheme, _, place = url.rpartition("://")
+        url = f"{scheme or 'redis'}://{quote(instance.user, safe='')}:@{place}"
+    return url + (query and ("&" if "?" in url else "?") + query)
 
 
 def farm_string(clusters: Iterable[Iterable[Instance]]) -> str:
@@ -47,16 +51,24 @@ def farm_options(layout: Layout) -> str:
     return f"--redis {farm}"
 
 
-def redis_cli(addresses: list[str], command: str) -> str:
-    """The same Redis command for each instance."""
-    urls, calls = [], []
-    for address in addresses:
+def pin_option(key: bytes, names: Iterable[str]) -> str:
+    return f"--pin {word(key + b'=' + ','.join(names).encode())}"
+
+
+def redis_cli(instances: Iterable[Instance], command: str) -> str:
+    """The same Redis command for each instance. It asks for the password where one is needed."""
+    calls, urls_by_rest = [], dict[str, list[str]]()
+    for instance in instances:
+        address = instance.address
+        rest = f"--user {shlex.quote(instance.user)} --askpass {command}" if instance.user else command
         if path := parse_endpoint(address).path:
-            calls.append(f"redis-cli -s {shlex.quote(path)} {command}")
+            calls.append(f"redis-cli -s {shlex.quote(path)} {rest}")
         else:
-            urls.append(shlex.quote(address if "://" in address else f"redis://{address}"))
-    if len(urls) == 1:
-        calls.append(f"redis-cli -u {urls[0]} {command}")
-    elif urls:
-        calls.append(f"for url in {' '.join(urls)}; do redis-cli -u $url {command}; done")
+            url = address if "://" in address else f"redis://{address}"
+            urls_by_rest.setdefault(rest, []).append(shlex.quote(url))
+    for rest, urls in urls_by_rest.items():
+        if len(urls) == 1:
+            calls.append(f"redis-cli -u {urls[0]} {rest}")
+        else:
+            calls.append(f"for url in {' '.join(urls)}; do redis-cli -u $url {rest}; done")
     return "; ".join(calls)

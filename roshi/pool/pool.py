@@ -110,6 +110,7 @@ class Pool:
                 waiting.set()
                 await self.survey.hand_over()
         finally:
+            await self._tasks.cancel()
             for node in list(self.nodes.values()):
                 await node.close()
 

@@ -153,7 +153,7 @@ async def test_after_an_outage_servers_use_an_instance_long_before_its_peers_are
 
     assert await servers[0].lost() == ({"a1"} if loss == "rollback" else set())
     await posts.flagged(servers[0])
-    assert not rig.a1.ask(("HEXISTS", "roshi:topology", "gap"))
+    assert not rig.a1.ask(("HEXISTS", "roshi:topology", "unconfirmed"))
 
 
 @pytest.mark.parametrize("first_call", ["read", "survey"])
@@ -171,6 +171,52 @@ async def test_a_newcomer_that_reaches_no_peer_hides_no_loss_from_a_running_serv
         await server.survey()
 
     assert await posts.flagged(server) == len(posts.keys)
+
+
+@pytest.mark.parametrize("loss", ["rollback", "none"])
+async def test_workers_that_did_not_see_the_lost_writes_reach_the_instance_first(rig, peers, posts, loss):
+    farm = [[rig.a1], *peers]
+    knows, *others = [await rig.serve(farm) for _ in range(7)]
+    await posts.add(knows, 1)
+    old = rig.a1.snapshot()
+    await knows.write([(b"key", 1, b"lost")])
+    await knows.coordinator.drain()
+
+    rig.a1.restart_from(old if loss == "rollback" else rig.a1.snapshot())
+    for other in others:
+        await other.write([(b"key", 2, b"later")])
+        await other.coordinator.drain()
+    await knows.survey()
+
+    assert await knows.lost() == ({"a1"} if loss == "rollback" else set())
+
+
+@pytest.mark.parametrize("proof", ["a peer", "a running server"])
+async def test_a_command_that_saw_too_little_passes_its_counter_on_to_the_peers(rig, posts, proof):
+    farm = [[rig.a1], [rig.b1]]
+    server = await rig.serve(farm)
+    async with rig.process(farm) as command:
+        old = rig.a1.snapshot()
+        await server.write([(b"key", 1, b"lost")])
+        if proof == "a peer":
+            await server.survey()
+        rig.a1.restart_from(old)
+        await command.write([(b"key", 2, b"later")])
+
+    if proof == "a peer":
+        server = await rig.serve(farm)
+    await server.survey()
+    assert await server.lost() == {"a1"}
+
+
+async def test_the_peers_keep_the_counters_all_through_a_reshard(rig, posts):
+    farm = [[rig.a1], [rig.b1]]
+    await stop_after_deletes(rig, farm, posts)
+
+    async def look(_):
+        assert rig.b1.ask(("HEXISTS", "roshi:topology", "peers"))
+
+    await rig.reshard(farm, [[rig.a1, rig.a2], [rig.b1]], at=look)
 
 
 async def test_the_only_peer_that_knows_of_a_loss_is_slower_than_a_survey(rig, lab, posts, monkeypatch):

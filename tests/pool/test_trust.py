@@ -84,14 +84,14 @@ def test_each_counter_is_kept_by_a_few_others():
     assert all(kept.count(address) == PEERS and address not in names for address, names in peers.items())
 
 
-def test_a_gap_stays_open_until_every_peer_has_reported_a_value_outside_it():
+def test_a_gap_is_kept_until_every_peer_has_reported_a_value_outside_it():
     for a, b, first in product((None, 10, 11, 19, 20), (None, 10, 11, 19, 20), (False, True)):
-        reported = {peer: value for peer, value in (("a", a), ("b", b)) if value}
-        waiting = None in (a, b)
-        expected = Verdict.LOST if {a, b} & {11, 19} else Verdict.NOTHING if waiting else Verdict.CLOSE_GAP
-        assert judge(Records(counter=25, gap=(10, 20)), reported, "ab", first=first) is expected
+        values = [value for value in (a, b) if value]
+        waiting, found = None in (a, b), Records(counter=25, gaps=((1, 5), (10, 20)), unconfirmed=True)
+        expected = Verdict.LOST if {a, b} & {11, 19} else Verdict.NOTHING if waiting else Verdict.CONFIRM
+        assert judge(found, values, waiting=waiting, first=first) is expected
         expected = Verdict.OPEN_GAP if first and waiting else Verdict.NOTHING
-        assert judge(Records(counter=25), reported, "ab", first=first) is expected
+        assert judge(Records(counter=25), values, waiting=waiting, first=first) is expected
 
 
 def test_what_may_be_deleted():

@@ -1,10 +1,14 @@
 """One Redis instance, as this process sees it."""
 
 import logging
+from functools import partial
 
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
+from roshi.pool.connections.wire import Wire, pack
+from roshi.pool.fence.gaps import OPEN_GAP
 from roshi.pool.fence.identity import Identity
+from roshi.pool.fence.script import TOPOLOGY_KEY
 
 log = logging.getLogger("roshi.instances")
 
@@ -14,8 +18,9 @@ class Node:
 
     def __init__(self, address: str, dialer: Dialer) -> None:
         self.address = address
-        self.requests = Link(address, dialer.dial, self._report_outage)
-        self.bulk = Link(address, dialer.dial, lambda cause: None)
+        self.requests = Link(address, partial(self._dial, dialer, bulk=False), self._report_outage)
+        self.bulk = Link(address, partial(self._dial, dialer, bulk=True), lambda cause: None)
+        self._requests_wire: Wire | None = None
         # The bulk connection may only read, and would then stay with a demoted primary for ever.
         self.requests.on_failover = self.bulk.reconnect
         #: Why it takes no writes, although it answers.
@@ -81,6 +86,17 @@ class Node:
     async def close(self) -> None:
         await self.requests.close()
         await self.bulk.close()
+
+    async def _dial(self, dialer: Dialer, address: str, *, bulk: bool) -> Wire:
+        """Unless the connection for requests has lasted, the instance may have restarted."""
+        wire, before, identity = await dialer.dial(address), self._requests_wire, self.identity
+        if before and before.closed is not None and identity.counter:
+            identity.unchecked.setdefault("before a restart", identity.counter)
+            command = ("EVAL", OPEN_GAP.source, 1, TOPOLOGY_KEY, identity.name, identity.counter)
+            wire.send(pack(command), lambda _: None)  # an instance that refuses this takes no other write
+        if not bulk:
+            self._requests_wire = wire
+        return wire
 
     def _report_outage(self, cause: str | None) -> None:
         if cause and not self._down:

@@ -6,7 +6,7 @@ if fence and fell then
   counter = math.max(counter, tonumber(ARGV[3])) + LEAP
   emptied = string.format('%.0f', counter)
   redis.call('HSET', KEYS[1], 'counter', emptied, 'emptied', emptied)
-  redis.call('HDEL', KEYS[1], 'gap')
+  redis.call('HDEL', KEYS[1], 'gaps', 'unconfirmed')
 elseif fence then
   counter = redis.call('HINCRBY', KEYS[1], 'counter', '1')
 end

@@ -1,14 +1,15 @@
 -- The fence. KEYS[1] is the topology. ARGV: the caller's "farm:epoch", empty at epoch 0; the name of
 -- the instance that it means; and the highest value that it knows this instance's counter has had.
 -- A caller that is one epoch ahead of this instance passes: neighbouring epochs are safe together.
-local fence, own_name, emptied, counter, gap =
-  unpack(redis.call('HMGET', KEYS[1], 'fence', 'name', 'emptied', 'counter', 'gap'))
+local fence, own_name, emptied, counter, gaps =
+  unpack(redis.call('HMGET', KEYS[1], 'fence', 'name', 'emptied', 'counter', 'gaps'))
 counter = tonumber(counter) or 0
 local fell = counter < tonumber(ARGV[3])
-if gap and not fell then -- the counter has skipped these values, so only a state that is lost had one
-  local from, to = string.match(gap, '(%d+) (%d+)')
-  if tonumber(from) < tonumber(ARGV[3]) and tonumber(ARGV[3]) < tonumber(to) then
-    fell, counter = true, tonumber(from) -- told a higher one, a reader would forget its proof
+if gaps and not fell and tonumber(ARGV[3]) < tonumber(string.match(gaps, '%d+$')) then
+  for from, to in string.gmatch(gaps, '(%d+) (%d+)') do -- only a state that is lost had a value in a gap
+    if tonumber(from) < tonumber(ARGV[3]) and tonumber(ARGV[3]) < tonumber(to) then
+      fell, counter = true, tonumber(from) -- told a higher one, a reader would forget its proof
+    end
   end
 end
 local misnamed = own_name ~= ARGV[2] and ARGV[2] ~= ''

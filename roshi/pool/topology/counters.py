@@ -1,12 +1,10 @@
 """Which instances keep whose counter, and what their values prove. No I/O.
 
 A process that starts after a loss can tell it only from the values that the instance's peers keep.
-While those are down, its own calls would raise the fallen counter past their values, and hide the loss
-for good. So it first makes the counter skip a range, the gap. Whoever knows a value in the gap, now or
-later, has it from a state that is lost.
+While some of those are down, it leaves a gap in the counter, to hold their values against later.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from enum import Enum, auto
 from itertools import zip_longest
 
@@ -15,8 +13,6 @@ from roshi.pool.topology.trust import Records
 
 #: How many other instances keep each instance's counter. It is fixed, so surveys grow only with the farm.
 PEERS = 3
-#: More calls than an instance serves between two snapshots, and yet room for 2**29 gaps in Lua's numbers.
-GAP_SIZE = 2**24
 
 
 class Peers:
@@ -43,15 +39,17 @@ class Peers:
 class Verdict(Enum):
     NOTHING = auto()
     OPEN_GAP = auto()
-    CLOSE_GAP = auto()
+    CONFIRM = auto()
     LOST = auto()
 
 
-def judge(found: Records, reported: Mapping[str, int], peers: Collection[str], *, first: bool) -> Verdict:
-    """What to do about an instance's counter. Only on its `first` visit has a process nothing to go by."""
-    all_reported = all(address in reported for address in peers)
-    if not found.gap:
-        return Verdict.OPEN_GAP if first and found.counter and not all_reported else Verdict.NOTHING
-    if any(found.gap[0] < value < found.gap[1] for value in reported.values()):
+def judge(found: Records, values: Collection[int], *, waiting: bool, first: bool) -> Verdict:
+    """What a process does about a counter that has had these `values`, on its `first` visit or a later one.
+
+    It is `waiting` until each of the instance's peers has given it a value.
+    """
+    if any(start < value < end for start, end in found.gaps for value in values):
         return Verdict.LOST
-    return Verdict.CLOSE_GAP if all_reported else Verdict.NOTHING
+    if not waiting:
+        return Verdict.CONFIRM if found.unconfirmed else Verdict.NOTHING
+    return Verdict.OPEN_GAP if first and found.counter and not found.unconfirmed else Verdict.NOTHING

@@ -9,7 +9,5 @@ if #ARGV > 3 then
     peers[#peers + 1] = string.format('%s %.0f', ARGV[i], math.max(tonumber(ARGV[i + 1]), before[ARGV[i]] or 0))
   end
   redis.call('HSET', KEYS[1], 'peers', table.concat(peers, ' '))
-else
-  redis.call('HDEL', KEYS[1], 'peers')
 end
 return {counter, emptied}

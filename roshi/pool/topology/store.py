@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from roshi.errors import InstanceError
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
+from roshi.pool.fence.gaps import OPEN_GAP
 from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import (
     FREES_MEMORY,
@@ -37,11 +38,10 @@ _MARK = Script(
     lua("roshi.pool.fence", "counter"),
     "return {counter, emptied}",
 )
-_OPEN_GAP = Script(FREES_MEMORY, fence_source(FREES_MEMORY), lua(__package__, "gap"))
-_CLOSE_GAP = Script(
+_CONFIRM = Script(
     FREES_MEMORY,
     fence_source(FREES_MEMORY),
-    "redis.call('HDEL', KEYS[1], 'gap')",
+    "redis.call('HDEL', KEYS[1], 'unconfirmed')",
     "return {counter, emptied}",
 )
 _MAY_WRITE = Script(WRITES, "return 1")
@@ -52,7 +52,8 @@ async def read(link: Link, known: Topology | None) -> Records:
     record, walked, progress, fields = await link.evaluate(
         _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], fence
     )
-    stored, name, emptied, counter, peers, retired, dropped, gap = fields
+    stored, name, emptied, counter, peers, retired, dropped, gaps, unconfirmed = fields
+    bounds = list(map(int, (gaps or b"").split()))
     words = (peers or b"").decode().split()
     return Records(
         None if stored is None else known if stored == fence else Topology.decode(record or b""),
@@ -64,7 +65,8 @@ async def read(link: Link, known: Topology | None) -> Records:
         dropped is not None,
         float(walked or 0),
         progress,
-        tuple(map(int, (gap or b"").split())),
+        tuple(zip(bounds[::2], bounds[1::2], strict=True)),
+        unconfirmed is not None,
     )
 
 
@@ -76,6 +78,8 @@ async def replace(link: Link, found: Records, topology: Topology, name: str, *, 
         "name": name.encode(),
         "retired": b"" if link.address in topology.instances else link.address.encode(),
     }
+    if len(topology.instances) == 1:  # no survey would replace the counters of those that have left
+        fields["peers"] = b""
     if lost:
         fields["emptied"] = b"%.6f" % time.time()
     if topology.change is None or topology.change.step is Step.COPY:
@@ -104,12 +108,13 @@ async def mark_lost(node: Node, fence: bytes) -> None:
     await _fenced(node, _MARK, fence)
 
 
-async def open_gap(node: Node, fence: bytes, size: int) -> None:
-    await _fenced(node, _OPEN_GAP, fence, size)
+async def open_gap(node: Node) -> None:
+    """The gap is kept until `confirm` is called."""
+    await node.requests.evaluate(OPEN_GAP, [TOPOLOGY_KEY], node.identity.name, "")
 
 
-async def close_gap(node: Node, fence: bytes) -> None:
-    await _fenced(node, _CLOSE_GAP, fence)
+async def confirm(node: Node, fence: bytes) -> None:
+    await _fenced(node, _CONFIRM, fence)
 
 
 async def note_refill(node: Node, fence: bytes, mark: bytes) -> None:

@@ -81,8 +81,10 @@ class Survey:
     async def hand_over(self) -> None:
         """Before a process ends: leave the counters that only it has seen with the instances."""
         if self._members.known and self._topology.epoch:
-            nodes = (self._nodes.open(address) for address in self._topology.instances)
+            nodes = [self._nodes.open(address) for address in self._topology.instances]
             beats = (self._beat(node) for node in nodes if node.identity.counter and not node.problem)
+            if any(node.identity.unchecked for node in nodes if not node.problem):
+                await self.run()  # or we would overwrite the peers' proof of a loss
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(WAIT_S):
                     await asyncio.gather(*beats, return_exceptions=True)
@@ -143,8 +145,7 @@ class Survey:
             kept = dict.fromkeys(self._peers.kept_by.get(address, ()), 0) | dict(found.peers)
             for name, counter in kept.items():
                 if identity := self._members.identities.get(name):
-                    identity.counter = max(identity.counter, counter)
-                    identity.reported.setdefault(address, counter)
+                    identity.hear(address, counter)
 
     async def _tend(self, node: Node, found: Records) -> None:
         topology = self._topology
@@ -176,14 +177,16 @@ class Survey:
     async def _judge_counter(self, node: Node, found: Records) -> None:
         identity, fence = node.identity, self._topology.fence
         peers = self._peers.keeping.get(identity.name.decode(), ())
-        match counters.judge(found, identity.reported, peers, first=not identity.judged):
+        waiting = not identity.reporters.issuperset(peers)
+        match counters.judge(found, identity.unchecked.values(), waiting=waiting, first=not identity.judged):
             case Verdict.OPEN_GAP:
-                await store.open_gap(node, fence, counters.GAP_SIZE)
-            case Verdict.CLOSE_GAP:
-                await store.close_gap(node, fence)
+                await store.open_gap(node)
+            case Verdict.CONFIRM:
+                await store.confirm(node, fence)
             case Verdict.LOST:
                 await store.mark_lost(node, fence)
         identity.judged = True
+        identity.unchecked.clear()
 
     async def _beat(self, node: Node) -> None:
         topology, identities = self._topology, self._members.identities

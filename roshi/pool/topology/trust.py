@@ -35,7 +35,8 @@ class Records(NamedTuple):
     dropped: bool = False
     walked_at: float = 0.0
     progress: bytes | None = None
-    gap: tuple[int, ...] = ()
+    gaps: tuple[tuple[int, int], ...] = ()
+    unconfirmed: bool = False
 
 
 class Finding(Enum):

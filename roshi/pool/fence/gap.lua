@@ -1,0 +1,20 @@
+-- Makes the counter skip a range, and notes which. KEYS[1]: the topology. ARGV: the instance's name, and
+-- the highest value of its counter that the caller has seen, or '' if it waits for the peers' values.
+-- A gap is more calls than come between two snapshots, and Lua's numbers have room for 2^29 of them.
+local SIZE, MAX_GAPS = 2 ^ 24, 4
+local name, counter, gaps, unconfirmed = unpack(redis.call('HMGET', KEYS[1], 'name', 'counter', 'gaps', 'unconfirmed'))
+if name ~= ARGV[1] or not counter or unconfirmed then -- no new gap may push out one that awaits the peers
+  return
+end
+local kept = {}
+for gap in string.gmatch(gaps or '', '%d+ %d+') do
+  kept[#kept + 1] = gap
+end
+if ARGV[2] == '' then
+  redis.call('HSET', KEYS[1], 'unconfirmed', '1')
+elseif gaps and tonumber(ARGV[2]) < tonumber(string.match(gaps, '%d+$')) then
+  return -- another process has made one since the caller's last call
+end
+local to = string.format('%.0f', tonumber(counter) + SIZE)
+kept[#kept + 1] = counter .. ' ' .. to
+redis.call('HSET', KEYS[1], 'counter', to, 'gaps', table.concat(kept, ' ', math.max(#kept - MAX_GAPS + 1, 1)))

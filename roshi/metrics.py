@@ -103,7 +103,7 @@ class Metrics:
         self.keys_read: Sampler[bytes] = Sampler(bytes)
         self.events_written: Sampler[Event] = Sampler(itemgetter(0))
 
-    def time(self, timer: int, duration_ns: float) -> None:
+    def time(self, timer: int, duration_ns: float, count: int = 1) -> None:
         cells = self.cells
-        cells[timer] += duration_ns
-        cells[timer + 1 + bisect_left(BUCKETS_NS, duration_ns)] += 1
+        cells[timer] += duration_ns * count
+        cells[timer + 1 + bisect_left(BUCKETS_NS, duration_ns)] += count

@@ -5,7 +5,7 @@
 -- each key {score, member, ...}. Returns how many entries changed, and how many fell off the end.
 local call, tonumber = redis.call, tonumber
 -- A set may be far above a cap that was lowered. One call trims this much more than it adds.
-local trim_budget = 2000
+local trim_budget = 500
 
 -- Splits entries into those that beat the floor and the other set, and the members to take from that.
 local function contest(other, entries, deleting, floor)

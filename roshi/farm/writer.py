@@ -25,6 +25,7 @@ from roshi.errors import (
 )
 from roshi.events import FLOOR, Event, new_event
 from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
+from roshi.farm.batching import MAX_UNBATCHED, Batches
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.hints import Hints
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
@@ -98,23 +99,19 @@ class Writer:
     def __init__(self, routes: Routes, hints: Hints, metrics: Metrics) -> None:
         self._routes, self.hints, self.metrics = routes, hints, metrics
         self.future = asyncio.get_running_loop().create_future
+        self._batches = Batches(self._write_batch)
 
     async def write(self, events: list[Event], deleted: bool) -> None:
-        """Large batches go in waves, between which other requests have their turn.
-
-        One key's failure stops no other key, and the first failure is raised at the end.
-        """
-        started_ns = time.perf_counter_ns()
-        refuse_reserved(events)
-        failure: UnavailableError | None = None
-        if self._routes.current().topology.policies:
-            await self._refuse_far_ahead(events)
-        for part in portions(events):
-            entries = entries_by_key(part)
-            latest = await self._until_quorum(partial(self._send, entries, deleted), list(entries), events)
-            failure = failure or latest
-            if isinstance(latest, OverloadedError):
-                break
+        """One key's failure stops no other key, and the first failure is raised at the end."""
+        started_ns, failure = time.perf_counter_ns(), None
+        (batches := self._batches).in_flight += 1
+        try:
+            joins = batches.in_flight > MAX_UNBATCHED and len(events) == 1
+            group = (self._routes.current().route(events[0].key), deleted) if joins else None
+            if not (group and await batches.join(group, events[0])):
+                failure = await self._write(events, deleted)
+        finally:
+            batches.in_flight -= 1
         metrics, names = self.metrics, DELETE if deleted else INSERT
         elapsed_ns = time.perf_counter_ns() - started_ns
         metrics.cells[names.calls] += 1
@@ -125,6 +122,32 @@ class Writer:
         if failure:
             metrics.cells[names.quorum_failures] += 1
             raise failure
+
+    async def _write(self, events: list[Event], deleted: bool) -> UnavailableError | None:
+        """Many events go in waves, between which other requests have their turn."""
+        refuse_reserved(events)
+        if self._routes.current().topology.policies:
+            await self._refuse_far_ahead(events)
+        failure = None
+        for part in portions(events):
+            entries = entries_by_key(part)
+            latest = await self._until_quorum(partial(self._send, entries, deleted), list(entries), events)
+            failure = failure or latest
+            if isinstance(latest, OverloadedError):
+                break
+        return failure
+
+    async def _write_batch(self, group: tuple[Route, bool], events: list[Event]) -> bool:
+        """One attempt, under the topology that the route's fence names."""
+        route, deleted = group
+        refuse_reserved(events)
+        if route.policies and too_far_ahead(events, route.policies, self._routes.pool.latest_now_s()):
+            return False
+        for part in portions(events):
+            entries = entries_by_key(part)
+            if not await self._send(entries, deleted, route, list(entries)).done:
+                return False
+        return True
 
     async def clear(self, floors: list[tuple[bytes, float]]) -> None:
         """Raise each key's floor. It counts as a delete in the metrics."""

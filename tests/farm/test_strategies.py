@@ -9,7 +9,7 @@ import pytest
 from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.events import Window
-from roshi.farm import FarmSettings
+from roshi.farm import FarmSettings, reader
 from roshi.farm.settings import READ_STRATEGIES, Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
@@ -62,11 +62,12 @@ async def test_a_slow_replica_is_not_waited_for(clusters, strategy, rate):
 
 
 @pytest.mark.parametrize(("strategy", "all_wait"), [("SendAllReadAll", True), ("SendOneReadOne", False)])
-async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait):
+async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait, monkeypatch):
     async with connect(clusters, strategy) as farm:
         await farm.insert([EVENT])
         await farm.drain()
         clusters.instances[0].freeze()
+        monkeypatch.setattr(reader, "MAX_UNBATCHED", inf)  # so that each read has a job of its own
         pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
         slow, *others = (farm._coordinator.pool.node(instance.address) for instance in clusters.instances)
         await eventually(lambda: slow.owed and not any(node.owed for node in others))

@@ -16,20 +16,27 @@ class Measures:
         self.first_reply_ns = self.retrieved = self.width = 0
 
     def record(
-        self, metrics: Metrics, keys: list[bytes], returned: int, degraded: bool, unavailable: int
+        self,
+        metrics: Metrics,
+        keys: list[bytes],
+        returned: int,
+        degraded: bool,
+        unavailable: int,
+        requests: int = 1,
     ) -> None:
+        """`requests` is how many shared this read."""
         now_ns, started_ns, answered_ns = perf_counter_ns(), self.started_ns, self.answered_ns
         cells, time = metrics.cells, metrics.time
-        cells[names.SELECT_CALLS] += 1
+        cells[names.SELECT_CALLS] += requests
         cells[names.SELECT_KEYS] += len(keys)
-        cells[names.SELECT_SEND_TO] += self.width
+        cells[names.SELECT_SEND_TO] += self.width * requests
         cells[names.SELECT_RETRIEVED] += self.retrieved
         cells[names.SELECT_RETURNED] += returned
         if degraded or unavailable:
             cells[names.SELECT_DEGRADED] += degraded
             cells[names.SELECT_UNAVAILABLE] += unavailable
         metrics.keys_read.see(keys)
-        time(names.SELECT_DURATION, now_ns - started_ns)
-        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns)
-        time(names.SELECT_BLOCKING, answered_ns - started_ns)
-        time(names.SELECT_OVERHEAD, now_ns - answered_ns)
+        time(names.SELECT_DURATION, now_ns - started_ns, requests)
+        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns, requests)
+        time(names.SELECT_BLOCKING, answered_ns - started_ns, requests)
+        time(names.SELECT_OVERHEAD, now_ns - answered_ns, requests)

@@ -171,8 +171,8 @@ class Strategy:
         self._deadlines = _Deadlines(settings.threshold_latency_s)
         self.future = asyncio.get_running_loop().create_future
 
-    def choose(self, keys: int) -> "Strategy":
-        """The strategy for one whole read."""
+    def choose(self, keys: int, requests: int = 1) -> "Strategy":
+        """The strategy for one whole read, which so many requests share."""
         return self
 
     def width(self, route: Route) -> int:
@@ -211,7 +211,7 @@ class SendQuorumReadQuorum(Strategy):
 
     _turn = 0
 
-    def choose(self, keys: int) -> Strategy:
+    def choose(self, keys: int, requests: int = 1) -> Strategy:
         self._turn += 1
         return self
 
@@ -251,9 +251,9 @@ class SendOneReadOne(Strategy):
 class SendVarReadFirstLinger(SendOneReadOne):
     """SendAllReadFirstLinger up to the threshold rate. Past it, one cluster, and then the others."""
 
-    def choose(self, keys: int) -> Strategy:
+    def choose(self, keys: int, requests: int = 1) -> Strategy:
         granted = self._rate.allow(keys)
-        self.metrics.cells[names.SELECT_GRANTED if granted else names.SELECT_REJECTED] += 1
+        self.metrics.cells[names.SELECT_GRANTED if granted else names.SELECT_REJECTED] += requests
         return (
             SendAllReadFirstLinger(self._settings, self.metrics, self._rate, self.on_late)
             if granted

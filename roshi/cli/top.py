@@ -109,10 +109,8 @@ def _ranked(load: Load, kind: str) -> list[dict[str, str | float]]:
 
 def _show(poll: _Poll, out: Console) -> None:
     load = poll.load
-    out.print(
-        f"{load.reads_per_s:,.0f} keys read and {load.writes_per_s:,.0f} events written a second, "
-        f"on {plural(poll.answered, 'server')}\n"
-    )
+    reads, writes = plural(round(load.reads_per_s), "key"), plural(round(load.writes_per_s), "event")
+    out.print(f"{reads} read and {writes} written a second, on {plural(poll.answered, 'server')}\n")
     clusters = [_cluster(id_, [*members]) for id_, members in groupby(load.instances, lambda i: i.cluster)]
     out.print(Columns(clusters, padding=(1, 4)))
     out.print()

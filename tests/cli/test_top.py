@@ -8,6 +8,9 @@ import subprocess
 import pytest
 
 from roshi import Client
+from roshi.cli.console import console
+from roshi.cli.top import _Poll, _show
+from roshi.telemetry.load import Load
 from tests.harness.ports import free_port
 from tests.harness.programs import BIN, environment, run
 from tests.harness.shell import cure
@@ -96,6 +99,12 @@ def test_hot_keys_are_ranked_over_all_workers_and_binary_keys_stay_whole(server)
     )
     assert server.metrics()[series % ("insert", 503)] == 0
     until(lambda: any(moment["write_p99_ms"] for moment in server.http.get("/v1/rates").json()))
+
+
+def test_one_key_a_second_is_singular(capsys):
+    load = Load("farm", "--redis a:1", 1, "slicing", False, 1.2, 0.8, [], [])
+    _show(_Poll(load, 1, []), console())
+    assert capsys.readouterr().out.startswith("1 key read and 1 event written a second, on 1 server")
 
 
 def test_a_server_that_does_not_answer_is_named(server):

@@ -39,7 +39,10 @@ class Timing(NamedTuple):
 
 
 class Mover:
-    """Afterwards `warnings` tells of instances that lost keys of which there was no other copy."""
+    """Afterwards `warnings` tells of instances that lost keys of which there was no other copy.
+
+    `readdressed` has the addresses that this run has given to instances.
+    """
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class Mover:
         timing: Timing,
         *,
         accept_loss: bool,
+        readdressed: Collection[str],
     ) -> None:
         self._pool, self._publisher, self._timing, self._accept_loss = (
             routes.pool,
@@ -58,6 +62,7 @@ class Mover:
             accept_loss,
         )
         self._copier = Copier(routes, pace, progress, timing.retry_s)
+        self._readdressed = readdressed
         self._verified: object = None
         self.keys_moved = 0
         self.warnings: list[str] = []
@@ -133,7 +138,8 @@ class Mover:
                 raise
             self._warn(f"{member.name} may lack the last writes to its old address: {error}")
         else:
-            if mark and not self._pool.node(former).lost:
+            # Since an earlier run, it may have lost writes that the old address never had.
+            if mark and member.address in self._readdressed and not self._pool.node(former).lost:
                 await store.note_refill(node, self._at.fence, mark)
 
     async def _marks(self) -> _Marks:

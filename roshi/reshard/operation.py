@@ -98,7 +98,15 @@ class Operation:
             _SharedProgress(progress),
             Tasks(),
         )
-        mover = Mover(self.farm.routes, publisher, pace, shared, timing, accept_loss=self.accept_loss)
+        mover = Mover(
+            self.farm.routes,
+            publisher,
+            pace,
+            shared,
+            timing,
+            accept_loss=self.accept_loss,
+            readdressed=plan.readdressed,
+        )
         self.warnings = mover.warnings
         async with publisher.taking_over(intended.instances, members):
             if intended is not self.topology:

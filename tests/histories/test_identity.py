@@ -192,7 +192,23 @@ async def test_the_mover_dies_before_it_has_fenced_the_old_address(rig, posts):
 
     await posts.add(server, 3)
     posts.assert_stored([[promoted]])
+    await rig.walk(readdressed)
     await posts.assert_all_read(server)
+
+
+async def test_a_promoted_replica_loses_later_writes_before_the_mover_resumes(rig, posts):
+    before, after = [[rig.a1]], [[f"{rig.a2.address}?name=a1"]]
+    server = await rig.serve(before)
+    await posts.add(server, 1)
+    rig.a2.restart_from(rig.a1.snapshot())
+    await rig.reshard_until("delete", before, after)
+    await posts.add(server, 2)
+
+    rig.a2.wipe()
+    await server.survey()
+    await rig.reshard(after)
+
+    assert await posts.flagged(server) == len(posts.keys)
 
 
 @pytest.mark.parametrize("step", ["switch", "finish", "delete"])

@@ -116,6 +116,22 @@ def test_a_server_sleeps_through_a_move_and_wakes_to_flushed_instances(lab, clus
     assert new.contents() == [{b"key+": {b"member": 1}}] * clusters
 
 
+async def test_a_server_falls_asleep_while_an_instance_joins_and_wakes_after_both_have_left(rig, monkeypatch):
+    server = await rig.serve([[rig.a1]])
+    await rig.reshard_until("copy", [[rig.a1]], [[rig.a2]])
+    await server.survey()
+    await rig.reshard([[rig.a1]], abort=True)
+    await rig.reshard([[rig.a1]], [[rig.a3]])
+    rig.a1.wipe()
+    rig.a2.wipe()
+
+    with monkeypatch.context() as long_after:
+        long_after.setattr("roshi.pool.topology.trust.MAX_BLIND_S", 0)
+        await server.survey()
+
+    assert rig.a1.record() is rig.a2.record() is None
+
+
 def test_a_server_with_no_init_waits_until_an_operator_founds_the_farm(lab):
     farm = lab.clusters(1, 1)
     server = lab.server(farm, "--no-init")

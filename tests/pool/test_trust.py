@@ -74,7 +74,13 @@ def test_who_is_sure_of_the_topology():
     for pair, blind_s in product(product(outcomes, repeat=2), (1, trust.MIN_RESHARD_S)):
         expected = Standing.CURRENT in pair or (blind_s == 1 and set(pair) <= watched)
         assert trust.rules_out_a_reshard(pair, blind_s) == expected
-    assert [trust.may_restore(FARM, A, blind_s) for blind_s in (1, trust.MIN_RESHARD_S)] == [True, False]
+
+
+def test_who_may_put_its_topology_on_a_blank_instance():
+    growing = replace(FARM, change=Change(layout("a:1?name=a,n:1;b:1?name=b")))
+    for address, blind_s, publishing in product(("a:1", "n:1"), (1, trust.MIN_RESHARD_S), (False, True)):
+        allowed = trust.may_restore(growing, growing.instances[address], blind_s, publishing=publishing)
+        assert allowed == (blind_s == 1 or (publishing and address == "n:1"))
 
 
 def test_each_counter_is_kept_by_a_few_others():

@@ -65,7 +65,10 @@ class Members:
             require_identity(member, standing, found)
             if found.topology and standing is not Standing.BEHIND:
                 return found.topology
-            if standing is Standing.BLANK and not trust.may_restore(topology, member, self.sure_at.age_s()):
+            publishing = self.known is not None and topology.epoch > self.known.epoch
+            if standing is Standing.BLANK and not trust.may_restore(
+                topology, member, self.sure_at.age_s(), publishing=publishing
+            ):
                 raise InstanceError(
                     member.address,
                     "it is empty, and this process may have missed a reshard: if the farm has moved, restart "

@@ -125,13 +125,14 @@ def has_lost_state(topology: Topology, member: Instance, found: Records, evidenc
     )  # which has events before a topology
 
 
-def may_restore(topology: Topology, member: Instance, blind_s: float) -> bool:
+def may_restore(topology: Topology, member: Instance, blind_s: float, *, publishing: bool) -> bool:
     """Whether a process may put its topology on a blank instance, `blind_s` after it was last sure of it.
 
     The instance may have been retired and flushed meanwhile. Restored, it would acknowledge writes
-    that the farm never sees.
+    that the farm never sees, or confirm the topology to the very process that put it there. A mover
+    that is `publishing` a new epoch has just stored it on the old members.
     """
-    return blind_s <= MAX_BLIND_S or _is_joining(topology, member)
+    return blind_s <= MAX_BLIND_S or (publishing and _is_joining(topology, member))
 
 
 def rules_out_a_reshard(outcomes: Collection[Standing | str], blind_s: float) -> bool:

@@ -32,6 +32,8 @@ end
 
 local function job(first, args)
   local count, caps, expiries = args[1] / 2, args[2], args[3]
+  -- One look at all the tombstone sets saves a look at each when none of them exists.
+  local any_deleted = call('EXISTS', unpack(KEYS, first + count, first + 2 * count - 1)) > 0
   local lives, deletes, sizes, notes = {}, {}, {}, {}
   for i = 1, count do
     if budget < 0 then
@@ -39,7 +41,10 @@ local function job(first, args)
     end
     local live, tombstones, deleted = KEYS[first + i - 1], KEYS[first + count + i - 1], 0
     lives[i], sizes[i] = digest(live)
-    deletes[i], deleted = digest(tombstones)
+    deletes[i] = ''
+    if any_deleted then
+      deletes[i], deleted = digest(tombstones)
+    end
     local cap, expiry = type(caps) == 'number' and caps or caps[i], expiries and expiries[i]
     local floor = deleted > 0 and call('ZSCORE', tombstones, FLOOR)
     local untidy = sizes[i] > cap or deleted - (floor and 1 or 0) > cap

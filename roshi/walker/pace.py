@@ -11,8 +11,8 @@ from roshi.rate import Rate
 
 T = TypeVar("T")
 
-#: Enough to keep Redis and this process busy together, and few enough to leave room for requests.
-BATCHES_IN_FLIGHT = 3
+#: At a rate, few enough to leave room for requests. With none, enough to keep all processes busy.
+BATCHES_IN_FLIGHT, UNLIMITED_BATCHES_IN_FLIGHT = 3, 6
 MAX_BATCH_KEYS = 900
 _RETRY_DELAY_S = 0.1
 
@@ -48,7 +48,7 @@ class Pace:
                     batch = keys[at : at + size]
                     if rate:
                         await rate.wait(len(batch))
-                    await wait_until(BATCHES_IN_FLIGHT - 1)
+                    await wait_until((BATCHES_IN_FLIGHT if rate else UNLIMITED_BATCHES_IN_FLIGHT) - 1)
                     running.add(asyncio.create_task(work(batch)))
             await wait_until(0)
         finally:

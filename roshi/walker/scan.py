@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import random
-from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Iterable, Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -16,6 +16,11 @@ from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import Job
 from roshi.walker.pace import MAX_BATCH_KEYS, with_retries
 from roshi.walker.seen import SeenKeys
+
+#: Scanning one instance at a time would leave the others idle, and all of them while it finds nothing new.
+MAX_SCANS_AT_ONCE = 6
+
+_Pages = AsyncGenerator[list[bytes], None]
 
 
 async def scan_instance(
@@ -74,27 +79,50 @@ class KeyScan:
                 view = self._routes.current()
                 self.failures, self.misplaced = {}, {}
                 addresses = [address for address in view.topology.instances if on is None or address in on]
-                for address in random.sample(addresses, len(addresses)):
-                    try:
-                        async for found in self._scan(address):
-                            new = seen.add(found)
-                            yield new if wanted is None else list(filter(wanted, new))
-                    except InstanceError as error:
-                        self.failures[address] = error
+                scans = map(self._scan, random.sample(addresses, len(addresses)))
+                async with contextlib.aclosing(_side_by_side(scans)) as pages:
+                    async for found in pages:
+                        new = seen.add(found)
+                        yield new if wanted is None else list(filter(wanted, new))
                 if not await self._routes.changed_since(view):
                     return
         raise UnavailableError("the topology kept changing: try again once the reshard has ended")
 
-    async def _scan(self, address: str) -> AsyncIterator[list[bytes]]:
+    async def _scan(self, address: str) -> _Pages:
         node = self._routes.pool.node(address)
-        async for found in scan_instance(self._routes, node, self._retry_s, self._prefix):
-            view = self._routes.current()
-            owned = [
-                key for key, route in zip(found, map(view.route, found), strict=True) if node in route.nodes
-            ]
-            if len(owned) < len(found) and not view.topology.change:  # in a reshard, copies come and go
-                self.misplaced[address] = self.misplaced.get(address, 0) + len(found) - len(owned)
-            yield owned
+        try:
+            async for found in scan_instance(self._routes, node, self._retry_s, self._prefix):
+                view = self._routes.current()
+                routes = map(view.route, found)
+                owned = [key for key, route in zip(found, routes, strict=True) if node in route.nodes]
+                if len(owned) < len(found) and not view.topology.change:  # in a reshard, copies come and go
+                    self.misplaced[address] = self.misplaced.get(address, 0) + len(found) - len(owned)
+                yield owned
+        except InstanceError as error:
+            self.failures[address] = error
+
+
+async def _side_by_side(scans: Iterator[_Pages]) -> _Pages:
+    """The pages of several scans as they come. Each scan reads one page ahead."""
+    running: dict[asyncio.Future[list[bytes] | None], _Pages] = {}
+
+    def advance(some: Iterable[_Pages]) -> None:
+        running.update((asyncio.ensure_future(anext(pages, None)), pages) for pages in some)
+
+    try:
+        advance(islice(scans, MAX_SCANS_AT_ONCE))
+        while running:
+            for task in (await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED))[0]:
+                pages, page = running.pop(task), task.result()
+                advance(islice(scans, 1) if page is None else [pages])
+                if page:
+                    yield page
+    finally:
+        for task in running:
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+        for pages in running.values():
+            await pages.aclose()
 
 
 async def listed_keys(keys: Iterable[bytes]) -> AsyncIterator[list[bytes]]:

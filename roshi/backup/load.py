@@ -52,6 +52,8 @@ class Loader:
         by_key: dict[bytes, list[Event]] = defaultdict(list)
         for event in events:
             by_key[event[0]].append(event)
+        for same_key in by_key.values():  # Redis finds the place of an older event in a small set at once
+            same_key.sort(key=itemgetter(1), reverse=True)
         await on_current_view(self.routes, partial(self._write, by_key, deleted))
         self.written += len(events)
         self.longest_key = max(self.longest_key, *map(len, by_key))
@@ -60,7 +62,7 @@ class Loader:
     async def _write(self, by_key: dict[bytes, list[Event]], deleted: bool, view: View) -> None:
         async def write(route: Route, keys: list[bytes]) -> None:
             replicas, part = Replicas(route), list(chain.from_iterable(map(by_key.__getitem__, keys)))
-            await replicas.offer(dict.fromkeys(replicas.links, part), deleted)
+            await replicas.offer(dict.fromkeys(replicas.links, part), deleted, pipelined=True)
             if not route.writable_without(replicas.failures):
                 raise explain(QuorumError, "no write quorum", keys[0], [*replicas.failures.values()])
             self.trimmed |= replicas.trimmed > 0

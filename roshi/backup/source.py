@@ -12,7 +12,7 @@ from roshi.files import Batch, Findings, ReadOptions, read_batches
 from roshi.threads import in_own_thread
 
 #: The more events a batch has, the more of them share a key, and so a ZADD.
-MAX_BATCH_EVENTS = 20_000
+MAX_BATCH_EVENTS = 50_000
 MAX_BATCH_BYTES = 4 * 2**20
 
 

@@ -60,10 +60,11 @@ class Replicas:
         replies = await self.each(lambda link: link.run(lookup.job, self.fence))
         return {link: lookup.states(reply) for link, reply in replies.items()}
 
-    async def offer(self, offers: dict[Link, list[Event]], deleted: bool) -> None:
+    async def offer(self, offers: dict[Link, list[Event]], deleted: bool, *, pipelined: bool = False) -> None:
         """Write to each instance what it lacks. The merge rule decides there what wins.
 
         A tombstone whose member is FLOOR raises its key's floor. Expired events are left out.
+        `pipelined` queues all the jobs at once, so the caller must see to it that the events fit a queue.
         """
 
         @cache
@@ -80,8 +81,9 @@ class Replicas:
             # Instances that are offered the very same list share its jobs.
             purges, jobs = pack(next(other for other, events in offers.items() if events is offers[link]))
             await self._purge(purges, link)
-            for job in jobs:
-                changed, trimmed = await link.run(job, self.fence)
+            run = partial(link.run, fence=self.fence)
+            replies = await asyncio.gather(*map(run, jobs)) if pipelined else [await run(job) for job in jobs]
+            for changed, trimmed in replies:
                 self.changed += changed
                 self.trimmed += trimmed
                 self.tombstones_dropped += trimmed if deleted else 0

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from roshi.backup.coverage import Coverage
+from roshi.cluster.keyspace import Entry
 from roshi.events import FLOOR, Event, State, Window, merge, new_event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.disputes import Slot, lookups
@@ -16,8 +17,8 @@ from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.scan import KeyScan, listed_keys
 
-#: Takes some events, and whether they are tombstones. A floor is a tombstone whose member is FLOOR.
-Sink = Callable[[list[Event], bool], None]
+#: Takes entries by key, and whether they are tombstones. A floor is a tombstone whose member is FLOOR.
+Sink = Callable[[dict[bytes, list[Entry]], bool], None]
 #: Waits until the sink has room for more, without holding up the event loop.
 Drain = Callable[[], Awaitable[None]]
 
@@ -96,14 +97,14 @@ async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage,
         coverage.note(replicas.failures)
         sets += digests.sets
         floors = (item for item in digests.floors.items() if item[1] > digests.expiries.get(item[0], -inf))
-        sink([Event(key, floor, FLOOR) for key, floor in floors], True)
+        sink({key: [(floor, FLOOR)] for key, floor in floors}, True)
         versions = {deleted: digests.versions(deleted) for deleted in (True, False)}
         foreign = {key for key, _ in digests.foreign()}
         differing = {key for found in versions.values() for key in found if len(found[key]) > 1} - foreign
         settled: set[tuple[Slot, State]] = set()
         for deleted, found in versions.items():
             async for batch in stretches(replicas, found, deleted):
-                agreed: list[Event] = []
+                agreed: dict[bytes, list[Entry]] = {}
                 contested: list[Event] = []
                 for key, stretch in batch.items():
                     entries = (
@@ -113,12 +114,13 @@ async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage,
                     )
                     if entries and entries[0][0] <= (bound := digests.bound(key)):
                         entries = [entry for entry in entries if entry[0] > bound]
-                    (contested if key in differing else agreed).extend(
-                        [new_event((key, score, member)) for score, member in entries]
-                    )
+                    if key in differing:
+                        contested += [new_event((key, *entry)) for entry in entries]
+                    else:
+                        agreed[key] = entries
                 sink(agreed, deleted)
                 for (key, member), state in await _winners(replicas, contested, deleted, settled):
-                    sink([Event(key, state.score, member)], state.deleted)
+                    sink({key: [(state.score, member)]}, state.deleted)
                 coverage.note(replicas.failures)
                 await drain()
     return sets

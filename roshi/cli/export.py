@@ -13,7 +13,6 @@ from roshi.cli.options import KeysPerSecond, Pool, WriteQuorum
 from roshi.cli.output import Output
 from roshi.cli.progress import showing
 from roshi.errors import ConfigError
-from roshi.events import Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.files import export_footer, export_header, export_lines
@@ -46,10 +45,10 @@ def export(
     async def work(progress: Progress) -> Coverage:
         count = 0
 
-        def write(events: list[Event], deleted: bool) -> None:
+        def write(sets: dict[bytes, list[tuple[float, bytes]]], deleted: bool) -> None:
             nonlocal count
-            count += len(events)
-            out.write(export_lines(events, deleted))
+            count += sum(map(len, sets.values()))
+            out.write(export_lines(sets, deleted))
 
         async with Output() as out, Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
             out.write(export_header(farm.pool.topology.format))

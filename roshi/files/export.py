@@ -13,7 +13,7 @@ from typing import Any
 from roshi.errors import InputError
 from roshi.events import FLOOR, MAX_EXACT_INTEGER, Event, plain_score
 from roshi.files.findings import Findings
-from roshi.text import quoted
+from roshi.text import plural, quoted
 
 VERSIONS = (1, 2)
 
@@ -21,7 +21,7 @@ _HEADER = "roshi_export"
 _FOOTER = "roshi_export_end"
 _PARTIAL = "partial"
 _PLAIN_ASCII = bytes(byte for byte in range(32, 127) if byte not in b'"\\')
-_LINE = b'{"op": "%b", "key": "%%b", "score": %b, "member": "%%b"}\n'
+_LINE = b'{"op": "%b", "key": "%b", "score": %b, "member": "%%b"}\n'
 
 
 def export_header(version: int = 1, *, partial: bool = False) -> bytes:
@@ -44,22 +44,27 @@ def export_line(event: Event, deleted: bool) -> bytes:
     return f'{{"op": "{op}", "key": {_string(key)}, "score": {score!r}{named}{encoding}}}\n'.encode()
 
 
-def export_lines(events: Sequence[Event], deleted: bool) -> bytes:
-    """The `export_line` of each event. One format call for them all takes less than half the time."""
-    values: list[Any] = list(chain.from_iterable(events))
-    keys, scores, members = values[::3], list(map(float, values[1::3])), values[2::3]
+def export_lines(sets: Mapping[bytes, Sequence[tuple[float, bytes]]], deleted: bool) -> bytes:
+    """The `export_line` of each (score, member) of each key. One format call takes a third of the time."""
+    values: list[Any] = list(chain.from_iterable(chain.from_iterable(sets.values())))
+    scores, members = values[::2], values[1::2]
     try:
-        values[::3], values[2::3] = _escaped(keys), _escaped(members)
+        keys, values[1::2] = _escaped(list(sets)), _escaped(members)
         usual = FLOOR not in members
     except UnicodeDecodeError:
         usual = False
     if not usual:
+        events = (Event(key, *entry) for key, entries in sets.items() for entry in entries)
         return b"".join([export_line(event, deleted) for event in events])
     whole = all(map(float.is_integer, scores)) and max(map(abs, scores), default=0) <= MAX_EXACT_INTEGER
     if not whole:
-        values[1::3] = map(plain_score, scores)
-    line = _LINE % (b"delete" if deleted else b"insert", b"%d" if whole else b"%r")
-    return line * len(events) % tuple(values)
+        values[::2] = map(plain_score, scores)
+    op, score = b"delete" if deleted else b"insert", b"%d" if whole else b"%r"
+    lines = (
+        _LINE % (op, key.replace(b"%", b"%%"), score) * len(entries)
+        for key, entries in zip(keys, sets.values(), strict=True)
+    )
+    return b"".join(lines) % tuple(values)
 
 
 def _escaped(names: list[bytes]) -> list[bytes]:
@@ -135,7 +140,8 @@ class ExportCheck:
     def finish(self) -> None:
         if self._header_line is not None:
             raise InputError(
-                f"the export is cut short, with no footer after {self.events} events: {self._advice()}"
+                f"the export is cut short, with no footer after {plural(self.events, 'event')}: "
+                f"{self._advice()}"
             )
 
     def _advice(self) -> str:

@@ -7,13 +7,10 @@ import time
 from collections import Counter
 
 from roshi import Client, Farm
-from roshi.backup import export as exporter
 from roshi.backup.source import MAX_BATCH_EVENTS
 from roshi.events import FLOOR
 from roshi.farm.replicas import Replicas
-from roshi.walker.pace import Pace
-from roshi.walker.progress import Progress
-from tests.harness import history
+from tests.harness import exports, history
 from tests.harness.programs import BIN, environment, run
 from tests.harness.waiting import until
 
@@ -94,7 +91,7 @@ def test_a_real_history_goes_in_out_and_into_another_shape(lab):
 
 
 async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeypatch):
-    clusters, exported, look_up = lab.clusters(1, 1), [], Replicas.look_up
+    clusters, look_up = lab.clusters(1, 1), Replicas.look_up
 
     async def rewriting_first(holders, members):
         clusters[1][0].client.zadd("k+", {"m": 3})
@@ -103,10 +100,7 @@ async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeyp
     monkeypatch.setattr(Replicas, "look_up", rewriting_first)
     async with Farm.connect(str(clusters)) as farm:
         clusters[0][0].client.zadd("k+", {"m": 1})
-        await exporter.export(
-            farm._coordinator.routes, Pace(), Progress(), lambda events, deleted: exported.extend(events)
-        )
-    assert exported == [(b"k", 3, b"m")]
+        assert await exports.exported(farm._coordinator) == [(b"k", 3, b"m", False)]
 
 
 def test_empty_input_is_an_error_and_oversized_events_get_a_warning(lab):

@@ -5,7 +5,6 @@ import time
 import pytest
 
 from roshi import InputError
-from roshi.backup.export import export
 from roshi.errors import UnavailableError
 from roshi.events import FLOOR, Event
 from roshi.farm.coordinator import Coordinator
@@ -20,6 +19,7 @@ from roshi.reshard import amend
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.walk import walk
+from tests.harness.exports import exported
 
 MAX_SIZE = 5
 
@@ -43,14 +43,6 @@ async def write(farm, key, scores, deleted=False):
 
 async def set_policies(farm, *policies):
     await amend.set_policies(farm.pool, farm.pool.topology, Policies(policies))
-
-
-async def exported(farm):
-    rows = []
-    await export(
-        farm.routes, Pace(), Progress(), lambda events, deleted: rows.extend((*e, deleted) for e in events)
-    )
-    return sorted(rows)
 
 
 async def calls_to_clear(farm, clusters, key, score):

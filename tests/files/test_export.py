@@ -154,4 +154,7 @@ def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> No
     st.booleans(),
 )
 def test_a_batch_is_written_as_its_events_are_one_by_one(batch: list[Event], deleted: bool) -> None:
-    assert export_lines(batch, deleted) == b"".join(export_line(event, deleted) for event in batch)
+    batch, sets = sorted(batch), {b"empty": []}
+    for key, score, member in batch:
+        sets.setdefault(key, []).append((score, member))
+    assert export_lines(sets, deleted) == b"".join(export_line(event, deleted) for event in batch)

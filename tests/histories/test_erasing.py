@@ -4,13 +4,11 @@ import time
 
 import pytest
 
-from roshi.backup.export import export
 from roshi.events import FLOOR, Event, Window
 from roshi.pool.topology import probes
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.reshard import amend
-from roshi.walker.pace import Pace
-from roshi.walker.progress import Progress
+from tests.harness import exports
 from tests.harness.instances import Clusters
 
 
@@ -36,9 +34,7 @@ KEYS = [b"user%d" % n for n in range(8)]
 
 
 async def exported(process):
-    rows = set()
-    await export(process.coordinator.routes, Pace(), Progress(), lambda events, _: rows.update(events))
-    return rows
+    return {row[:3] for row in await exports.exported(process.coordinator)}
 
 
 async def set_policies(rig, farm, *policies):

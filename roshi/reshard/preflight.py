@@ -1,5 +1,6 @@
 """What must hold on the instances before a reshard changes anything."""
 
+import contextlib
 import logging
 from functools import partial
 
@@ -108,6 +109,10 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: 
                 "and would count as having lost state"
             ]
     elif standing(intended, instance, found) is Standing.MISNAMED:
+        for other in [a for a, named in intended.instances.items() if named.name == found.name]:
+            with contextlib.suppress(InstanceError):  # its data may have moved here
+                if await probes.same_redis(pool.node(other).requests, link):
+                    raise ConfigError(f"{other} and {address} are the same Redis")
         raise ConfigError(
             f"{address} holds the data of {found.name}, not of {instance.name}: put that back where it "
             f"belongs, or list it in --to as {address}?name={found.name}"

@@ -110,7 +110,7 @@ def test_a_modulo_farm_is_not_converted_under_the_wrong_hash(lab):
 
 def test_the_only_copy_is_never_given_up(used):
     used[0][1].kill()
-    assert "no copy except on" in refusal(
+    assert "no current copy except on" in refusal(
         used, used[0][0].address, "--dead", used[0][1].address, "--yes", "--force"
     )
 
@@ -165,7 +165,7 @@ def test_an_emptied_instance_is_no_copy(lab):
     emptied.restart()
     run("status", "--redis", clusters)
     dead.kill()
-    assert "came back empty" in refusal(
+    assert f"{emptied.address}, which lost state" in refusal(
         clusters, f"{emptied.address};{spare.address}", "--dead", dead.address
     )
 

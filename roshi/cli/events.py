@@ -63,8 +63,8 @@ def _range(
 
 Score = Annotated[float, Group(_score)]
 Range = Annotated[_Range, Group(_range)]
-Key = Annotated[str, Argument(help="The set.")]
-Keys = Annotated[list[str], Argument(help="The sets.")]
+Key = Annotated[str, Argument(help="The key.")]
+Keys = Annotated[list[str], Argument(help="The keys.")]
 Members = Annotated[list[str], Argument(help="Its members.")]
 After = Annotated[str | None, Option(help="The `newer` cursor of an earlier page.")]
 
@@ -93,7 +93,7 @@ def delete(key: Key, members: Members, servers: Servers, score: Score, json: Jso
 
 
 def clear(keys: Keys, servers: Servers, score: Score, json: Json = False) -> None:
-    """Erase every event and tombstone of the keys at or below --score, and refuse such scores from now on."""
+    """Erase all that the keys hold at or below --score, and ignore writes with such scores from now on."""
     with servers.client() as client:
         cleared = client.clear((key, score) for key in _raw(keys))
         try:

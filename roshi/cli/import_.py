@@ -121,11 +121,9 @@ async def _import(
                 _warn_of_expired(batch, farm.pool, findings)
                 progress.advance(position - before, len(batch.events))
         except RoshiError as error:
-            raise RoshiError(f"{error} ({loader.written} events were written)") from None
+            raise RoshiError(f"{error} ({_written(loader)})") from None
         except asyncio.CancelledError:
-            raise StoppedError(
-                f"stopped before the end (at least {loader.written} events were written)"
-            ) from None
+            raise StoppedError(f"stopped before the end (at least {_written(loader)})") from None
         return loader
 
 
@@ -134,6 +132,10 @@ def _warn_of_expired(batch: Batch, pool: Pool, findings: Findings) -> None:
         findings.warn(
             "expired", batch.lines[expired[0]], f"this event and others like it are not stored: {expired[1]}"
         )
+
+
+def _written(loader: Loader) -> str:
+    return "1 event was written" if loader.written == 1 else f"{loader.written} events were written"
 
 
 def _announce(layout: Layout) -> None:

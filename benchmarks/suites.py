@@ -72,8 +72,8 @@ def _more() -> list[Workload]:
     ]
     jobs = [
         Walk("roshi-walk", "`roshi walk`, healthy farm", _LARGE),
-        Reshard("reshard", "reshard from 2 to 3 instances a cluster", Dataset(30_000)),
-        Export("export", "export", Dataset(15_000)),
+        Reshard("reshard", "reshard from 2 to 3 instances a cluster", _LARGE),
+        Export("export", "export", _LARGE),
     ]
     fewer, busy = "--read-strategy=SendQuorumReadQuorum", Dataset(15_000)
     narrow = Wide("wide", "3 clusters of 2", _TINY, feeds(100), 16, V1())

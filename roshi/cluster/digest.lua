@@ -1,4 +1,4 @@
--- A digest of each set: '' if there is none, '!' for another type, '?' if it is too large to hash.
+-- A digest of each set: '' if there is none, '!' for another type, '?' if it cannot be hashed.
 -- Equal digests mean equal sets. Equal sets can differ in encoding, and so in digest.
 -- Keys: the live sets, then the tombstones. args: the cap, or that of each key; and false, or for each
 -- key the score up to which it has expired, or false.
@@ -20,7 +20,10 @@ local function digest(name)
     budget = budget - math.min(size, 20000)
     return '?', size
   end
-  local dump = call('DUMP', name)
+  local dump = redis.pcall('DUMP', name)
+  if type(dump) ~= 'string' then -- the command is disabled
+    return '?', size
+  end
   budget = budget - #dump
   -- The last 10 bytes are the server's version and a checksum that depends on it.
   return sha1hex(sub(dump, 1, -11)), size

@@ -21,7 +21,7 @@ async def test_a_few_short_members_do_not_make_a_large_set_look_small(lab):
     assert clusters.contents() == [{b"k+": members}] * 2
 
 
-@pytest.mark.parametrize("command", ["MEMORY", "RESTORE"])
+@pytest.mark.parametrize("command", ["MEMORY", "DUMP", "RESTORE"])
 async def test_a_walk_does_without_a_disabled_command(lab, command):
     clusters = lab.clusters(1, 1, options=("--rename-command", command, ""))
     sets = {b"k%d+" % size: {b"m%d" % n: n for n in range(size)} for size in (1, 100, 1_000)}

@@ -16,7 +16,7 @@ MIN_SPARE_TOMBSTONES = 1_000
 
 _WRITE = Script.fenced(WRITES, FLOOR_IN_LUA, lua("roshi.cluster", "write"))
 _PURGE = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "purge"))
-_FORGET = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "forget"))
+_FORGET = Script.fenced(FREES_MEMORY, lua("roshi.cluster", "forget"))
 _UNLINK = Script.fenced(FREES_MEMORY, lua("roshi.cluster", "unlink"))
 _member = itemgetter(2)
 

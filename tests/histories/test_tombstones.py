@@ -3,6 +3,7 @@
 import pytest
 
 from roshi import metrics
+from roshi.cluster import keyspace
 
 MAX_SIZE = 5
 NEWER = range(100, 100 + MAX_SIZE)
@@ -82,6 +83,24 @@ async def test_a_walk_trims_the_tombstones_that_every_replica_holds(rig, peers, 
     assert tombstone_counts(*instances) == {MAX_SIZE}
     assert set(rig.a1.sets()[posts.keys[0] + b"-"].values()) == set(NEWER)
     await posts.assert_all_read(server)
+
+
+async def test_an_older_delete_that_arrives_during_a_trim_costs_no_newer_tombstone(rig, monkeypatch):
+    server = await rig.serve([[rig.a1]], max_size=MAX_SIZE)
+    await server.write([(b"key", n, b"%d" % n) for n in (2, *NEWER)], deleted=True)
+    pieces = keyspace.pieces
+
+    async def followed_by_a_delete(*arguments, **options):
+        monkeypatch.setattr(keyspace, "pieces", pieces)
+        found = await pieces(*arguments, **options)
+        await server.write([(b"key", 1, b"late")], deleted=True)
+        return found
+
+    monkeypatch.setattr(keyspace, "pieces", followed_by_a_delete)
+    await rig.walk([[rig.a1]])
+
+    assert keyspace.pieces is pieces
+    assert set(rig.a1.sets()[b"key-"].values()) >= set(NEWER)
 
 
 async def test_the_tombstones_of_a_key_have_a_hard_bound_and_what_it_drops_is_counted(rig):

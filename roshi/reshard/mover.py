@@ -121,9 +121,11 @@ class Mover:
 
     async def _catch_up(self) -> None:
         for former, name in self._change.former.items():
+            if former in self._at.instances:  # a later run has given the address to a member again
+                continue
             self._pool.extra_addresses.add(former)
             for member in self._at.instances.values():
-                if member.name == name and member.address != former:
+                if member.name == name:
                     await self._take_over_from(former, member)
 
     async def _take_over_from(self, former: str, member: Instance) -> None:

@@ -182,3 +182,17 @@ async def test_the_substitute_of_a_dead_instance_holds_the_only_copy_of_its_keys
     await rig.reshard(farm, substituted, dead=("a1",), accept_loss=True, force=True)
 
     await posts.assert_all_read(server)
+
+
+async def test_the_address_that_an_instance_has_left_is_reused_before_the_mover_resumes(rig, posts):
+    before, promoted = [[rig.a1], [rig.b1]], f"{rig.a2.address}?name=a1"
+    server = await rig.serve(before)
+    await posts.add(server, 1)
+    rig.a2.restart_from(rig.a1.snapshot())
+    await rig.reshard_until("delete", before, [[promoted], [rig.b1, rig.c1]])
+    rig.a1.wipe()
+    rig.c1.kill()
+
+    await rig.reshard(promoted, [[promoted], [rig.b1, f"{rig.a1.address}?name=c1"]], dead=("c1",))
+
+    posts.assert_stored([[rig.a2], [rig.b1, rig.a1]])

@@ -3,6 +3,7 @@
 import os
 import signal
 
+from tests.harness.programs import run
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
@@ -30,3 +31,15 @@ def test_a_replacement_worker_founds_no_second_farm(lab):
     assert server.http.get("/readyz").status_code == 503
     assert server.http.get("/v1/feed?key=k").status_code == 503
     assert instance.client.keys() == []
+
+
+def test_a_replacement_worker_finds_a_farm_that_has_left_the_addresses_in_its_settings(lab):
+    old, new = lab.clusters(2).instances
+    server = lab.server(old.address)
+    send(server.http, [(b"k", 1, b"m")])
+    run("reshard", "--redis", old.address, "--to", new.address, "--yes")
+    old.kill()
+    (worker,) = server.children()
+    os.kill(worker, signal.SIGKILL)
+    until(lambda: set(server.children()) - {worker})
+    assert fetch(server.wait_until_serving("/readyz").http, [b"k"]) == [(b"k", 1, b"m")]

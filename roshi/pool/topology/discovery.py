@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from roshi.errors import ConfigError, InstanceError, UnavailableError
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.nodes import Nodes
+from roshi.pool.placement.instances import Instance
 from roshi.pool.topology import probes, store
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Finding, Records, leads_to_its_farm, may_found
@@ -41,6 +42,8 @@ class Discovery:
         self._nodes, self.first, self._holds_events = nodes, first, holds_events
         self.bootstrap, self.force, self.founded = bootstrap, False, False
         self.trusted: set[str] = set()
+        #: Where the farm was last known to be. They are asked only if no seed holds a topology.
+        self.last_seen: list[Instance] = []
         #: What the last run read, by address.
         self.found: dict[str, Records] = {}
 
@@ -48,6 +51,9 @@ class Discovery:
         """`check_clusters` may refuse the number of clusters, before anything is stored."""
         self.found = {}
         answers = await self._ask(sorted(self.first.instances))
+        if not _stored(answers) and self.last_seen:
+            self._nodes.dialer.meet(self.last_seen)
+            answers |= await self._ask({instance.address for instance in self.last_seen} - answers.keys())
         if not _stored(answers):
             check_clusters(len(self.first.layout.clusters))
             await self._refuse_aliases(answers)

@@ -12,14 +12,14 @@ import signal
 import ssl
 import time
 from collections.abc import Callable
-from ctypes import c_bool
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
-from multiprocessing.sharedctypes import RawValue
 
 from roshi.errors import ConfigError
 from roshi.farm.coordinator import CLOSE_DEADLINE_S, Coordinator
+from roshi.pool.topology.record import Topology
 from roshi.server.http.sockets import is_loopback, listen, url_of
+from roshi.server.processes.last_seen import LastSeen
 from roshi.server.processes.worker import STOP_SIGNALS, Inheritance, Service, work
 from roshi.telemetry import statsd
 from roshi.telemetry.shared_memory import SharedMemory
@@ -37,13 +37,15 @@ def serve(service: Service, on_listening: Callable[[str], None] = lambda url: No
     settings = service.server
     listeners = listen(settings.host, settings.port, settings.workers)
     _check(service)
-    farm_found = RawValue(c_bool, _finds_farm(service))
+    last_seen = LastSeen()
+    if topology := _find_farm(service):
+        last_seen.note(topology)
     if not settings.tokens.digests and not is_loopback(listeners[0]):
         log.warning("listening beyond loopback with no token: anyone who reaches the port can read and write")
     stopping: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, frame: stopping.append(number))
-    inheritance = Inheritance(SharedMemory(settings.workers), farm_found, listeners, os.getpid())
+    inheritance = Inheritance(SharedMemory(settings.workers), last_seen, listeners, os.getpid())
     workers = [_start(service, inheritance, slot) for slot in range(settings.workers)]
     try:
         url = url_of(listeners[0], tls=settings.tls_cert is not None)
@@ -79,12 +81,12 @@ def _check(service: Service) -> None:
         statsd.connect(service.telemetry.statsd).close()
 
 
-def _finds_farm(service: Service) -> bool:
-    """Whether the instances hold a topology. Raises if the settings do not fit it."""
+def _find_farm(service: Service) -> Topology | None:
+    """The topology, if the instances hold one. Raises if the settings do not fit it."""
 
-    async def open_farm() -> bool:
+    async def open_farm() -> Topology | None:
         async with Coordinator(service.pool, service.farm, bootstrap=False, keep_looking=True) as farm:
-            return farm.pool.known is not None
+            return farm.pool.known
 
     logging.disable()  # the workers will say it all
     try:

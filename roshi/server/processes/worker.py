@@ -5,7 +5,6 @@ import contextlib
 import os
 import signal
 import socket
-from ctypes import c_bool
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from roshi.server.api.app import create_app
 from roshi.server.api.router import Router
 from roshi.server.http.connection import Connection
 from roshi.server.http.embedded import serving
+from roshi.server.processes.last_seen import LastSeen
 from roshi.server.settings import ServerSettings
 from roshi.telemetry.reporter import Reporter
 from roshi.telemetry.settings import TelemetrySettings
@@ -44,12 +44,12 @@ class Service(NamedTuple):
 class Inheritance(NamedTuple):
     """What the supervisor makes before it forks, and so what outlives each worker.
 
-    `farm_found` is set once any process of this server has known a topology. After that, empty
-    instances are a farm that lost its data, and a new worker must not found another on them.
+    Once `last_seen` is set, empty instances are a farm that lost its data, and a new worker must not
+    found another on them. It also leads a new worker to a farm that has left the settings' addresses.
     """
 
     memory: SharedMemory
-    farm_found: c_bool
+    last_seen: LastSeen
     listeners: list[socket.socket]
     parent: int
 
@@ -63,15 +63,16 @@ def work(service: Service, inheritance: Inheritance, slot: int) -> None:
 
 
 async def _work(service: Service, inheritance: Inheritance, slot: int) -> None:
-    memory, farm_found, listeners, parent = inheritance
+    memory, last_seen, listeners, parent = inheritance
     stop = asyncio.Event()
     for number in STOP_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    bootstrap = service.bootstrap and not farm_found.value
+    bootstrap = service.bootstrap and not last_seen
     farm = Coordinator(
         service.pool, service.farm, bootstrap=bootstrap, keep_looking=True, shared=memory.shared(slot)
     )
+    farm.pool.discovery.last_seen, noted = last_seen.instances(), None
     async with Reporter(service.telemetry, memory, slot, farm) as reporter, farm:
         app = create_app(farm, service.server, reporter)
         garbage.tune_collector()
@@ -82,7 +83,7 @@ async def _work(service: Service, inheritance: Inheritance, slot: int) -> None:
             partial(Connection, Router(farm, service.server, app), service.server),
         ):
             while not stop.is_set() and os.getppid() == parent:
-                if farm.pool.known:
-                    farm_found.value = True
+                if farm.pool.known is not noted:
+                    last_seen.note(noted := farm.pool.topology)
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S if farm.pool.known else _FARM_CHECK_S)

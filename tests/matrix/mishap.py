@@ -97,6 +97,8 @@ class Mishap(Story):
         self._heal = swap_back
 
     async def _use(self, when):
+        if not self._writing and self.oracle.loss_was_told:
+            return  # the operator has accepted the loss of what is swapped away, where no member can see it
         if not await self.read(self.server, when):
             self.happened.add("a read was flagged")
         if self._writing and not await self.write(HOT_KEYS):

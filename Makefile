@@ -8,7 +8,7 @@ run: .venv/installed-base
 	$(BIN)/roshi dev $(ARGS)
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 3 $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

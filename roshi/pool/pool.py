@@ -161,8 +161,9 @@ class Pool:
         self._members.sure_at = started
         for address, records in self.discovery.found.items():  # a survey would not wait for a slow instance
             self.survey.hear(address, records)
-        if found.epoch and (differences := self.settings.differences(found.layouts[-1])):
+        by_layout = [self.settings.differences(layout) for layout in found.layouts]
+        if found.epoch and all(by_layout):  # during a reshard, the settings may be those from before it
             log.warning(
                 "the stored topology wins over the settings, which differ in %s; `roshi reshard` changes it",
-                " and ".join(differences),
+                " and ".join(by_layout[-1]),
             )

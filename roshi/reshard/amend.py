@@ -24,7 +24,7 @@ async def require_quiet(pool: Pool) -> Topology:
         raise BusyError("a reshard is under way: let `roshi reshard` finish it first")
     for address in topology.instances:
         link = pool.node(address).requests
-        if cause := link.fault or link.barred:
+        if cause := link.fault or link.excluded:
             raise UnavailableError(f"this change needs every instance, and {address} fails ({cause})")
     return topology
 

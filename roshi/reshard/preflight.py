@@ -61,7 +61,7 @@ async def check_modulo(pool: Pool) -> list[str]:
 
 
 async def check_dead(pool: Pool, dead: list[Instance]) -> list[str]:
-    """Another member or a stranger at a dead instance's address is not that instance."""
+    """Another member or a foreign Redis at a dead instance's address is not that instance."""
     return [
         f"{instance.address} is declared dead, but it answers: without --dead its data is moved"
         for instance in dead

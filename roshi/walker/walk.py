@@ -1,4 +1,4 @@
-"""The walk: check every key on all its holders, and repair what differs."""
+"""The walk: check every key on all its replicas, and repair what differs."""
 
 import asyncio
 import contextlib

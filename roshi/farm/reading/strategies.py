@@ -129,7 +129,7 @@ class _Widening(Ask[Q]):
 
 
 def _unhealthy(node: Node) -> tuple[bool, bool]:
-    return bool(node.requests.fault or node.requests.barred), node.lost
+    return bool(node.requests.fault or node.requests.excluded), node.lost
 
 
 class _Deadlines:

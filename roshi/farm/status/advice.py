@@ -20,7 +20,7 @@ _LOGIN_REFUSED = re.compile("NOAUTH|wrong password")
 class Findings:
     """What an instance says of itself. None stands for what it would not say.
 
-    `stored_name` is the member of this farm whose data lies there, if that is the wrong one. A `barred`
+    `stored_name` is the member of this farm whose data lies there, if that is the wrong one. An `excluded`
     instance gets no calls from this process.
     """
 
@@ -29,7 +29,7 @@ class Findings:
     snapshots: bool | None = None
     eviction: str | None = None
     stored_name: str | None = None
-    barred: bool = False
+    excluded: bool = False
     holds_reshard_lease: bool = False
 
 
@@ -137,7 +137,7 @@ class Adviser:
 
     def _refusing(self) -> Iterator[Advice]:
         for problem, group in self._with_health("no writes").items():
-            if self._findings[group[0].address].barred:
+            if self._findings[group[0].address].excluded:
                 cure = "This process does not trust its own topology. See what a new one finds:"
                 yield _fault(group, problem, cure, f"roshi status {self._farm}")
             elif re.search("OOM|maxmemory", problem):

@@ -117,7 +117,7 @@ async def _examine(topology: Topology, node: Node, status: InstanceStatus, findi
         else:
             status.emptied = node.lost
             status.health = "no writes" if status.problem else "lost state" if node.lost else "up"
-            findings.barred = node.requests.barred is not None
+            findings.excluded = node.requests.excluded is not None
             if topology.change:
                 findings.holds_reshard_lease = bool(
                     await node.requests.command("EXISTS", LEASE_KEYS["reshard"])
@@ -148,7 +148,7 @@ def _judge(status: Status, view: View, findings: dict[str, Findings]) -> None:
         status.at_risk = at_risk(
             view,
             unreadable={
-                i.address for i in faulty if i.wrong_identity or findings[i.address].barred or not i.up
+                i.address for i in faulty if i.wrong_identity or findings[i.address].excluded or not i.up
             },
             unwritable={i.address for i in faulty if i.problem},
             lost={i.address for i in faulty if i.emptied},

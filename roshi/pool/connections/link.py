@@ -62,7 +62,7 @@ class Link:
         self.fault: str | None = None
         self.identity = Identity()
         #: Why no job may be sent, although the address answers. Only a survey can lift it.
-        self.barred: str | None = None
+        self.excluded: str | None = None
         self.jobs = 0
         self._commands = 0
         self.errors = 0
@@ -88,7 +88,7 @@ class Link:
     def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
         """Queue a job. The sink is called exactly once, perhaps before this returns."""
         script, keys, args, work, size = job
-        if self.fault is not None or self.barred is not None or self._queued_bytes > MAX_QUEUED_BYTES:
+        if self.fault is not None or self.excluded is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
         call = self._open.get(script)
@@ -170,7 +170,7 @@ class Link:
 
     def _refusal(self) -> InstanceError:
         self.errors += 1
-        if cause := self.fault or self.barred:
+        if cause := self.fault or self.excluded:
             return InstanceError(self.address, cause)
         return QueueFullError(self.address, f"its queue is at the limit of {MAX_QUEUED_BYTES >> 20} MiB")
 

@@ -34,7 +34,7 @@ class Node:
     @property
     def problem(self) -> str | None:
         """Why a write to it would fail now, if it would."""
-        return self.requests.fault or self.requests.barred or self.refusal
+        return self.requests.fault or self.requests.excluded or self.refusal
 
     @property
     def identity(self) -> Identity:
@@ -58,15 +58,15 @@ class Node:
         """Say which member calls to this address are meant for."""
         if identity is not self.identity:
             self.requests.identity = self.bulk.identity = identity
-            self.bar(None)
+            self.exclude(None)
 
-    def bar(self, cause: str | None, *, wrong_identity: bool = False) -> None:
+    def exclude(self, cause: str | None, *, wrong_identity: bool = False) -> None:
         """Fail every job at once, for this cause; or, with None, stop doing so."""
-        if cause and cause != self.requests.barred:
+        if cause and cause != self.requests.excluded:
             log.error("%s is not used: %s", self.address, cause)
-        elif self.requests.barred and not cause:
+        elif self.requests.excluded and not cause:
             log.info("%s is used again", self.address)
-        self.requests.barred = self.bulk.barred = cause
+        self.requests.excluded = self.bulk.excluded = cause
         self.wrong_identity = cause if wrong_identity else None
 
     def set_refusal(self, cause: str | None) -> None:

@@ -183,7 +183,7 @@ def _failures(answers: _Answers) -> str:
 
 
 def _of_one_farm(stored: dict[str, Topology]) -> dict[str, Topology]:
-    """A stranger at a member's address is passed over. Seeds of farms that are equally likely are refused."""
+    """Another farm at a member's address is passed over. Seeds of equally likely farms are refused."""
     farms = {topology.farm: address for address, topology in stored.items()}
     if len(farms) <= 1:
         return stored

@@ -119,7 +119,7 @@ class Survey:
         except ConfigError as error:
             node.set_refusal(str(error))
         except WrongInstanceError as error:
-            node.bar(error.cause, wrong_identity=True)
+            node.exclude(error.cause, wrong_identity=True)
         except FencedError:
             pass  # it has changed since the look, and the next survey sees how
         except InstanceError as error:
@@ -166,9 +166,9 @@ class Survey:
                 self._members.adopt(await self._members.offer(topology, member))
             except InstanceError as error:
                 if standing is Standing.BLANK and not node.requests.fault:
-                    node.bar(error.cause)
+                    node.exclude(error.cause)
                 raise
-        node.bar(None)
+        node.exclude(None)
         await self._judge_counter(node, found)
         await self._beat(node)
         if topology.policies:
@@ -218,4 +218,4 @@ class Survey:
             found = await probes.aliases([node.requests for node in nodes])
             for node in nodes if not self._topology.epoch else ():
                 other = found.get(node.address)
-                node.bar(other and f"it is the same Redis as {other}", wrong_identity=True)
+                node.exclude(other and f"it is the same Redis as {other}", wrong_identity=True)

@@ -1,7 +1,7 @@
 """Who may found a farm, and what an address may be trusted with. No I/O.
 
 An address is only where an instance was last seen. What answers there can be the member, another
-member, a copy of one, a stranger, or an empty Redis, so each rule here goes by what is stored on it.
+member, a copy of one, a foreign Redis, or an empty Redis, so each rule here goes by what is stored on it.
 The fence applies the rules of identity and of lost state to every call; these are the same rules for
 the moments at which a topology is found or stored.
 """

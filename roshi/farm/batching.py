@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from roshi.errors import RoshiError
 
 #: With no more requests of a kind in flight than this, there is time to make each alone, and none waits.
-MAX_UNBATCHED = 8
+MAX_UNBATCHED = 4
 MAX_BATCH_REQUESTS = 32
 #: A batch fills while the one before it runs, but for no longer. Without this wait, batches gain nothing.
 MAX_WAIT_S = 0.002

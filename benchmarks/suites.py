@@ -34,7 +34,7 @@ class Clients(Workload):
 def _compare() -> list[Workload]:
     """On a modulo farm, through the original's protocol and flags."""
     shared = {"sides": (OURS, BASE, ORIGINAL), "sharding": MODULO}
-    loads = shared | {"rounds": 7}
+    loads = shared | {"rounds": 15}
     return [
         Load("select", "select 1 key", _TINY, selects, 64, **loads),
         Load("feed", "feed of 100 keys", _TINY, feeds(100), 16, **loads),
@@ -48,11 +48,11 @@ def _compare() -> list[Workload]:
 
 
 def _v1(name: str, title: str, load: Traffic, connections: int, *options: str) -> Load:
-    return Load(name, title, _SMALL, load, connections, V1(), options, rounds=7)
+    return Load(name, title, _SMALL, load, connections, V1(), options, rounds=15)
 
 
 def _versus(own: Load, title: str, load: Traffic, data: Dataset = _SMALL) -> Versus:
-    return Versus(own.name, own.title, data, own, _v1(own.name, title, load, own.connections), rounds=5)
+    return Versus(own.name, own.title, data, own, _v1(own.name, title, load, own.connections), rounds=11)
 
 
 def _add_an_instance(side: Side, farm: Farm) -> Command:
@@ -94,7 +94,7 @@ def _more() -> list[Workload]:
             )
         ),
         *jobs,
-        Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE, rounds=2),
+        Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE),
         ImportCsv("import-csv", "import a CSV", Dataset(10_000)),
         Import("import-export", "import an export", Dataset(10_000)),
         startup.Select("cli-select", "`roshi select`", Dataset(10), rounds=5),

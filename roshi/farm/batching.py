@@ -10,8 +10,9 @@ from typing import Generic, TypeVar
 
 from roshi.errors import RoshiError
 
-#: With no more requests of a kind in flight than this, there is time to make each alone, and none waits.
-MAX_UNBATCHED = 4
+#: Batching starts above this many requests of a kind in flight, and goes on while a batch is under way.
+#: With eight in flight, batches were so small that they cost a tenth of the rate.
+MAX_UNBATCHED = 12
 MAX_BATCH_REQUESTS = 32
 #: A batch fills while the one before it runs, but for no longer. Without this wait, batches gain nothing.
 MAX_WAIT_S = 0.002
@@ -24,7 +25,7 @@ Result = TypeVar("Result")
 class Batches(Generic[Group, Item, Result]):
     """`work` does some items of one group at once. It gives None unless the result is plainly right for each.
 
-    Callers count their requests in `in_flight`, batched or not.
+    Callers count their requests in `in_flight`, batched or not, and join while it is `busy`.
     """
 
     def __init__(self, work: Callable[[Group, list[Item]], Awaitable[Result | None]]) -> None:
@@ -34,6 +35,10 @@ class Batches(Generic[Group, Item, Result]):
         self._open: dict[Group, tuple[list[Item], list[asyncio.Future[Result | None]]]] = {}
         #: For a group's latest batch that runs, the leaders that wait for its end.
         self._running: dict[Group, list[asyncio.Future[None]]] = {}
+
+    @property
+    def busy(self) -> bool:
+        return self.in_flight > MAX_UNBATCHED or bool(self._open or self._running)
 
     def join(self, group: Group, item: Item) -> Awaitable[Result | None]:
         """None tells the caller to make its request alone, so that it gets no error but its own."""

@@ -4,7 +4,7 @@ from functools import partial
 from typing import TypeVar
 
 from roshi.events import MAX_EXACT_INTEGER, Event, Window
-from roshi.farm.batching import MAX_UNBATCHED, Batches
+from roshi.farm.batching import Batches
 from roshi.farm.disputes import Slot
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.counts import counts
@@ -49,7 +49,7 @@ class Reader:
         """A page of each key, newest first."""
         (batches := self._selects).in_flight += 1
         try:
-            if batches.in_flight > MAX_UNBATCHED and len(keys) == 1 and 0 < limit <= MAX_BATCHED_LIMIT:
+            if batches.busy and len(keys) == 1 and 0 < limit <= MAX_BATCHED_LIMIT:
                 group = self._routes.current().route(key := keys[0]), window, limit, max_bytes
                 if not offset and (found := await batches.join(group, key)):
                     return {key: found[key].copy()}, False, []
@@ -84,7 +84,7 @@ class Reader:
         """The score of each (key, member). It is None for an absent member, and for an unavailable key."""
         (batches := self._lookups).in_flight += 1
         try:
-            if batches.in_flight > MAX_UNBATCHED and len(pairs) == 1:
+            if batches.busy and len(pairs) == 1:
                 pair = pairs[0]
                 if by_pair := await batches.join(self._routes.current().route(pair[0]), pair):
                     return [by_pair[pair]], False, []

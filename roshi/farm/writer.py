@@ -25,7 +25,7 @@ from roshi.errors import (
 )
 from roshi.events import FLOOR, Event, new_event
 from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
-from roshi.farm.batching import MAX_UNBATCHED, Batches
+from roshi.farm.batching import Batches
 from roshi.farm.failures import any_of, explain, halves
 from roshi.farm.hints import Hints
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
@@ -106,7 +106,7 @@ class Writer:
         started_ns, failure = time.perf_counter_ns(), None
         (batches := self._batches).in_flight += 1
         try:
-            joins = batches.in_flight > MAX_UNBATCHED and len(events) == 1
+            joins = batches.busy and len(events) == 1
             group = (self._routes.current().route(events[0].key), deleted) if joins else None
             if not (group and await batches.join(group, events[0])):
                 failure = await self._write(events, deleted)

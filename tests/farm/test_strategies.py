@@ -9,7 +9,7 @@ import pytest
 from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.events import Window
-from roshi.farm import FarmSettings, reader
+from roshi.farm import FarmSettings, batching
 from roshi.farm.settings import READ_STRATEGIES, Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
@@ -67,7 +67,7 @@ async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait, monkey
         await farm.insert([EVENT])
         await farm.drain()
         clusters.instances[0].freeze()
-        monkeypatch.setattr(reader, "MAX_UNBATCHED", inf)  # so that each read has a job of its own
+        monkeypatch.setattr(batching, "MAX_UNBATCHED", inf)  # so that each read has a job of its own
         pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
         slow, *others = (farm._coordinator.pool.node(instance.address) for instance in clusters.instances)
         await eventually(lambda: slow.owed and not any(node.owed for node in others))

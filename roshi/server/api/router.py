@@ -12,6 +12,7 @@ from fastapi.routing import APIRoute
 from starlette.types import Message
 
 from roshi.errors import AnswerTooLargeError, OverloadedError, RoshiError
+from roshi.farm.batching import MAX_UNBATCHED
 from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
 from roshi.server.api.app import OPEN_PATHS
@@ -106,7 +107,11 @@ class Router:
             request.begun = True
             if b"content-encoding" in request.headers and (refusal := await self._unpack(request)):
                 return refusal
-            return Response(200, JSON, await handle(bytes(request.body), request.query))
+            body = await handle(bytes(request.body), request.query)
+            if self._requests > MAX_UNBATCHED:
+                # A batch's answers are all made first and then all sent, which serves a tenth more selects.
+                await asyncio.sleep(0)
+            return Response(200, JSON, body)
         except AnswerTooLargeError:
             limit = self._limits.describe("max_answer_bytes")
             return problem(400, f"the answer is larger than {limit} allows: ask for a smaller page")

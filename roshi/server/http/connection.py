@@ -221,8 +221,6 @@ class Connection(asyncio.Protocol):
                 request, self._deadline = queue[0], inf
                 response = request.refusal or await handler.answer(request)
                 handler.report(request, response)
-                # Answers that are ready together are all made first, and then all sent: a tenth more selects.
-                await asyncio.sleep(0)
                 last = not request.keep_alive or (self._closing and len(queue) == 1 and not self._arriving)
                 unsent = self._begin_answer(request, response, last)
                 if unsent or self._blocked:  # an answer that is not taken keeps its request's place

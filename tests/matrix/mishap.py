@@ -76,8 +76,15 @@ class Mishap(Story):
         self.oracle.struck(self.contents())
         if self.oracle.fault_destroyed_data:
             self.happened.add("the fault destroyed data")
-        if self.rng.random() < 0.5:
+        if self.rng.random() < 0.5 or self._only_the_server_knows():
             await self._use("just after the fault")
+
+    def _only_the_server_knows(self):
+        """A farm's sole instance has no peer to keep its counter, so a new process cannot notice its loss."""
+        others = (instance for instance in self.named.values() if instance is not self.victim)
+        return self.cell.fault in ("wipe", "rollback") and not any(
+            other.record() and not other.ask(("HGET", "roshi:topology", "retired")) for other in others
+        )
 
     def _swap(self, other):
         """A new instance that was still blank looks like a wiped member, and would take that one's writes.

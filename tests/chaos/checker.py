@@ -198,6 +198,7 @@ def check_data(
             if not write.error or any(state in states for states in held.get(slot, {}).values()):
                 model.apply([event], write.deleted)
     freed, trimmable = _removed(history, model, max_size)
+    trimmable |= _trimmed_after_a_failed_delete(history, model, max_size)
 
     for slot in sorted(held.keys() | model.states.keys()):
         copies = {instance: held[slot][instance] for instance in owners(slot[0])}
@@ -239,6 +240,21 @@ def _removed(history: History, model: Model, max_size: float) -> tuple[set, set]
         if len(rows) > (cap := cap or max_size):
             (trimmable if deleted else freed).update((key, member) for _, member in sorted(rows)[:-cap])
     return freed, trimmable
+
+
+def _trimmed_after_a_failed_delete(history: History, model: Model, max_size: float) -> set:
+    """The members that leave no trace if their failed delete did land, since a full set is newer."""
+    tombstones = defaultdict(list)
+    for (key, member), (score, deleted) in model.states.items():
+        tombstones[key] += [(score, member)] * (deleted and member != EVERY_MEMBER)
+    return {
+        (key, member)
+        for write in history.writes
+        if write.error and write.deleted
+        for key, score, member in write.events
+        if (score, True) > model.states.get((key, member), _ABSENT)
+        and sum(newer > (score, member) for newer in tombstones[key]) >= max_size
+    }
 
 
 def _spell(state: State | None) -> str:

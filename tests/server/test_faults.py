@@ -83,5 +83,10 @@ def test_the_server_starts_with_one_instance_down_or_with_all(lab):
     for instance in clusters.instances:
         instance.restart()
     until(lambda: server.http.get("/readyz").is_success)
-    until(lambda: server.http.get("/v1/status").json()["clusters"][0]["instances"][0]["emptied"])
+
+    def states():
+        found = server.http.get("/v1/status").json()["clusters"]
+        return [(i["up"], i["emptied"]) for cluster in found for i in cluster["instances"]]
+
+    until(lambda: states() == [(True, True), (True, False), (True, False)])
     assert fetch(server.http, [b"k"]) == [(b"k", 1, b"m")]

@@ -91,7 +91,7 @@ class Route:
 
 
 def _unfitness(node: Node) -> tuple[bool, bool, float]:
-    return bool(node.requests.fault or node.requests.excluded), node.lost, random.random()
+    return *node.unfitness, random.random()
 
 
 class View:

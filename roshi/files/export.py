@@ -45,7 +45,7 @@ def export_line(event: Event, deleted: bool) -> bytes:
 
 
 def export_lines(sets: Mapping[bytes, Sequence[tuple[float, bytes]]], deleted: bool) -> bytes:
-    """The `export_line` of each (score, member) of each key. One format call takes a third of the time."""
+    """The `export_line` of each (score, member) of each key. One format call for them all is quicker."""
     values: list[Any] = list(chain.from_iterable(chain.from_iterable(sets.values())))
     scores, members = values[::2], values[1::2]
     try:

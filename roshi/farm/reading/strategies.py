@@ -14,7 +14,6 @@ from roshi.farm.routes import Route, Verdicts
 from roshi.farm.settings import FarmSettings
 from roshi.metrics import Metrics
 from roshi.pool.connections.link import Link
-from roshi.pool.connections.node import Node
 from roshi.rate import Rate
 
 Q = TypeVar("Q", bound=Query)
@@ -106,7 +105,7 @@ class _Widening(Ask[Q]):
         """It asks them in this order, but the healthy ones first."""
         nodes, enough = self.route.nodes, self._enough
         self._all_at_once = all_at_once
-        self._spare = sorted(readers, key=lambda reader: _unhealthy(nodes[reader[1].bit_length() - 1]))
+        self._spare = sorted(readers, key=lambda reader: nodes[reader[1].bit_length() - 1].unfitness)
         count = bits = 0
         while count < len(readers) and not enough[bits]:
             bits, count = bits | self._spare[count][1], count + 1
@@ -126,10 +125,6 @@ class _Widening(Ask[Q]):
     def _take(self, count: int) -> None:
         chosen, self._spare = self._spare[:count], self._spare[count:]
         self.send(chosen)
-
-
-def _unhealthy(node: Node) -> tuple[bool, bool]:
-    return bool(node.requests.fault or node.requests.excluded), node.lost
 
 
 class _Deadlines:

@@ -46,6 +46,11 @@ class Node:
         return self.requests.identity.lost
 
     @property
+    def unfitness(self) -> tuple[bool, bool]:
+        """Sorts the instances to read from: healthy ones, those that lost state, and those that fail."""
+        return bool(self.requests.fault or self.requests.excluded), self.lost
+
+    @property
     def queued(self) -> int:
         return self.requests.queued + self.bulk.queued
 

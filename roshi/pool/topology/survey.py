@@ -71,7 +71,7 @@ class Survey:
             looked.set()
         if self._members.known is before:
             if not before.epoch:
-                visits.append(self._tasks.start(self._bar_aliases()))
+                visits.append(self._tasks.start(self._exclude_aliases()))
             answered = [
                 visit for visit, look in zip_longest(visits, looks.values()) if not look or look.done()
             ]
@@ -209,7 +209,7 @@ class Survey:
             offsets[a] for a in offsets if a in self._topology.instances or a == node.address
         )
 
-    async def _bar_aliases(self) -> None:
+    async def _exclude_aliases(self) -> None:
         """A modulo farm stores no names for the fence to check, so a new connection calls for a probe."""
         nodes = [self._nodes.open(address) for address in self._topology.instances]
         connections = {node.address: node.requests.connections for node in nodes if not node.requests.fault}

@@ -1,11 +1,30 @@
-"""An owner for background tasks, so that none is lost and none fails unseen."""
+"""Owners for tasks, so that none is lost, none fails unseen, and none outlives its purpose."""
 
 import asyncio
 import logging
-from collections.abc import Coroutine
-from typing import Any
+from collections.abc import Awaitable, Coroutine, Iterable
+from typing import Any, TypeVar
 
 log = logging.getLogger("roshi")
+
+T = TypeVar("T")
+
+
+async def together(parts: Iterable[Awaitable[T]]) -> list[T]:
+    """As `asyncio.gather`, but a failure ends the other parts. A `TaskGroup` would wrap the error."""
+    tasks = list(map(asyncio.ensure_future, parts))
+    try:
+        return await asyncio.gather(*tasks)
+    except BaseException:
+        await cancel(tasks)
+        raise
+
+
+async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
+    """Returns once they have all ended."""
+    for task in (tasks := list(tasks)):
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 class Tasks:
@@ -19,9 +38,7 @@ class Tasks:
         return task
 
     async def cancel(self) -> None:
-        for task in self._running:
-            task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
+        await cancel(self._running)
 
     def _done(self, task: asyncio.Task[None]) -> None:
         self._running.discard(task)

@@ -15,6 +15,7 @@ from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import Job
+from roshi.tasks import together
 
 T = TypeVar("T")
 
@@ -82,7 +83,7 @@ class Replicas:
             purges, jobs = pack(next(other for other, events in offers.items() if events is offers[link]))
             await self._purge(purges, link)
             run = partial(link.run, fence=self.fence)
-            replies = await asyncio.gather(*map(run, jobs)) if pipelined else [await run(job) for job in jobs]
+            replies = await together(map(run, jobs)) if pipelined else [await run(job) for job in jobs]
             for changed, trimmed in replies:
                 self.changed += changed
                 self.trimmed += trimmed

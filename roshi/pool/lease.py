@@ -13,7 +13,7 @@ from typing import Self
 from roshi.errors import BusyError, ConfigError, InstanceError
 from roshi.pool.fence.script import FREES_MEMORY, LEASE_KEYS, Script, lua
 from roshi.pool.pool import Pool
-from roshi.tasks import Tasks
+from roshi.tasks import Tasks, together
 from roshi.text import printable
 
 TTL_S = 5.0
@@ -53,7 +53,7 @@ class Lease:
             with contextlib.suppress(InstanceError):
                 await self._call(address, TTL_S)
 
-        await asyncio.gather(*map(renew, self._held))
+        await together(map(renew, self._held))
 
     async def _call(self, address: str, ttl_s: float) -> tuple[str | None, int]:
         link, token = self._pool.node(address).requests, self._holder + address

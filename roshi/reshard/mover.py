@@ -4,7 +4,6 @@ All state is in the stored topology and every step can be repeated, so a mover t
 replaced by running another. Moving a key is repairing it onto its new owner.
 """
 
-import asyncio
 import contextlib
 from collections.abc import Collection
 from dataclasses import replace
@@ -22,6 +21,7 @@ from roshi.pool.topology.trust import MIN_RESHARD_S
 from roshi.reshard.copier import Copier
 from roshi.reshard.plan import Plan
 from roshi.reshard.publisher import RETRY_S, Publisher
+from roshi.tasks import together
 from roshi.walker.pace import Pace, with_retries
 from roshi.walker.progress import Progress
 
@@ -151,9 +151,7 @@ class Mover:
             await self._pool.offer(self._at, self._at.instances[address])
             await store.heartbeat(self._pool.node(address), self._at.fence, full=True)
 
-        await asyncio.gather(
-            *(with_retries(partial(visit, a), self._timing.retry_s) for a in self._at.instances)
-        )
+        await together(with_retries(partial(visit, a), self._timing.retry_s) for a in self._at.instances)
         return {address: mark for address in self._at.instances if (mark := self._pool.node(address).emptied)}
 
     async def _verify(self, label: str, plan: Plan | None, merged: Collection[str] | None = None) -> int:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from roshi.errors import ConfigError, InstanceError
 from roshi.rate import Rate
+from roshi.tasks import cancel
 
 T = TypeVar("T")
 
@@ -52,9 +53,7 @@ class Pace:
                     running.add(asyncio.create_task(work(batch)))
             await wait_until(0)
         finally:
-            for task in running:
-                task.cancel()
-            await asyncio.gather(*running, return_exceptions=True)
+            await cancel(running)
 
 
 async def with_retries(call: Callable[[], Awaitable[T]], retry_s: float) -> T:

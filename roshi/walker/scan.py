@@ -14,6 +14,7 @@ from roshi.farm.replicas import on_current_view
 from roshi.farm.routes import MAX_ATTEMPTS, Routes
 from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import Job
+from roshi.tasks import cancel
 from roshi.walker.pace import MAX_BATCH_KEYS, with_retries
 from roshi.walker.seen import SeenKeys
 
@@ -118,9 +119,7 @@ async def _side_by_side(scans: Iterator[_Pages]) -> _Pages:
                 if page:
                     yield page
     finally:
-        for task in running:
-            task.cancel()
-        await asyncio.gather(*running, return_exceptions=True)
+        await cancel(running)
         for pages in running.values():
             await pages.aclose()
 

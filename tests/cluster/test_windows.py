@@ -73,7 +73,7 @@ async def test_a_poll_that_finds_nothing_costs_one_command_a_key(reader, instanc
 
 
 @pytest.mark.parametrize("keys", [1, 40, 400])
-async def test_large_members(reader, instance, keys):
+async def test_large_members(farm, reader, instance, keys):
     """24 MiB, behind a few short members that say nothing of the others' size."""
     large = [Event(b"%d" % (n % keys), n, b"%06d" % n * 10_000) for n in range(400)]
     events = store(instance, large + [Event(b"0", score, b"%d" % score) for score in (-2, -1, 500, 501)])
@@ -87,6 +87,9 @@ async def test_large_members(reader, instance, keys):
         before = bytes_sent(instance)
         with pytest.raises(AnswerTooLargeError):
             await read(names, window, 0, 404 // keys + 1 if read == reader.select else 404, MIB)
+        running = [task.get_coro().__qualname__ for task in asyncio.all_tasks()]
+        assert "Timeline.events" not in running  # a read that has failed asks for no more
+        await farm._coordinator.drain()
         assert bytes_sent(instance) - before < 4 * MIB
     assert (await reader.feed(names, Window(), 300, 10, MIB))[0] == events[300:310]
     instance.client.config_resetstat()

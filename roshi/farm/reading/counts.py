@@ -7,7 +7,6 @@ A large key's digest is nearly all of its count's cost. So it is asked for in a 
 only of the replicas that the answer rests on.
 """
 
-import asyncio
 from functools import partial
 
 from roshi.cluster.counts import Count, Method, Tally
@@ -17,6 +16,7 @@ from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.read import Read
 from roshi.farm.reading.strategies import Ask
 from roshi.farm.reading.timeline import Timeline
+from roshi.tasks import together
 
 #: A disputed piece with no more events than this is read.
 MAX_ROWS_PER_DISPUTE = 500
@@ -46,7 +46,7 @@ async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
         for at in range(0, len(unfinished), MAX_KEYS_AT_ONCE):
             some = dict(unfinished[at : at + MAX_KEYS_AT_ONCE])
             totals = (_count_in_pieces(read, key, window, limit, tallies) for key, tallies in some.items())
-            found.update(zip(some, await asyncio.gather(*totals), strict=True))
+            found.update(zip(some, await together(totals), strict=True))
     for key in read.unavailable:
         del found[key]
     return found

@@ -1,6 +1,5 @@
 """A page for each key. A key whose page is disputed, or needs a sequel, is read as a timeline."""
 
-import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -20,6 +19,7 @@ from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.read import Parts, Read
 from roshi.farm.reading.strategies import Ask
 from roshi.farm.reading.timeline import Timeline
+from roshi.tasks import together
 
 MAX_TIMELINES_AT_ONCE = 100
 
@@ -45,7 +45,7 @@ async def pages(
         while unfinished:
             some, unfinished = unfinished[:MAX_TIMELINES_AT_ONCE], unfinished[MAX_TIMELINES_AT_ONCE:]
             timelines = (Timeline(read, [key], window, offset, limit, allowance, len(some)) for key in some)
-            records.update(zip(some, await asyncio.gather(*map(Timeline.events, timelines)), strict=True))
+            records.update(zip(some, await together(map(Timeline.events, timelines)), strict=True))
     for key in read.unavailable:
         del records[key]
     return records

@@ -1,6 +1,5 @@
 """Getting replies: one read's queries go to their replicas, and are retried where that can help."""
 
-import asyncio
 from collections.abc import Callable
 from time import perf_counter_ns
 from typing import Any
@@ -13,6 +12,7 @@ from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.strategies import Ask, Q, Strategy
 from roshi.farm.repair import Repairs
 from roshi.farm.routes import MAX_ATTEMPTS, Route, Routes, View
+from roshi.tasks import together
 
 #: Keys by route, in portions that one job can take, and the view that the routes belong to.
 Parts = tuple[View, list[tuple[Route, list[bytes]]]]
@@ -90,7 +90,7 @@ class Read:
                 usable.append(ask)
             elif halved := halves(ask.query.keys, ask.errors):
                 retries = (self.ask(self.split(half), query, attempt) for half in halved)
-                for found in await asyncio.gather(*retries):
+                for found in await together(retries):
                     usable += found
             else:
                 short.append(ask)

@@ -1,6 +1,5 @@
 """Asking every instance how it is."""
 
-import asyncio
 import contextlib
 import time
 
@@ -16,6 +15,7 @@ from roshi.pool.placement.layout import ClusterLayout
 from roshi.pool.placement.slices import SPACE
 from roshi.pool.topology import store
 from roshi.pool.topology.record import Topology
+from roshi.tasks import together
 from roshi.text import printable, quoted
 
 
@@ -38,7 +38,7 @@ async def report(routes: Routes) -> Status:
     everyone = [instance for cluster in clusters for instance in cluster.instances]
     findings = {instance.address: Findings() for instance in everyone}
     alive = (instance for instance in everyone if instance.address not in topology.dead)
-    await asyncio.gather(*(_examine(topology, pool.node(i.address), i, findings[i.address]) for i in alive))
+    await together(_examine(topology, pool.node(i.address), i, findings[i.address]) for i in alive)
     status = Status(
         ready=obstacle(routes) is None,
         epoch=topology.epoch,

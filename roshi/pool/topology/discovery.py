@@ -1,6 +1,5 @@
 """Finding a farm's topology from the addresses in the settings, or founding the farm."""
 
-import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 
@@ -11,6 +10,7 @@ from roshi.pool.placement.instances import Instance
 from roshi.pool.topology import probes, store
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Finding, Records, leads_to_its_farm, may_found
+from roshi.tasks import together
 
 log = logging.getLogger("roshi.topology")
 
@@ -76,7 +76,7 @@ class Discovery:
                 return address, error
             return address, found
 
-        return dict(await asyncio.gather(*map(ask, addresses)))
+        return dict(await together(map(ask, addresses)))
 
     async def _entrances(self, answers: _Answers) -> list[Topology]:
         """The topologies on the seeds that may be followed."""

@@ -12,13 +12,14 @@ from roshi.farm.coordinator import Coordinator
 from roshi.farm.disputes import Slot, lookups
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.routes import Routes, View
-from roshi.farm.versions import Digests, stretches
+from roshi.farm.versions import Digests, Stretch, stretches
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.scan import KeyScan, listed_keys
 
-#: Takes entries by key, and whether they are tombstones. A floor is a tombstone whose member is FLOOR.
-Sink = Callable[[dict[bytes, list[Entry]], bool], None]
+#: Takes the rows of some sets by key, and whether they are tombstones. Rows are member, score, member and so
+#: on, all as bytes. A floor is a tombstone whose member is FLOOR.
+Sink = Callable[[dict[bytes, list[bytes]], bool], None]
 #: Waits until the sink has room for more, without holding up the event loop.
 Drain = Callable[[], Awaitable[None]]
 
@@ -97,33 +98,39 @@ async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage,
         coverage.note(replicas.failures)
         sets += digests.sets
         floors = (item for item in digests.floors.items() if item[1] > digests.expiries.get(item[0], -inf))
-        sink({key: [(floor, FLOOR)] for key, floor in floors}, True)
+        sink({key: _rows([(floor, FLOOR)]) for key, floor in floors}, True)
         versions = {deleted: digests.versions(deleted) for deleted in (True, False)}
         foreign = {key for key, _ in digests.foreign()}
         differing = {key for found in versions.values() for key in found if len(found[key]) > 1} - foreign
+        bounded = digests.floors.keys() | digests.expiries.keys()
         settled: set[tuple[Slot, State]] = set()
         for deleted, found in versions.items():
             async for batch in stretches(replicas, found, deleted):
-                agreed: dict[bytes, list[Entry]] = {}
+                agreed: dict[bytes, list[bytes]] = {}
                 contested: list[Event] = []
                 for key, stretch in batch.items():
-                    entries = (
-                        stretch[0][1]
-                        if len(stretch) == 1
-                        else sorted({e for _, part in stretch for e in part})
-                    )
-                    if entries and entries[0][0] <= (bound := digests.bound(key)):
-                        entries = [entry for entry in entries if entry[0] > bound]
                     if key in differing:
-                        contested += [new_event((key, *entry)) for entry in entries]
+                        contested += [
+                            new_event((key, *entry)) for entry in _above(digests.bound(key), stretch)
+                        ]
+                    elif len(stretch) > 1 or key in bounded:
+                        agreed[key] = _rows(_above(digests.bound(key), stretch))
                     else:
-                        agreed[key] = entries
+                        agreed[key] = stretch[0][1].rows
                 sink(agreed, deleted)
                 for (key, member), state in await _winners(replicas, contested, deleted, settled):
-                    sink({key: [(state.score, member)]}, state.deleted)
+                    sink({key: _rows([(state.score, member)])}, state.deleted)
                 coverage.note(replicas.failures)
                 await drain()
     return sets
+
+
+def _above(bound: float, stretch: Stretch) -> list[Entry]:
+    return sorted({entry for _, piece in stretch for entry in piece.entries if entry[0] > bound})
+
+
+def _rows(entries: list[Entry]) -> list[bytes]:
+    return [value for score, member in entries for value in (member, b"%r" % score)]
 
 
 async def _winners(

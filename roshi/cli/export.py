@@ -45,9 +45,9 @@ def export(
     async def work(progress: Progress) -> Coverage:
         count = 0
 
-        def write(sets: dict[bytes, list[tuple[float, bytes]]], deleted: bool) -> None:
+        def write(sets: dict[bytes, list[bytes]], deleted: bool) -> None:
             nonlocal count
-            count += sum(map(len, sets.values()))
+            count += sum(map(len, sets.values())) // 2
             out.write(export_lines(sets, deleted))
 
         async with Output() as out, Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:

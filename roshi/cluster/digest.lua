@@ -1,32 +1,41 @@
--- A digest of each set: '' if there is none, '!' for another type, '?' if it cannot be hashed.
--- Equal digests mean equal sets. Equal sets can differ in encoding, and so in digest.
--- Keys: the live sets, then the tombstones. args: the cap, or that of each key; and false, or for each
--- key the score up to which it has expired, or false.
+-- A digest of each set: '' if there is none, '!' for another type, '?' if it cannot be dumped.
+-- A dump starts with a byte for its encoding, and ends in 2 bytes of version and a CRC-64 of all before.
+-- A digest is a dump without its middle. An exact one keeps the middle, or if that is long, its SHA-1.
+-- Keys: the live sets, then the tombstones. args: the cap, or that of each key; false, or for each
+-- key the score up to which it has expired, or false; and whether all digests are to be exact.
 -- Returns {live digests, tombstone digests, live sizes, notes}, for as many keys as the budget allows.
--- A note is {the key's index, its floor or false, whether it holds anything that is past a limit}.
-local call, sha1hex, sub = redis.call, redis.sha1hex, string.sub
+-- A note is {the key's index, its floor or false, 1 if it holds anything that is past a limit}.
+local call, try, sub, type, KEYS = redis.call, redis.pcall, string.sub, type, KEYS
+local MAX_UNHASHED_BYTES = 2048 -- SHA-1 in Lua costs as much as the dump itself
 local budget = 2 ^ 20 -- bytes, for all jobs of the call
 
-local function digest(name)
-  local size = redis.pcall('ZCARD', name)
-  if size == 0 then
-    return '', 0
-  elseif type(size) == 'table' then
-    if not string.find(size.err, 'WRONGTYPE', 1, true) then
-      error(size)
-    end
-    return '!', 0
+-- It is -1 for another type.
+local function size_of(name)
+  local size = try('ZCARD', name)
+  if type(size) == 'number' then
+    return size
+  elseif not string.find(size.err, 'WRONGTYPE', 1, true) then
+    error(size)
+  end
+  return -1
+end
+
+local function digest(name, size, exact)
+  if size <= 0 then
+    return size == 0 and '' or '!'
   elseif not is_small(name, size) then
     budget = budget - math.min(size, 20000)
-    return '?', size
+    return '?'
   end
-  local dump = redis.pcall('DUMP', name)
+  local dump = try('DUMP', name)
   if type(dump) ~= 'string' then -- the command is disabled
-    return '?', size
+    return '?'
   end
   budget = budget - #dump
-  -- The last 10 bytes are the server's version and a checksum that depends on it.
-  return sha1hex(sub(dump, 1, -11)), size
+  if exact and #dump <= MAX_UNHASHED_BYTES then
+    return dump
+  end
+  return sub(dump, 1, 1) .. (exact and redis.sha1hex(sub(dump, 1, -11)) or '') .. sub(dump, -10)
 end
 
 local function count_up_to(name, size, score)
@@ -34,7 +43,7 @@ local function count_up_to(name, size, score)
 end
 
 local function job(first, args)
-  local count, caps, expiries = args[1] / 2, args[2], args[3]
+  local count, caps, expiries, exact = args[1] / 2, args[2], args[3], args[4]
   -- One look at all the tombstone sets saves a look at each when none of them exists.
   local any_deleted = call('EXISTS', unpack(KEYS, first + count, first + 2 * count - 1)) > 0
   local lives, deletes, sizes, notes = {}, {}, {}, {}
@@ -42,23 +51,22 @@ local function job(first, args)
     if budget < 0 then
       break
     end
-    local live, tombstones, deleted = KEYS[first + i - 1], KEYS[first + count + i - 1], 0
-    lives[i], sizes[i] = digest(live)
-    deletes[i] = ''
-    if any_deleted then
-      deletes[i], deleted = digest(tombstones)
-    end
+    local live, tombstones = KEYS[first + i - 1], KEYS[first + count + i - 1]
+    local events, deleted = size_of(live), any_deleted and size_of(tombstones) or 0
     local cap, expiry = type(caps) == 'number' and caps or caps[i], expiries and expiries[i]
     local floor = deleted > 0 and call('ZSCORE', tombstones, FLOOR)
-    local untidy = sizes[i] > cap or deleted - (floor and 1 or 0) > cap
+    local untidy = events > cap or deleted - (floor and 1 or 0) > cap
     if floor or expiry then
       untidy = untidy
-        or count_up_to(live, sizes[i], floor) + count_up_to(tombstones, deleted, floor) > 1
-        or count_up_to(live, sizes[i], expiry) + count_up_to(tombstones, deleted, expiry) > 0
+        or count_up_to(live, events, floor) + count_up_to(tombstones, deleted, floor) > 1
+        or count_up_to(live, events, expiry) + count_up_to(tombstones, deleted, expiry) > 0
     end
     if floor or untidy then
-      notes[#notes + 1] = {i - 1, floor, untidy}
+      notes[#notes + 1] = {i - 1, floor, untidy and 1 or 0}
     end
+    -- A walk deletes from an untidy key, and no delete rests on a checksum.
+    lives[i], sizes[i] = digest(live, events, exact or untidy), events > 0 and events or 0
+    deletes[i] = deleted == 0 and '' or digest(tombstones, deleted, exact or untidy)
   end
-  return cmsgpack.pack({lives, deletes, sizes, notes})
+  return {lives, deletes, sizes, notes}
 end

@@ -1,7 +1,9 @@
 """Whole keys and the whole keyspace, in bounded calls: scans, digests, pieces and dumps."""
 
 import re
+from bisect import bisect_right
 from collections.abc import AsyncIterator, Awaitable, Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 from roshi.cluster.names import FLOOR_IN_LUA, PATTERN, both_names, key_of, set_names
@@ -15,9 +17,13 @@ from roshi.pool.fence.script import READS, WRITES, Job, Script, lua, make_job, p
 SCAN_COUNT = 500
 MAX_PIECE_ENTRIES = 500
 MAX_PIECE_BYTES = 64 * 2**10
+#: More than a compact set has, by Redis's default settings.
+MAX_COMPACT_ENTRIES = 129
 
 #: Digests that are none: there is no such set, another type has its name, or it is too large.
 ABSENT, FOREIGN, UNKNOWN = b"", b"!", b"?"
+#: Any other starts as a dump does, with the set's encoding, and has a dump's version and checksum last.
+_COMPACT, _TRAILER_BYTES = b"\x11", 10
 
 _SMALL = lua("roshi.cluster", "small")
 _DIGEST = Script.fenced(READS, FLOOR_IN_LUA, _SMALL, lua("roshi.cluster", "digest"))
@@ -28,17 +34,35 @@ _PIECE = Script.fenced(READS, SEEK, lua("roshi.cluster", "piece"))
 
 #: (score, member), which sorts as a sorted set does.
 Entry = tuple[float, bytes]
+#: Two for each key, in a form that only `restore` reads.
+Dumps = list[bytes | None]
 
 
 class Piece(NamedTuple):
-    entries: list[Entry]
+    """A part of a set, oldest first. `rows` are member, score, member and so on, as Redis spells them."""
+
+    rows: list[bytes]
     more: bool
+
+    @property
+    def entries(self) -> list[Entry]:
+        return list(zip(map(float, self.rows[1::2]), self.rows[::2], strict=True))
+
+    @property
+    def last(self) -> Entry:
+        return float(self.rows[-1]), self.rows[-2]
+
+    def through(self, horizon: Entry) -> "Piece":
+        if not self.rows or self.last <= horizon:
+            return self
+        return Piece(self.rows[: 2 * bisect_right(self.entries, horizon)], True)
 
 
 class Summary(NamedTuple):
     """Some keys on one instance: the digests of their two sets, and the sizes of the live ones.
 
-    `untidy` keys hold something past a cap, at or below their floor, or expired.
+    `untidy` keys hold something past a cap, at or below their floor, or expired. Equal sets can differ in
+    encoding, and so in digest.
     """
 
     live: list[bytes]
@@ -46,6 +70,17 @@ class Summary(NamedTuple):
     sizes: list[int]
     floors: dict[bytes, float]
     untidy: set[bytes]
+
+    @property
+    def dump_version(self) -> bytes | None:
+        """The version that its checksums depend on, if it has any."""
+        checksums = (d for d in chain(self.live, self.deleted) if len(d) == 1 + _TRAILER_BYTES)
+        return next((digest[1:3] for digest in checksums), None)
+
+
+def is_compact(digest: bytes) -> bool:
+    """Whether the set is in the encoding that Redis keeps for few members, all short."""
+    return digest.startswith(_COMPACT)
 
 
 async def scan(
@@ -83,16 +118,20 @@ async def largest_set(link: Link, fence: bytes, keys: list[bytes]) -> int:
 
 
 async def summarise(
-    link: Link, fence: bytes, keys: list[bytes], caps: Caps, expiries: list[float | None] | None
+    link: Link, fence: bytes, keys: list[bytes], caps: Caps, expiries: list[float | None] | None, exact: bool
 ) -> Summary:
+    """Digests are 64-bit checksums, or else `exact`. Those of untidy keys are always exact."""
     found = Summary([], [], [], {}, set())
     while rest := keys[(done := len(found.live)) :]:
         args = (
             caps if isinstance(caps, int) else caps[done:],
             [score is not None and repr(score) for score in expiries[done:]] if expiries else False,
+            exact,
         )
         job = make_job(_DIGEST, both_names(rest), args, 8 * len(rest))
-        live, deleted, sizes, notes = unpack(await link.run(job, fence))
+        live, deleted, sizes, notes = await link.run(job, fence)
+        if exact or notes:
+            live, deleted = _for_any_version(live), _for_any_version(deleted)
         found.live.extend(live)
         found.deleted.extend(deleted)
         found.sizes.extend(sizes)
@@ -101,24 +140,34 @@ async def summarise(
     return found
 
 
-async def dump(link: Link, fence: bytes, keys: list[bytes]) -> bytes:
-    """The sets of the first of these keys, as many as fit, in a form that only `restore` reads."""
-    dumps: bytes = await link.run(make_job(_DUMP, both_names(keys), (), 8 * len(keys)), fence)
+def _for_any_version(digests: list[bytes]) -> list[bytes]:
+    """An exact digest needs no checksum. It loses that, and the version with it."""
+    return [d[:-_TRAILER_BYTES] if len(d) > 1 + _TRAILER_BYTES else d for d in digests]
+
+
+async def dump(link: Link, fence: bytes, keys: list[bytes]) -> Dumps:
+    """The sets of the first of these keys, as many as fit."""
+    dumps: Dumps = await link.run(make_job(_DUMP, both_names(keys), (), 8 * len(keys)), fence)
     return dumps
 
 
-async def restore(link: Link, fence: bytes, keys: list[bytes], dumps: bytes) -> tuple[int, list[bytes]]:
-    """Returns how many of the keys the dumps covered, and those that the instance took."""
-    covered, restored = await link.run(make_job(_RESTORE, both_names(keys), (dumps,), 8 * len(keys)), fence)
-    return covered, [keys[index] for index in restored]
+async def restore(link: Link, fence: bytes, keys: list[bytes], dumps: Dumps) -> list[bytes]:
+    """Returns the keys that the instance took."""
+    job = make_job(_RESTORE, both_names(keys), (dumps,), 8 * len(keys))
+    return [keys[index] for index in await link.run(job, fence)]
 
 
 async def pieces(link: Link, fence: bytes, after: dict[bytes, Entry | None], deleted: bool) -> list[Piece]:
-    """The next piece, oldest first, of one of each key's two sets."""
+    """The next piece of one of each key's two sets."""
     origins = [(repr(entry[0]), entry[1]) if entry else False for entry in after.values()]
     args = (MAX_PIECE_ENTRIES, MAX_PIECE_BYTES, origins)
     job = make_job(_PIECE, set_names([*after], deleted), args, MAX_PIECE_ENTRIES * len(after))
-    return [
-        Piece(list(zip(map(float, rows[1::2]), rows[::2], strict=True)), more)
-        for rows, more in unpack(await link.run(job, fence))
-    ]
+    return list(map(Piece._make, unpack(await link.run(job, fence))))
+
+
+async def compact_pieces(link: Link, fence: bytes, keys: list[bytes], deleted: bool) -> list[Piece]:
+    """The first piece of sets that were just seen to be compact, in half of the script's time."""
+    last = b"%d" % (MAX_COMPACT_ENTRIES - 1)
+    commands = [pack((b"ZRANGE", name, b"0", last, b"WITHSCORES")) for name in set_names(keys, deleted)]
+    replies = await link.run(plain_job(keys, b"".join(commands), MAX_COMPACT_ENTRIES * len(keys)), fence)
+    return [Piece(rows, len(rows) == 2 * MAX_COMPACT_ENTRIES) for rows in replies]

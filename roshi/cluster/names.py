@@ -1,5 +1,8 @@
 """The names of a key's two sorted sets. They are the original Roshi's, so each reads the other's data."""
 
+from collections.abc import Callable
+from operator import itemgetter
+
 from roshi.events import FLOOR
 
 LIVE, DELETED = b"+", b"-"
@@ -17,9 +20,7 @@ def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
     return set_names(keys, deleted_first) + set_names(keys, not deleted_first)
 
 
-def key_of(name: bytes) -> bytes:
-    return name[:-1]
-
+key_of: Callable[[bytes], bytes] = itemgetter(slice(-1))
 
 #: Defines FLOOR for a script: the tombstone whose score is the key's floor.
 FLOOR_IN_LUA = "local FLOOR = '" + "".join(f"\\{byte:03d}" for byte in FLOOR) + "'"

@@ -5,15 +5,9 @@
 -- A member's size is known only once it is read, so steps start small and grow by this factor,
 -- up to a step that is quick even if all its members are of the largest size.
 local GROWTH, MAX_STEP = 8, 64
-local COMPACT_ENTRY_BYTES = 64
 local budget = 2 ^ 20 -- bytes, for all jobs of the call
 
 local function piece(name, below, max_entries, max_bytes)
-  -- A set in the compact encoding has few members, all short, and is read in one go.
-  if below == 0 and max_entries > 1 and redis.pcall('OBJECT', 'ENCODING', name) == 'listpack' then
-    local rows = read_from(name, 0, max_entries, true)
-    return {rows, #rows == 2 * max_entries}, COMPACT_ENTRY_BYTES * #rows / 2
-  end
   local rows, bytes, step = {}, 0, math.min(GROWTH, max_entries)
   while step > 0 do
     local size = #rows

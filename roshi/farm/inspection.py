@@ -87,7 +87,7 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
 async def _digests(key: bytes, view: View) -> dict[str, object]:
     """With the figures, since a very large set has no digest."""
     replicas = Replicas(view.route(key))
-    digests = await Digests.take(replicas, [key])
+    digests = await Digests.take(replicas, [key], exact=True)
     figures = await replicas.each(lambda link: measure(link, replicas.fence, key))
     return {
         link.address: (digests.found[link].live, digests.found[link].deleted, found._replace(memory_bytes=0))
@@ -101,11 +101,11 @@ async def _still_behind(key: bytes, view: View) -> tuple[set[str], dict[str, Ins
     Writes on their way make the replicas of a busy key differ at almost every moment, but not in this way.
     """
     replicas = Replicas(view.route(key))
-    digests = await Digests.take(replicas, [key])
+    digests = await Digests.take(replicas, [key], exact=True)
     disputed: dict[bytes, State] = {}
     for deleted in (True, False):
         async for batch in stretches(replicas, digests.versions(deleted), deleted):
-            versions = [set(entries) for _, entries in batch[key]] or [set()]
+            versions = [set(piece.entries) for _, piece in batch[key]] or [set()]
             for score, member in set.union(*versions) - set.intersection(*versions):
                 counts = score > digests.bound(key) or (member == FLOOR and score == digests.bound(key))
                 if counts and len(disputed) < MAX_DISPUTED_MEMBERS:

@@ -11,7 +11,10 @@ from roshi.farm.replicas import Replicas
 from roshi.farm.versions import Digests
 from roshi.pool.connections.link import Link
 
-_UNFIT = {FOREIGN, UNKNOWN}
+_NO_DUMP = (FOREIGN, UNKNOWN)
+#: What a replica has of a key: nothing, sets that can be dumped, or something else.
+_Holding = int
+_NOTHING, _FIT, _UNFIT = range(3)
 
 
 async def restore_missing(replicas: Replicas, digests: Digests) -> dict[Link, list[bytes]]:
@@ -23,34 +26,40 @@ async def restore_missing(replicas: Replicas, digests: Digests) -> dict[Link, li
         while keys and (
             dumps := await replicas.each(partial(keyspace.dump, fence=replicas.fence, keys=keys), [source])
         ):
-            restore = partial(keyspace.restore, fence=replicas.fence, keys=keys, dumps=dumps[source])
+            count = len(dumps[source]) // 2
+            covered, keys = keys[:count], keys[count:]
+            if not covered:  # other jobs of its call have spent the budget
+                continue
+            restore = partial(keyspace.restore, fence=replicas.fence, keys=covered, dumps=dumps[source])
             if not (replies := await replicas.each(restore, destinations)):
                 break
-            for link, (_, taken) in replies.items():
+            for link, taken in replies.items():
                 summary = digests.found[link]
                 for index in map(places.__getitem__, taken):
                     summary.live[index], summary.deleted[index] = given.live[index], given.deleted[index]
                     replicas.changed += given.sizes[index]
                 restored.setdefault(link, []).extend(taken)
-            keys = keys[min(covered for covered, _ in replies.values()) :]
     return restored
 
 
 def _missing(digests: Digests) -> dict[tuple[Link, tuple[Link, ...]], list[int]]:
     """The indexes of the keys, by the replica that can give them and those that lack them."""
-    links = list(digests.found)
+    links, summaries = list(digests.found), digests.found.values()
+    skipped = digests.untidy | digests.floors.keys()
+    holdings = (map(_holding, summary.live, summary.deleted) for summary in summaries)
+    alike: dict[tuple[_Holding, ...], list[int]] = {}
+    for index, (key, row) in enumerate(zip(digests.keys, zip(*holdings, strict=True), strict=False)):
+        if key not in skipped:
+            alike.setdefault(row, []).append(index)
     missing: dict[tuple[Link, tuple[Link, ...]], list[int]] = {}
-    rows = zip(
-        *(zip(summary.live, summary.deleted, strict=True) for summary in digests.found.values()), strict=True
-    )
-    nothing, skipped = (ABSENT, ABSENT), digests.untidy | digests.floors.keys()
-    for index, row in enumerate(rows):
-        if nothing in row and digests.keys[index] not in skipped:
-            for source, pair in zip(links, row, strict=True):
-                if pair != nothing and _UNFIT.isdisjoint(pair):
-                    lacking = tuple(
-                        [link for link, other in zip(links, row, strict=True) if other == nothing]
-                    )
-                    missing.setdefault((source, lacking), []).append(index)
-                    break
+    for row, indexes in alike.items():
+        if _NOTHING in row and _FIT in row:
+            lacking = tuple(link for link, holding in zip(links, row, strict=True) if holding == _NOTHING)
+            missing.setdefault((links[row.index(_FIT)], lacking), []).extend(indexes)
     return missing
+
+
+def _holding(live: bytes, deleted: bytes) -> _Holding:
+    if live == deleted == ABSENT:
+        return _NOTHING
+    return _UNFIT if live in _NO_DUMP or deleted in _NO_DUMP else _FIT

@@ -1,7 +1,7 @@
 """For each key: the instances to call, and which of their answers are enough."""
 
 import random
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container
 from functools import cached_property
 
 from roshi.farm.settings import Quorum
@@ -100,7 +100,8 @@ class View:
     def __init__(self, pool: Pool, quorum: Quorum) -> None:
         self.pool, self.quorum, self.topology = pool, quorum, pool.topology
         self._routes: dict[tuple[Replica, ...], Route] = {}
-        self.route = Router(self.topology.layouts, self._bind).find
+        router = Router(self.topology.layouts, self._bind)
+        self.route, self.routes, self.split = router.find, router.find_all, router.split
 
     def _bind(self, cell: Cell) -> Route:
         found = replicas(self.topology, cell)
@@ -111,16 +112,6 @@ class View:
     @cached_property
     def all_routes(self) -> set[Route]:
         return {self._bind(cell) for cell, _ in Grid(self.topology.layouts).cells()}
-
-    def split(self, keys: Iterable[bytes]) -> dict[Route, list[bytes]]:
-        parts: dict[Route, list[bytes]] = {}
-        find = self.route
-        for key in keys:
-            if (route := find(key)) in parts:
-                parts[route].append(key)
-            else:
-                parts[route] = [key]
-        return parts
 
 
 class Routes:

@@ -155,8 +155,9 @@ class _Sync:
         async for batch in stretches(self._replicas, versions, deleted):
             offers: dict[Link, list[Event]] = {}
             for key, stretch in batch.items():
-                union, bound = set().union(*(entries for _, entries in stretch)), digests.bound(key)
-                for version, entries in stretch:
+                held = [(version, piece.entries) for version, piece in stretch]
+                union, bound = set().union(*(entries for _, entries in held)), digests.bound(key)
+                for version, entries in held:
                     # Newest first, because Redis finds that place in a small set at once.
                     lacking = sorted(union.difference(entries), reverse=True)
                     if events := [new_event((key, *entry)) for entry in lacking if entry[0] > bound]:

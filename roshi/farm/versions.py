@@ -1,13 +1,12 @@
 """Reading the differing versions of whole sets, side by side and in bounded pieces."""
 
-from bisect import bisect_right
 from collections.abc import AsyncIterator
 from functools import partial
 from math import inf
 from typing import NamedTuple
 
 from roshi.cluster import keyspace
-from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Entry, Piece, Summary
+from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Entry, Piece, Summary, is_compact
 from roshi.farm.replicas import Replicas
 from roshi.pool.connections.link import Link
 
@@ -18,7 +17,11 @@ class Version(NamedTuple):
     """Instances on which a set has the same digest. Only the first of them need be read."""
 
     links: list[Link]
-    absent: bool
+    digest: bytes
+
+    @property
+    def absent(self) -> bool:
+        return self.digest == ABSENT
 
 
 class Digests:
@@ -37,11 +40,14 @@ class Digests:
         self.untidy: set[bytes] = set().union(*(summary.untidy for summary in found.values()))
 
     @classmethod
-    async def take(cls, replicas: Replicas, keys: list[bytes]) -> "Digests":
+    async def take(cls, replicas: Replicas, keys: list[bytes], *, exact: bool = False) -> "Digests":
+        """Checksums take half of the time, but a delete rests only on `exact` digests."""
         caps, expiries = replicas.route.caps(keys), replicas.route.expiries(keys)
         found = await replicas.each(
-            lambda link: keyspace.summarise(link, replicas.fence, keys, caps, expiries)
+            lambda link: keyspace.summarise(link, replicas.fence, keys, caps, expiries, exact)
         )
+        if not exact and len({summary.dump_version for summary in found.values()} - {None}) > 1:
+            return await cls.take(replicas, keys, exact=True)
         return cls(keys, found, expiries)
 
     @property
@@ -74,19 +80,22 @@ class Digests:
 
     def versions(self, deleted: bool) -> dict[bytes, list[Version]]:
         """The versions of one of each key's sets, without the foreign copies."""
-        foreign, versions = self.foreign(), {}
         found = {link: summary.deleted if deleted else summary.live for link, summary in self.found.items()}
+        if not (foreign := self.foreign()) and found and self.all_equal:
+            links = list(found)
+            return {key: [Version(links, d)] for key, d in zip(self.keys, found[links[0]], strict=True)}
+        versions = {}
         for index, key in enumerate(self.keys):
             groups: dict[bytes | Link, list[Link]] = {}
             for link, digests in found.items():
                 if (key, link) not in foreign:
                     groups.setdefault(link if digests[index] == UNKNOWN else digests[index], []).append(link)
-            versions[key] = [Version(links, digest == ABSENT) for digest, links in groups.items()]
+            versions[key] = [Version(links, found[links[0]][index]) for links in groups.values()]
         return versions
 
 
 #: For one key, the same stretch of its set in each version, oldest first.
-Stretch = list[tuple[Version, list[Entry]]]
+Stretch = list[tuple[Version, Piece]]
 
 
 async def stretches(
@@ -97,27 +106,32 @@ async def stretches(
     for at in range(0, len(keys), MAX_KEYS_PER_FETCH):
         after: dict[bytes, Entry | None] = dict.fromkeys(keys[at : at + MAX_KEYS_PER_FETCH])
         while after:
-            pieces = await _fetch(replicas, {key: versions[key] for key in after}, after, deleted)
-            batch, after = {}, {}
-            for key, found in pieces.items():
-                horizon = min((piece.entries[-1] for _, piece in found if piece.more), default=None)
-                if horizon is None:
-                    batch[key] = [(version, piece.entries) for version, piece in found]
-                else:
-                    batch[key] = [(v, p.entries[: bisect_right(p.entries, horizon)]) for v, p in found]
-                    after[key] = horizon
+            batch = await _fetch(replicas, {key: versions[key] for key in after}, after, deleted)
+            after = {}
+            for key, found in batch.items():
+                if ends := [piece.last for _, piece in found if piece.more]:
+                    after[key] = horizon = min(ends)
+                    batch[key] = [(version, piece.through(horizon)) for version, piece in found]
             yield batch
 
 
 async def _fetch(
     replicas: Replicas, versions: dict[bytes, list[Version]], after: dict[bytes, Entry | None], deleted: bool
-) -> dict[bytes, list[tuple[Version, Piece]]]:
-    async def read(wanted: dict[Link, dict[bytes, Version]], link: Link) -> list[Piece]:
-        return await keyspace.pieces(link, replicas.fence, {key: after[key] for key in wanted[link]}, deleted)
+) -> dict[bytes, Stretch]:
+    async def read(wanted: dict[Link, dict[bytes, Version]], link: Link) -> dict[bytes, Piece]:
+        found: dict[bytes, Piece] = {}
+        keys = [key for key, version in wanted[link].items() if not after[key] and is_compact(version.digest)]
+        if keys:
+            found.update(
+                zip(keys, await keyspace.compact_pieces(link, replicas.fence, keys, deleted), strict=True)
+            )
+        if rest := {key: after[key] for key in wanted[link] if key not in found}:
+            found.update(zip(rest, await keyspace.pieces(link, replicas.fence, rest, deleted), strict=True))
+        return found
 
     while True:  # each further turn has one replica fewer
         wanted: dict[Link, dict[bytes, Version]] = {}
-        pieces: dict[bytes, list[tuple[Version, Piece]]] = {key: [] for key in versions}
+        pieces: dict[bytes, Stretch] = {key: [] for key in versions}
         for key, found in versions.items():
             for version in found:
                 if version.absent:
@@ -127,6 +141,6 @@ async def _fetch(
         replies = await replicas.each(partial(read, wanted), wanted)
         if len(replies) == len(wanted):
             for link, reply in replies.items():
-                for (key, version), piece in zip(wanted[link].items(), reply, strict=True):
-                    pieces[key].append((version, piece))
+                for key, version in wanted[link].items():
+                    pieces[key].append((version, reply[key]))
             return pieces

@@ -8,10 +8,9 @@ from base64 import b64encode
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from json.encoder import encode_basestring, encode_basestring_ascii
-from typing import Any
 
 from roshi.errors import InputError
-from roshi.events import FLOOR, MAX_EXACT_INTEGER, Event, plain_score
+from roshi.events import FLOOR, Event, plain_score
 from roshi.files.findings import Findings
 from roshi.text import plural, quoted
 
@@ -21,7 +20,8 @@ _HEADER = "roshi_export"
 _FOOTER = "roshi_export_end"
 _PARTIAL = "partial"
 _PLAIN_ASCII = bytes(byte for byte in range(32, 127) if byte not in b'"\\')
-_LINE = b'{"op": "%b", "key": "%b", "score": %b, "member": "%%b"}\n'
+_LINE = b'{"op": "%b", "key": "%b", "score": %%b, "member": "%%b"}\n'
+_MAX_PLAIN_DIGITS = 15
 
 
 def export_header(version: int = 1, *, partial: bool = False) -> bytes:
@@ -44,27 +44,38 @@ def export_line(event: Event, deleted: bool) -> bytes:
     return f'{{"op": "{op}", "key": {_string(key)}, "score": {score!r}{named}{encoding}}}\n'.encode()
 
 
-def export_lines(sets: Mapping[bytes, Sequence[tuple[float, bytes]]], deleted: bool) -> bytes:
-    """The `export_line` of each (score, member) of each key. One format call for them all is quicker."""
-    values: list[Any] = list(chain.from_iterable(chain.from_iterable(sets.values())))
-    scores, members = values[::2], values[1::2]
+def export_lines(sets: Mapping[bytes, Sequence[bytes]], deleted: bool) -> bytes:
+    """The `export_line` of each member and score in each key's rows, which are as Redis gives them.
+
+    One format call for them all is quicker.
+    """
+    rows = list(chain.from_iterable(sets.values()))
+    members, scores = rows[::2], rows[1::2]
     try:
-        keys, values[1::2] = _escaped(list(sets)), _escaped(members)
+        keys, rows[1::2] = _escaped(list(sets)), _escaped(members)
         usual = FLOOR not in members
     except UnicodeDecodeError:
         usual = False
     if not usual:
-        events = (Event(key, *entry) for key, entries in sets.items() for entry in entries)
-        return b"".join([export_line(event, deleted) for event in events])
-    whole = all(map(float.is_integer, scores)) and max(map(abs, scores), default=0) <= MAX_EXACT_INTEGER
-    if not whole:
-        values[::2] = map(plain_score, scores)
-    op, score = b"delete" if deleted else b"insert", b"%d" if whole else b"%r"
+        return b"".join(
+            export_line(Event(key, float(score), member), deleted)
+            for key, own in sets.items()
+            for member, score in zip(own[::2], own[1::2], strict=True)
+        )
+    rows[::2] = _spelled(scores)
+    op = b"delete" if deleted else b"insert"
     lines = (
-        _LINE % (op, key.replace(b"%", b"%%"), score) * len(entries)
-        for key, entries in zip(keys, sets.values(), strict=True)
+        _LINE % (op, key.replace(b"%", b"%%")) * (len(own) // 2)
+        for key, own in zip(keys, sets.values(), strict=True)
     )
-    return b"".join(lines) % tuple(values)
+    return b"".join(lines) % tuple(rows)
+
+
+def _spelled(scores: list[bytes]) -> list[bytes]:
+    """Redis spells a whole score of up to 15 digits as we do."""
+    if b"".join(scores).isdigit() and max(map(len, scores)) <= _MAX_PLAIN_DIGITS:
+        return scores
+    return [b"%r" % score for score in map(plain_score, map(float, scores))]
 
 
 def _escaped(names: list[bytes]) -> list[bytes]:

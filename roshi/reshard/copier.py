@@ -18,7 +18,7 @@ from roshi.reshard.plan import Plan
 from roshi.text import quoted
 from roshi.walker.pace import Pace, with_retries
 from roshi.walker.progress import Progress
-from roshi.walker.scan import KeyScan, scan_instance
+from roshi.walker.scan import Filter, KeyScan, scan_instance
 
 
 class Copier:
@@ -61,7 +61,7 @@ class Copier:
             involved = {
                 address for cell in cells for layout in at.layouts for address in owners(layout, cell)
             }
-            keys = scan.keys(Router(at.layouts, chosen).find, on=involved)
+            keys = scan.keys(Router(at.layouts, chosen).matching, on=involved)
             await self._pace.run(keys, lambda batch: with_retries(partial(copy, batch), self._retry_s))
             if scan.failures:
                 raise next(iter(scan.failures.values()))
@@ -82,18 +82,15 @@ class Copier:
                 return frozenset()
             return frozenset(destinations(plan.before, plan.after, at.dead, cell, source.address))
 
-        find = Router(at.layouts, takers).find
+        router = Router(at.layouts, takers)
 
         async def release(route: Route, keys: list[bytes]) -> None:
-            groups: dict[frozenset[str], list[bytes]] = {}
-            for key in keys:
-                groups.setdefault(find(key), []).append(key)
-            for addresses, part in groups.items():
+            for addresses, part in router.split(keys).items():
                 nodes = list(map(self._routes.pool.node, addresses))
                 await handover.hand_over(route, source, nodes, part, leftovers=leftovers)
                 await handover.delete_copies(source, at.fence, part)
 
-        await self._over(at, source, release, lambda key: bool(find(key)))
+        await self._over(at, source, release, router.matching)
 
     async def catch_up(self, at: Topology, former_address: str, member: Node) -> None:
         """Give a readdressed member what was written to its old address, which is another Redis."""
@@ -128,7 +125,7 @@ class Copier:
         at: Topology,
         node: Node,
         work: Callable[[Route, list[bytes]], Awaitable[None]],
-        wanted: Callable[[bytes], bool] | None = None,
+        wanted: Filter | None = None,
     ) -> None:
         """Do some work on the keys that one instance has, route by route."""
 
@@ -144,6 +141,6 @@ class Copier:
 
         async def found() -> AsyncIterator[list[bytes]]:
             async for keys in scan_instance(self._routes, node, self._retry_s):
-                yield list(dict.fromkeys(keys if wanted is None else filter(wanted, keys)))
+                yield list(dict.fromkeys(keys if wanted is None else wanted(keys)))
 
         await self._pace.run(found(), on_batch)

@@ -19,7 +19,7 @@ async def hand_over(
 ) -> None:
     """Returns only if each destination holds all that the source adds. Obsolete `leftovers` add nothing."""
     replicas = Replicas(route, [source, *destinations])
-    digests = await Digests.take(replicas, keys)
+    digests = await Digests.take(replicas, keys, exact=True)
     copies = {
         link: list(zip(found.live, found.deleted, strict=True)) for link, found in digests.found.items()
     }
@@ -35,8 +35,10 @@ async def hand_over(
                 for link, found in copies.items():
                     for deleted in sets_lacking(copy, found[index]):
                         lacking[deleted].setdefault(key, []).append(link)
+        held = dict(zip(keys, own or (), strict=False))
         for deleted, takers in lacking.items():
-            await _copy(replicas, source.bulk, takers, deleted)
+            versions = {key: [Version([source.bulk], held[key][deleted])] for key in takers}
+            await _copy(replicas, versions, takers, deleted)
     holding = (
         []
         if source.address in replicas.failures
@@ -51,11 +53,13 @@ async def hand_over(
         )
 
 
-async def _copy(replicas: Replicas, source: Link, takers: dict[bytes, list[Link]], deleted: bool) -> None:
-    async for batch in stretches(replicas, {key: [Version([source], False)] for key in takers}, deleted):
+async def _copy(
+    replicas: Replicas, versions: dict[bytes, list[Version]], takers: dict[bytes, list[Link]], deleted: bool
+) -> None:
+    async for batch in stretches(replicas, versions, deleted):
         offers: dict[Link, list[Event]] = {}
         for key, stretch in batch.items():
-            events = [new_event((key, *entry)) for _, entries in stretch for entry in entries]
+            events = [new_event((key, *entry)) for _, piece in stretch for entry in piece.entries]
             for link in takers[key]:
                 offers.setdefault(link, []).extend(events)
         await replicas.offer(offers, deleted)

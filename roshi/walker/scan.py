@@ -21,6 +21,8 @@ from roshi.walker.seen import SeenKeys
 #: Scanning one instance at a time would leave the others idle, and all of them while it finds nothing new.
 MAX_SCANS_AT_ONCE = 6
 
+#: Gives those of some keys that are wanted.
+Filter = Callable[[list[bytes]], list[bytes]]
 _Pages = AsyncGenerator[list[bytes], None]
 
 
@@ -69,7 +71,7 @@ class KeyScan:
         return max(sizes)
 
     async def keys(
-        self, wanted: Callable[[bytes], bool] | None = None, on: Collection[str] | None = None
+        self, wanted: Filter | None = None, on: Collection[str] | None = None
     ) -> AsyncIterator[list[bytes]]:
         """`on` names the only instances that can hold a wanted key.
 
@@ -84,7 +86,7 @@ class KeyScan:
                 async with contextlib.aclosing(_side_by_side(scans)) as pages:
                     async for found in pages:
                         new = seen.add(found)
-                        yield new if wanted is None else list(filter(wanted, new))
+                        yield new if wanted is None else wanted(new)
                 if not await self._routes.changed_since(view):
                     return
         raise UnavailableError("the topology kept changing: try again once the reshard has ended")
@@ -94,8 +96,9 @@ class KeyScan:
         try:
             async for found in scan_instance(self._routes, node, self._retry_s, self._prefix):
                 view = self._routes.current()
-                routes = map(view.route, found)
-                owned = [key for key, route in zip(found, routes, strict=True) if node in route.nodes]
+                owned, routes = found, list(view.routes(found))
+                if not all(node in route.nodes for route in set(routes)):
+                    owned = [key for key, route in zip(found, routes, strict=True) if node in route.nodes]
                 if len(owned) < len(found) and not view.topology.change:  # in a reshard, copies come and go
                     self.misplaced[address] = self.misplaced.get(address, 0) + len(found) - len(owned)
                 yield owned

@@ -156,5 +156,5 @@ def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> No
 def test_a_batch_is_written_as_its_events_are_one_by_one(batch: list[Event], deleted: bool) -> None:
     batch, sets = sorted(batch), {b"empty": []}
     for key, score, member in batch:
-        sets.setdefault(key, []).append((score, member))
+        sets.setdefault(key, []).extend((member, b"%.17g" % score))
     assert export_lines(sets, deleted) == b"".join(export_line(event, deleted) for event in batch)

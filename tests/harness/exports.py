@@ -10,7 +10,9 @@ async def exported(coordinator):
     rows = []
 
     def take(sets, deleted):
-        rows.extend((key, *entry, deleted) for key, entries in sets.items() for entry in entries)
+        for key, own in sets.items():
+            pairs = zip(own[::2], own[1::2], strict=True)
+            rows.extend((key, float(score), member, deleted) for member, score in pairs)
 
     await export(coordinator.routes, Pace(), Progress(), take)
     return sorted(rows)

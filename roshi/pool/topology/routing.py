@@ -1,9 +1,12 @@
 """From a key to its owners in every cluster, with one hash and one lookup."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import lru_cache, partial
+from itertools import compress, repeat
 from math import lcm
+from operator import mod
 from typing import Generic, NamedTuple, TypeVar
 
 from roshi.pool.placement.hashing import MODULO_HASHES, point
@@ -72,7 +75,10 @@ class Grid:
 
 
 class Router(Generic[T]):
-    """`find(key)` gives what `bind` made of the key's cell, which is worked out only once."""
+    """`find(key)` gives what `bind` made of the key's cell, which is worked out only once.
+
+    `find_all(keys)` does that for many keys, in half of the time for each.
+    """
 
     def __init__(self, layouts: Iterable[Layout], bind: Callable[[Cell], T]) -> None:
         grid = Grid(layouts)
@@ -83,6 +89,10 @@ class Router(Generic[T]):
             residue, index = divmod(number, len(starts) + 1)
             return bind(Cell(starts[index - 1], residue))
 
+        @lru_cache(MAX_CACHED_CELLS)
+        def bound_residue(residue: int) -> T:
+            return bound(residue * 2 + 1)
+
         def by_point(key: bytes) -> T:
             return bound(bisect_right(starts, point(key)))
 
@@ -90,10 +100,24 @@ class Router(Generic[T]):
             assert modulo_hash
             return bound(modulo_hash(key) % modulus * (len(starts) + 1) + bisect_right(starts, point(key)))
 
-        def by_residue(key: bytes) -> T:
-            assert modulo_hash
-            return bound(modulo_hash(key) % modulus * 2 + 1)
+        self.find: Callable[[bytes], T]
+        self.find_all: Callable[[Iterable[bytes]], Iterator[T]]
+        if not modulo_hash:
+            self.find = by_point
+            self.find_all = lambda keys: map(bound, map(bisect_right, repeat(starts), map(point, keys)))
+        elif starts[1:]:
+            self.find, self.find_all = by_both, partial(map, by_both)
+        else:
+            self.find = lambda key: bound_residue(modulo_hash(key) % modulus)
+            self.find_all = lambda keys: map(bound_residue, map(mod, map(modulo_hash, keys), repeat(modulus)))
 
-        self.find: Callable[[bytes], T] = (
-            by_point if not modulo_hash else by_both if starts[1:] else by_residue
-        )
+    def split(self, keys: Collection[bytes]) -> dict[T, list[bytes]]:
+        """The keys, in their order, by what `find` gives."""
+        parts: defaultdict[T, list[bytes]] = defaultdict(list)
+        for key, found in zip(keys, self.find_all(keys), strict=True):
+            parts[found].append(key)
+        return parts
+
+    def matching(self, keys: list[bytes]) -> list[bytes]:
+        """The keys for which `find` gives something true."""
+        return list(compress(keys, self.find_all(keys)))

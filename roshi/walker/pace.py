@@ -12,8 +12,9 @@ from roshi.tasks import cancel
 
 T = TypeVar("T")
 
-#: At a rate, few enough to leave room for requests. With none, enough to keep all processes busy.
-BATCHES_IN_FLIGHT, UNLIMITED_BATCHES_IN_FLIGHT = 3, 6
+#: At a modest rate, few enough to leave room for requests. Above it, enough to keep all processes busy.
+BATCHES_IN_FLIGHT, FAST_BATCHES_IN_FLIGHT = 3, 8
+MAX_MODEST_KEYS_PER_S = 20_000
 MAX_BATCH_KEYS = 900
 _RETRY_DELAY_S = 0.1
 
@@ -35,6 +36,9 @@ class Pace:
         """Hand the keys to `work` in batches, a few at a time, at this pace."""
         rate = Rate.from_now(self.keys_per_s, burst_s=0.25) if self.keys_per_s else None
         size = int(max(1, min(self.batch_keys, MAX_BATCH_KEYS, self.keys_per_s / 10 or MAX_BATCH_KEYS)))
+        in_flight = (
+            BATCHES_IN_FLIGHT if 0 < self.keys_per_s <= MAX_MODEST_KEYS_PER_S else FAST_BATCHES_IN_FLIGHT
+        )
         running: set[asyncio.Task[None]] = set()
 
         async def wait_until(count: int) -> None:
@@ -49,7 +53,7 @@ class Pace:
                     batch = keys[at : at + size]
                     if rate:
                         await rate.wait(len(batch))
-                    await wait_until((BATCHES_IN_FLIGHT if rate else UNLIMITED_BATCHES_IN_FLIGHT) - 1)
+                    await wait_until(in_flight - 1)
                     running.add(asyncio.create_task(work(batch)))
             await wait_until(0)
         finally:

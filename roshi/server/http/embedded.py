@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from roshi.server.http.problems import problem
 from roshi.server.http.sockets import BACKLOG, listen, url_of
 from roshi.server.settings import ServerSettings
+from roshi.tasks import cancel
 from roshi.telemetry.prometheus import CONTENT_TYPE
 
 
@@ -24,9 +25,14 @@ class _Server(uvicorn.Server):
 
 @contextlib.asynccontextmanager
 async def serving(
-    app: ASGIApp, listener: socket.socket, settings: ServerSettings, protocol: Any = "httptools"
+    app: ASGIApp,
+    listener: socket.socket,
+    settings: ServerSettings,
+    protocol: Any = "httptools",
+    *,
+    graceful: bool = True,
 ) -> AsyncIterator[None]:
-    """Leaving the block stops accepting, and finishes the requests in flight."""
+    """Leaving the block stops accepting. `graceful` finishes the requests in flight, and takes 0.2 s."""
     config = uvicorn.Config(
         app,
         interface="asgi3",
@@ -51,7 +57,12 @@ async def serving(
         yield
     finally:
         server.should_exit = True
-        await task
+        if graceful or not server.started:
+            await task
+        else:
+            await cancel([task])
+            for accepting in server.servers:
+                accepting.close()
 
 
 @contextlib.asynccontextmanager
@@ -68,5 +79,5 @@ async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> 
         await response(scope, receive, send)
 
     (listener,) = listen(host, port)
-    async with serving(app, listener, ServerSettings()):
+    async with serving(app, listener, ServerSettings(), graceful=False):
         yield url_of(listener)

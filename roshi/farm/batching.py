@@ -16,6 +16,8 @@ MAX_UNBATCHED = 12
 MAX_BATCH_REQUESTS = 32
 #: A batch fills while the one before it runs, but for no longer. Without this wait, batches gain nothing.
 MAX_WAIT_S = 0.002
+#: The turns of the event loop that a request takes from its socket to a batch.
+_TURNS_TO_ARRIVE = 2
 
 Group = TypeVar("Group", bound=Hashable)
 Item = TypeVar("Item")
@@ -56,7 +58,7 @@ class Batches(Generic[Group, Item, Result]):
         next_leaders: list[asyncio.Future[None]] = []
         try:
             try:
-                await self._wait_for_others(group)
+                await self._wait_for_others(group, items)
             finally:
                 if self._open.get(group) is batch:
                     del self._open[group]
@@ -74,13 +76,17 @@ class Batches(Generic[Group, Item, Result]):
                 _wake(leader)
         return result
 
-    async def _wait_for_others(self, group: Group) -> None:
+    async def _wait_for_others(self, group: Group, items: list[Item]) -> None:
         if (leaders := self._running.get(group)) is not None:
             leaders.append(turn := self._loop.create_future())
             timer = self._loop.call_later(MAX_WAIT_S, _wake, turn)
             await turn
             timer.cancel()
-        await asyncio.sleep(0)
+        seen = 0
+        while seen < len(items) < MAX_BATCH_REQUESTS:  # for as long as others keep coming
+            seen = len(items)
+            for _ in range(_TURNS_TO_ARRIVE):
+                await asyncio.sleep(0)
 
 
 def _wake(turn: asyncio.Future[None]) -> None:

@@ -1,24 +1,25 @@
 -- One timeline over many keys. It reads the head of each key, and more only of the keys that lead,
 -- so its time grows with keys + rows and not with their product.
 -- args: how many rows, the window (see window.lua), the bytes of members to return, the bytes to
--- read, and whether it shares its call with any number of others.
--- Returns {{the key's index, member, score, ...}, whether bytes cut the page short}.
+-- read, whether it shares its call with any number of others, and false or its quota of rows.
+-- A key's nth row counts 1/n toward the quota, so where a few keys dominate, the page is given whole.
+-- Returns {{the key's index, member, score, ...}, true if bytes cut it short, 1 if the quota did, or false}.
 -- If the heads alone take half of the bytes to read, it returns how many keys would fit. That is 0
 -- if it shares its call, and the jobs before it have taken as much.
 local spent_by_others = 0
 
 local function job(first, args)
-  local keys, wanted, window, room, budget, shares = unpack(args)
+  local keys, wanted, window, room, budget, shares, quota = unpack(args)
   spent_by_others, spent = spent_by_others + spent, 0
   if shares and 2 * spent_by_others > budget then
     return cmsgpack.pack(0)
   end
   local read, oldest_first = reader(first, keys, window), window[3]
-  -- A head is a little more than a key's share of the page: a command costs as much as three entries.
-  local head = math.min(math.floor(wanted / keys + 1.6), wanted, STEP)
+  -- A head is a little more than a key's share of the page: a command costs about as much as an entry.
+  local head = math.min(math.floor((quota or wanted) / keys + 1.3), wanted, STEP)
   local sign = oldest_first and -1 or 1
-  -- For each key that has entries: its index, its latest rows, and its next score times `sign`.
-  local index_of, rows_of, score_of = {}, {}, {}
+  -- For each key that has entries: its latest rows, and its next score times `sign`.
+  local rows_of, score_of = {}, {}
   -- For each that has led: where its next member is in its rows, and how many entries came before them.
   local next_of, skipped = {}, {}
   local heap, size = {}, 0
@@ -55,8 +56,8 @@ local function job(first, args)
   for i = 1, keys do
     local rows = read(i, 0, head)
     if rows[1] then
-      size, spent = size + 1, spent + bytes_of(rows)
-      heap[size], index_of[size], rows_of[size], score_of[size] = size, i, rows, sign * rows[2]
+      size, spent = size + 1, spent + (rows[3] and bytes_of(rows) or #rows[1])
+      heap[size], rows_of[i], score_of[i] = i, rows, sign * rows[2]
     end
     if 2 * spent > budget and i > 1 then
       return cmsgpack.pack(i - 1)
@@ -73,19 +74,23 @@ local function job(first, args)
   while size > 0 do
     local key = heap[1]
     local rows, at = rows_of[key], next_of[key] or 1
-    page[length + 1], page[length + 2], page[length + 3] = index_of[key] - 1, rows[at], rows[at + 1]
+    page[length + 1], page[length + 2], page[length + 3] = key - 1, rows[at], rows[at + 1]
     length, wanted, room = length + 3, wanted - 1, room - #rows[at]
     if wanted == 0 then
       break
     end
     at = at + 2
+    local taken = (skipped[key] or 0) + (at - 1) / 2
+    quota = quota and quota - 1 / taken
+    if quota and quota <= 0 then
+      return cmsgpack.pack({page, 1})
+    end
     -- Entries that are read already cost only their comparisons, so they may go further past the budget.
     if room < 0 or spent > (rows[at] and 2 * budget or budget) then
       return cmsgpack.pack({page, true})
     end
-    if not rows[at] then -- read twice as many as before
-      skipped[key] = (skipped[key] or 0) + #rows / 2
-      rows, at = read(index_of[key], skipped[key], math.min(#rows, wanted, STEP)), 1
+    if not rows[at] then -- read as many again as it has given
+      skipped[key], rows, at = taken, read(key, taken, math.min(taken, wanted, STEP)), 1
       rows_of[key], spent = rows, spent + bytes_of(rows)
     end
     if rows[at] then

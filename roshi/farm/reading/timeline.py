@@ -3,6 +3,9 @@
 Each route gives a page of its own keys, and most often the first pages hold the whole answer. A page
 that ends too early leaves a *stream*: keys that have more to give. The stream that is furthest
 behind is read next, and the events that lie before it are final.
+
+At first, a route stops at a quota: a little more than its share of the answer. The few routes that
+turn out to have more are read again from the start, which cannot miss a member whose score rises.
 """
 
 from bisect import bisect_left
@@ -12,6 +15,7 @@ from typing import NamedTuple
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, Feed
 from roshi.events import Event, Window
+from roshi.farm.disputes import slots
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.merging import true_page
 from roshi.farm.reading.read import Read
@@ -33,6 +37,7 @@ class _Stream(NamedTuple):
     keys: list[bytes]
     window: Window
     depth: int
+    at_quota: bool = False
 
 
 class Timeline:
@@ -50,6 +55,8 @@ class Timeline:
         self._last: Event | None = None
         #: Only this one shares a call with many others, so a timeline is put off once at most.
         self._first_trip = True
+        #: Whether some pending events may be read a second time.
+        self._rereading = False
         if len(keys) > MAX_KEYS_PER_WAVE:  # keys of one route stay together, so that jobs stay few
             keys = list(chain.from_iterable(part for _, part in read.split(keys)[1]))
         self._streams = _portions(_Stream(keys, window, self._wanted), MAX_KEYS_PER_WAVE)
@@ -74,13 +81,21 @@ class Timeline:
         jobs = len(parts[1]) * self._peers
         depth = min(stream.depth, _deepest(jobs))
         reply_bytes = self._allowance.reply_bytes(jobs + min(len(self._streams), _MAX_SHARERS))
-        query = partial(Feed, window, read.floors, depth, reply_bytes, self._first_trip)
+        one_trip_may_do = self._first_trip and not self._streams and depth == stream.depth
+        all_keys = len(stream.keys) if one_trip_may_do else 0
+        query = partial(Feed, window, read.floors, depth, reply_bytes, self._first_trip, all_keys)
         self._first_trip = False
         for ask in await read.ask(parts, query):
             await self._take(ask, _Stream(ask.query.keys, stream.window, depth))
         self._window.sort(pending)
         del pending[self._wanted :]
-        return self._release(self._prune() if self._streams else len(pending))
+        final = self._prune() if self._streams else len(pending)
+        if all_keys and (again := [key for each in self._streams if each.at_quota for key in each.keys]):
+            self._streams = [each for each in self._streams if not each.at_quota]
+            self._streams.append(stream._replace(keys=again))
+            self._rereading = True
+            return []
+        return self._release(final)
 
     async def _take(self, ask: Ask[Feed], stream: _Stream) -> None:
         """Keeps a page's events, and what is left of its stream."""
@@ -93,7 +108,11 @@ class Timeline:
                 # Starting over, deeper, cannot miss a member whose score rises meanwhile.
                 self._streams.append(stream._replace(depth=min(_DEEPER * stream.depth, deepest)))
                 return
-            self._streams.append(stream._replace(window=stream.window.past(horizon)))
+            at_quota = any(map(Feed.stopped_at_quota, ask.replies))
+            self._streams.append(_Stream(stream.keys, stream.window.past(horizon), stream.depth, at_quota))
+        if self._rereading:
+            fresh = slots(events)
+            self._pending[:] = [event for event in self._pending if (event.key, event.member) not in fresh]
         self._pending += events
 
     def _prune(self) -> int:
@@ -124,7 +143,7 @@ def _deepest(jobs: int) -> int:
 
 
 def _portions(stream: _Stream, size: int) -> list[_Stream]:
-    keys, window, depth = stream
+    keys, window, depth, _ = stream
     return [_Stream(keys[at : at + size], window, depth) for at in range(0, len(keys), size)]
 
 

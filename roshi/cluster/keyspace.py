@@ -11,8 +11,8 @@ from roshi.cluster.reads import SEEK, unpack
 from roshi.cluster.writes import Caps
 from roshi.errors import InstanceError
 from roshi.pool.connections.link import Link
-from roshi.pool.connections.wire import pack
 from roshi.pool.fence.script import READS, WRITES, Job, Script, lua, make_job, plain_job
+from roshi.pool.resp import pack
 
 SCAN_COUNT = 500
 MAX_PIECE_ENTRIES = 500
@@ -95,7 +95,7 @@ async def scan(
     while cursor != b"0":
         command = ("SCAN", cursor or b"0", "MATCH", pattern, "COUNT", SCAN_COUNT, "TYPE", "zset")
         if run:
-            ((cursor, names),) = await run(plain_job([b""], pack(command), SCAN_COUNT))
+            ((cursor, names),) = await run(plain_job(1, pack(command), SCAN_COUNT))
         else:
             cursor, names = await link.command(*command)
         if link.connections != (connection := connection or link.connections):
@@ -117,27 +117,36 @@ async def largest_set(link: Link, fence: bytes, keys: list[bytes]) -> int:
     return size
 
 
-async def summarise(
-    link: Link, fence: bytes, keys: list[bytes], caps: Caps, expiries: list[float | None] | None, exact: bool
-) -> Summary:
+class DigestQuery:
     """Digests are 64-bit checksums, or else `exact`. Those of untidy keys are always exact."""
-    found = Summary([], [], [], {}, set())
-    while rest := keys[(done := len(found.live)) :]:
+
+    def __init__(
+        self, keys: list[bytes], caps: Caps, expiries: list[float | None] | None, exact: bool
+    ) -> None:
+        self._keys, self._caps, self._expiries, self._exact = keys, caps, expiries, exact
+        self._first = self._job(0)
+
+    async def run(self, link: Link, fence: bytes) -> Summary:
+        found = Summary([], [], [], {}, set())
+        while rest := self._keys[(done := len(found.live)) :]:
+            live, deleted, sizes, notes = await link.run(self._job(done) if done else self._first, fence)
+            if self._exact or notes:
+                live, deleted = _for_any_version(live), _for_any_version(deleted)
+            found.live.extend(live)
+            found.deleted.extend(deleted)
+            found.sizes.extend(sizes)
+            found.floors.update((rest[index], float(floor)) for index, floor, _ in notes if floor)
+            found.untidy.update(rest[index] for index, _, untidy in notes if untidy)
+        return found
+
+    def _job(self, start: int) -> Job:
+        keys, caps, expiries = self._keys[start:], self._caps, self._expiries
         args = (
-            caps if isinstance(caps, int) else caps[done:],
-            [score is not None and repr(score) for score in expiries[done:]] if expiries else False,
-            exact,
+            caps if isinstance(caps, int) else caps[start:],
+            [score is not None and repr(score) for score in expiries[start:]] if expiries else False,
+            self._exact,
         )
-        job = make_job(_DIGEST, both_names(rest), args, 8 * len(rest))
-        live, deleted, sizes, notes = await link.run(job, fence)
-        if exact or notes:
-            live, deleted = _for_any_version(live), _for_any_version(deleted)
-        found.live.extend(live)
-        found.deleted.extend(deleted)
-        found.sizes.extend(sizes)
-        found.floors.update((rest[index], float(floor)) for index, floor, _ in notes if floor)
-        found.untidy.update(rest[index] for index, _, untidy in notes if untidy)
-    return found
+        return make_job(_DIGEST, both_names(keys), args, 8 * len(keys))
 
 
 def _for_any_version(digests: list[bytes]) -> list[bytes]:
@@ -169,5 +178,5 @@ async def compact_pieces(link: Link, fence: bytes, keys: list[bytes], deleted: b
     """The first piece of sets that were just seen to be compact, in half of the script's time."""
     last = b"%d" % (MAX_COMPACT_ENTRIES - 1)
     commands = [pack((b"ZRANGE", name, b"0", last, b"WITHSCORES")) for name in set_names(keys, deleted)]
-    replies = await link.run(plain_job(keys, b"".join(commands), MAX_COMPACT_ENTRIES * len(keys)), fence)
+    replies = await link.run(plain_job(len(keys), b"".join(commands), MAX_COMPACT_ENTRIES * len(keys)), fence)
     return [Piece(rows, len(rows) == 2 * MAX_COMPACT_ENTRIES) for rows in replies]

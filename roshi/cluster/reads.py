@@ -163,7 +163,7 @@ class PlainSelect(PageQuery):
         else:
             last = b"%d" % (depth - 1)
             commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
-        self.job = plain_job(keys, b"".join(commands), depth * len(keys))
+        self.job = plain_job(len(keys), b"".join(commands), depth * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         pages = list(map(_events, self.keys, reply))

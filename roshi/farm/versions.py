@@ -43,9 +43,8 @@ class Digests:
     async def take(cls, replicas: Replicas, keys: list[bytes], *, exact: bool = False) -> "Digests":
         """Checksums take half of the time, but a delete rests only on `exact` digests."""
         caps, expiries = replicas.route.caps(keys), replicas.route.expiries(keys)
-        found = await replicas.each(
-            lambda link: keyspace.summarise(link, replicas.fence, keys, caps, expiries, exact)
-        )
+        query = keyspace.DigestQuery(keys, caps, expiries, exact)
+        found = await replicas.each(partial(query.run, fence=replicas.fence))
         if not exact and len({summary.dump_version for summary in found.values()} - {None}) > 1:
             return await cls.take(replicas, keys, exact=True)
         return cls(keys, found, expiries)

@@ -112,7 +112,7 @@ async def test_reads_of_large_members_do_not_pile_up_in_one_call(reader, instanc
     sizes, receive = [], Link._receive
 
     def measure(link, call, reply):
-        if call.fenced and type(reply) is list:
+        if call.jobs and type(reply) is list:
             sizes.append(sum(len(part) for part in reply if type(part) is bytes))
         receive(link, call, reply)
 

@@ -19,7 +19,7 @@ from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.connections.tls import TlsContexts
-from roshi.pool.connections.wire import pack
+from roshi.pool.resp import pack
 from tests.harness.names import Names
 from tests.harness.ports import free_port
 from tests.harness.programs import run

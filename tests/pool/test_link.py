@@ -71,7 +71,7 @@ async def test_scripts_are_loaded_again(link, instance):
 async def test_plain_jobs_get_their_own_replies_also_when_the_fence_must_be_loaded_again(link, instance):
     jobs = [(b"ECHO a\r\nECHO b\r\n", 2), (b"ECHO c\r\nNONSENSE\r\n", 2), (b"ECHO d\r\n", 1)]
     for _ in range(2):
-        calls = (link.run(plain_job([b"k"] * count, commands, 1), b"") for commands, count in jobs)
+        calls = (link.run(plain_job(count, commands, 1), b"") for commands, count in jobs)
         first, second, third = await asyncio.gather(*calls, return_exceptions=True)
         assert (first, type(second), third) == ([b"a", b"b"], InstanceError, [b"d"])
         instance.client.script_flush()
@@ -122,6 +122,6 @@ async def test_the_queue_has_a_limit(link, proxy, monkeypatch):
 async def test_the_fence(link, instance, stored, callers, error):
     if stored:
         instance.client.hset("roshi:topology", "fence", stored)
-    plain = link.run(plain_job([b"k"], b"ECHO plain\r\n", 1), callers)
+    plain = link.run(plain_job(1, b"ECHO plain\r\n", 1), callers)
     replies = await asyncio.gather(echo(link, 1, callers), plain, return_exceptions=True)
     assert list(map(type, replies)) == [error, error] if error else replies == [1, [b"plain"]]

@@ -9,18 +9,19 @@ a primary that a failover has demoted. The link dials again and repeats its call
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 from hiredis import ReplyError
 
 from roshi.errors import FencedError, FullError, InstanceError, QueueFullError, StaleError, WrongTypeError
-from roshi.pool.connections.wire import Wire, pack
+from roshi.pool.connections.wire import Wire
 from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
+from roshi.pool.resp import join_parts, pack, pack_part
 from roshi.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20
@@ -40,17 +41,19 @@ Sink = Callable[[int, Any], None]
 
 
 class _Call:
-    """One command on the wire: a script with its jobs, a plain script, or no script at all."""
+    """One command on the wire: a script with its jobs, a plain script, or no script at all.
 
-    __slots__ = ("args", "ends", "fenced", "identity", "keys", "repeats", "script", "sinks", "size", "work")
+    `keys` and `args` are its own. A fenced call has those of the fence there, and then its `jobs`.
+    """
+
+    __slots__ = ("args", "identity", "jobs", "keys", "repeats", "script", "sinks", "size", "work")
 
     identity: Identity
 
-    def __init__(self, script: Script | None, keys: list[bytes], args: list[Any], fenced: bool) -> None:
-        self.script, self.keys, self.args, self.fenced = script, keys, args, fenced
+    def __init__(self, script: Script | None, keys: Sequence[bytes], args: tuple[Any, ...]) -> None:
+        self.script, self.keys, self.args = script, keys, args
+        self.jobs: list[Job] = []
         self.sinks: list[tuple[Sink, int]] = []
-        #: For each job, how many keys it and the jobs before it have.
-        self.ends: list[int] = []
         self.size = self.work = self.repeats = 0
 
 
@@ -87,7 +90,7 @@ class Link:
 
     def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
         """Queue a job. The sink is called exactly once, perhaps before this returns."""
-        script, keys, args, work, size = job
+        script, _, _, _, work, size = job
         if self.fault is not None or self.excluded is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
@@ -99,12 +102,10 @@ class Link:
             or call.args[0] != fence
         ):
             identity = self.identity
-            call = _Call(script, [TOPOLOGY_KEY], [fence, identity.name, identity.counter], fenced=True)
+            call = _Call(script, (TOPOLOGY_KEY,), (fence, identity.name, identity.counter))
             call.identity, self._open[script] = identity, call
             self._post(call)
-        call.keys += keys
-        call.ends.append(len(call.keys) - 1)
-        call.args.append(args)
+        call.jobs.append(job)
         call.sinks.append((sink, tag))
         call.work += work
         call.size += size
@@ -116,10 +117,10 @@ class Link:
 
     async def evaluate(self, script: Script, keys: list[bytes], *args: bytes | str | int) -> Any:
         """Run a script that is not fenced."""
-        return await self._await(partial(self._submit_alone, _Call(script, keys, [*args], fenced=False)))
+        return await self._await(partial(self._submit_alone, _Call(script, keys, args)))
 
     async def command(self, *args: bytes | str | int) -> Any:
-        return await self._await(partial(self._submit_alone, _Call(None, [], [*args], fenced=False)))
+        return await self._await(partial(self._submit_alone, _Call(None, (), args)))
 
     def reconnect(self) -> None:
         if self._wire:
@@ -190,30 +191,34 @@ class Link:
                 self._start_dialing()
             return
         for call in self._take_outbox():
-            if call.script is FENCE_AFTER:
-                commands = call.args[3:]
-                commands.append(self._invocation(FENCE_AFTER, [TOPOLOGY_KEY], call.args[:3]))
+            script = call.script
+            if script is FENCE_AFTER:
+                _, counts, _, commands, _, _ = zip(*call.jobs, strict=True)
                 kept: list[Any] = []
-                wire.send(
-                    b"".join(commands), partial(self._receive_plain, call, kept), len(call.keys) - 1, kept
-                )
+                packed = b"".join([*commands, self._invocation(script, call, [])])
+                wire.send(packed, partial(self._receive_plain, call, counts, kept), sum(counts), kept)
             else:
-                packed = (
-                    self._invocation(call.script, call.keys, call.args)
-                    if call.script
-                    else pack((*call.args,))
-                )
+                packed = self._invocation(script, call, call.jobs) if script else pack(call.args)
                 wire.send(packed, partial(self._receive, call))
 
-    def _invocation(self, script: Script, keys: list[bytes], args: list[Any]) -> bytes:
+    def _invocation(self, script: Script, call: _Call, jobs: list[Job]) -> bytes:
         if script in self._loaded:
-            return pack((b"EVALSHA", script.sha, len(keys), *keys, *args))
-        self._loaded.add(script)
-        return pack((b"EVAL", script.source, len(keys), *keys, *args))
+            verb, code = b"EVALSHA", script.sha
+        else:
+            verb, code = b"EVAL", script.source
+            self._loaded.add(script)
+        if not jobs:
+            return pack((verb, code, len(call.keys), *call.keys, *call.args))
+        _, counts, keys, args, _, _ = zip(*jobs, strict=True)
+        key_count = len(call.keys) + sum(counts)
+        parts = [pack_part((verb, code, key_count, *call.keys)), *keys, pack_part(call.args), *args]
+        return join_parts(3 + key_count + len(call.args) + len(args), parts)
 
-    def _receive_plain(self, call: _Call, replies: list[Any], fence: Any) -> None:
+    def _receive_plain(self, call: _Call, counts: Sequence[int], replies: list[Any], fence: Any) -> None:
         """Gives each job its own commands' replies, or the first error among them."""
-        parts: list[Any] = [replies[start:end] for start, end in pairwise([0, *call.ends])]
+        parts: list[Any] = [replies]
+        if len(counts) > 1:
+            parts = [replies[start:end] for start, end in pairwise(accumulate(counts, initial=0))]
         if ReplyError in map(type, replies):
             parts = [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
         if isinstance(fence, Exception):
@@ -234,7 +239,7 @@ class Link:
         if self._probe_delay_s:  # only a served call ends an outage: a handshake proves too little
             self._probe_delay_s = 0
             self._report(None)
-        if not call.fenced:
+        if not call.jobs:
             self._finish(call, reply)
             return
         self._queued_bytes -= call.size
@@ -266,7 +271,7 @@ class Link:
 
     def _finish(self, call: _Call, outcome: Any) -> None:
         self._queued_bytes -= call.size
-        if call.fenced:
+        if call.jobs:
             self.jobs -= len(call.sinks)
         else:
             self._commands -= 1

@@ -5,10 +5,11 @@ from functools import partial
 
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
-from roshi.pool.connections.wire import Wire, pack
+from roshi.pool.connections.wire import Wire
 from roshi.pool.fence.gaps import OPEN_GAP
 from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import TOPOLOGY_KEY
+from roshi.pool.resp import pack
 
 log = logging.getLogger("roshi.instances")
 

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import hiredis
 
@@ -22,9 +22,6 @@ _TICKS_PER_TIMEOUT = 4
 MIN_AGE_TO_REPLACE_S = 1.0
 #: Errors by which Redis says that it will serve nothing for now.
 FATAL_ERRORS = ("LOADING", "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
-
-
-pack = cast(Callable[[tuple[bytes | str | int, ...]], bytes], hiredis.pack_command)
 
 
 class Wire(asyncio.Protocol):

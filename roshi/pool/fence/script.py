@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 
 import msgpack
 
+from roshi.pool.resp import pack_part
+
 TOPOLOGY_KEY = b"roshi:topology"
 WALKED_KEY = b"roshi:walked"
 PROGRESS_KEY = b"roshi:progress"
@@ -54,7 +56,8 @@ class Job(NamedTuple):
     """Packed once, and sent to every replica. `work` is about how many entries it touches."""
 
     script: Script
-    keys: list[bytes]
+    key_count: int
+    keys: bytes
     args: bytes
     work: int
     size: int
@@ -69,12 +72,11 @@ _job = partial(tuple.__new__, Job)
 
 def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int) -> Job:
     """In Lua, `args[1]` is the number of the job's keys, and the given arguments follow."""
-    packed = _pack((len(keys), *args))
-    return _job(
-        (script, keys, packed, work, _JOB_BYTES + work * _ENTRY_BYTES + len(packed) + sum(map(len, keys)))
-    )
+    names, packed = pack_part((*keys,)), pack_part((_pack((len(keys), *args)),))
+    size = _JOB_BYTES + work * _ENTRY_BYTES + len(names) + len(packed)
+    return _job((script, len(keys), names, packed, work, size))
 
 
-def plain_job(keys: list[bytes], commands: bytes, work: int) -> Job:
-    """One packed read command for each key. Its reply is the list of their replies."""
-    return _job((FENCE_AFTER, keys, commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))
+def plain_job(count: int, commands: bytes, work: int) -> Job:
+    """`count` packed read commands. Its reply is the list of their replies."""
+    return _job((FENCE_AFTER, count, b"", commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))

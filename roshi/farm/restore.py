@@ -3,10 +3,11 @@
 This is several times faster than merging entries. Whatever it cannot do is left to the merge.
 """
 
+from collections.abc import AsyncIterator
 from functools import partial
 
 from roshi.cluster import keyspace
-from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN
+from roshi.cluster.keyspace import ABSENT, FOREIGN, UNKNOWN, Dumps
 from roshi.farm.replicas import Replicas
 from roshi.farm.versions import Digests
 from roshi.pool.connections.link import Link
@@ -21,16 +22,11 @@ async def restore_missing(replicas: Replicas, digests: Digests) -> dict[Link, li
     """Returns the keys that each replica took. Their digests there become those of their source."""
     restored: dict[Link, list[bytes]] = {}
     for (source, destinations), indexes in _missing(digests).items():
-        places = {digests.keys[index]: index for index in indexes}
-        keys, given = list(places), digests.found[source]
-        while keys and (
-            dumps := await replicas.each(partial(keyspace.dump, fence=replicas.fence, keys=keys), [source])
-        ):
-            count = len(dumps[source]) // 2
-            covered, keys = keys[:count], keys[count:]
-            if not covered:  # other jobs of its call have spent the budget
-                continue
-            restore = partial(keyspace.restore, fence=replicas.fence, keys=covered, dumps=dumps[source])
+        if 2 * len(indexes) > len(digests.keys):
+            replicas.route.copying_from = source
+        places, given = {digests.keys[index]: index for index in indexes}, digests.found[source]
+        async for keys, dumps in _dumps(replicas, source, places, given.dumps):
+            restore = partial(keyspace.restore, fence=replicas.fence, keys=keys, dumps=dumps)
             if not (replies := await replicas.each(restore, destinations)):
                 break
             for link, taken in replies.items():
@@ -40,6 +36,21 @@ async def restore_missing(replicas: Replicas, digests: Digests) -> dict[Link, li
                     replicas.changed += given.sizes[index]
                 restored.setdefault(link, []).extend(taken)
     return restored
+
+
+async def _dumps(
+    replicas: Replicas, source: Link, places: dict[bytes, int], known: Dumps
+) -> AsyncIterator[tuple[list[bytes], Dumps]]:
+    """Keys with their dumps, in portions. Those that came with the digests save a tenth of a rebuild."""
+    if keys := [key for key, index in places.items() if 2 * index < len(known)]:
+        yield keys, [known[2 * places[key] + part] for key in keys for part in (0, 1)]
+    keys = list(places)[len(keys) :]
+    while keys and (
+        replies := await replicas.each(partial(keyspace.dump, fence=replicas.fence, keys=keys), [source])
+    ):
+        if count := len(replies[source]) // 2:  # else other jobs of its call have spent the budget
+            yield keys[:count], replies[source]
+            keys = keys[count:]
 
 
 def _missing(digests: Digests) -> dict[tuple[Link, tuple[Link, ...]], list[int]]:
@@ -56,7 +67,7 @@ def _missing(digests: Digests) -> dict[tuple[Link, tuple[Link, ...]], list[int]]
         if _NOTHING in row and _FIT in row:
             lacking = tuple(link for link, holding in zip(links, row, strict=True) if holding == _NOTHING)
             missing.setdefault((links[row.index(_FIT)], lacking), []).extend(indexes)
-    return missing
+    return {pair: sorted(indexes) for pair, indexes in missing.items()}
 
 
 def _holding(live: bytes, deleted: bytes) -> _Holding:

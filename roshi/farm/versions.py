@@ -40,13 +40,15 @@ class Digests:
         self.untidy: set[bytes] = set().union(*(summary.untidy for summary in found.values()))
 
     @classmethod
-    async def take(cls, replicas: Replicas, keys: list[bytes], *, exact: bool = False) -> "Digests":
+    async def take(
+        cls, replicas: Replicas, keys: list[bytes], *, exact: bool = False, dumps_from: Link | None = None
+    ) -> "Digests":
         """Checksums take half of the time, but a delete rests only on `exact` digests."""
         caps, expiries = replicas.route.caps(keys), replicas.route.expiries(keys)
         query = keyspace.DigestQuery(keys, caps, expiries, exact)
-        found = await replicas.each(partial(query.run, fence=replicas.fence))
+        found = await replicas.each(lambda link: query.run(link, replicas.fence, link is dumps_from))
         if not exact and len({summary.dump_version for summary in found.values()} - {None}) > 1:
-            return await cls.take(replicas, keys, exact=True)
+            return await cls.take(replicas, keys, exact=True, dumps_from=dumps_from)
         return cls(keys, found, expiries)
 
     @property

@@ -17,7 +17,7 @@ ALL = Window()
 
 @pytest.fixture(scope="module")
 def servers(module_lab):
-    """Where the system has a Redis, it serves beside the bundled Valkey. One has no MEMORY command."""
+    """Where the system has a Redis, it serves beside Valkey. One has no MEMORY command."""
     return Clusters(
         [
             [module_lab.instance()],

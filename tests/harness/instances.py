@@ -11,8 +11,12 @@ from redis.retry import Retry
 from roshi.testing.processes import LocalRedis, bundled_server
 
 
+def valkey_binary():
+    return shutil.which("valkey-server") or bundled_server()
+
+
 def default_binary():
-    return os.environ.get("TEST_REDIS_SERVER") or bundled_server()
+    return os.environ.get("TEST_REDIS_SERVER") or valkey_binary()
 
 
 class Instance(LocalRedis):

@@ -5,11 +5,10 @@ import pytest
 
 from roshi import Farm, rate
 from roshi.cluster import keyspace
-from roshi.testing.processes import bundled_server
 from roshi.walker.pace import Pace
 from roshi.walker.progress import Progress
 from roshi.walker.walk import walk
-from tests.harness.instances import Clusters
+from tests.harness.instances import Clusters, valkey_binary
 from tests.harness.ports import free_port
 from tests.harness.programs import run
 from tests.harness.waiting import until
@@ -56,9 +55,9 @@ def test_two_wiped_instances_are_rebuilt_exactly(lab):
     assert not any(i["emptied"] for c in status["clusters"] for i in c["instances"])
 
 
-@pytest.mark.skipif(not shutil.which("redis-server"), reason="needs a redis-server beside the bundled Valkey")
+@pytest.mark.skipif(not shutil.which("redis-server"), reason="needs a redis-server beside Valkey")
 def test_redis_and_valkey_in_one_farm(lab):
-    binaries = ("redis-server", bundled_server(), "redis-server")
+    binaries = ("redis-server", valkey_binary(), "redis-server")
     clusters = Clusters([lab.instance(binary=binary)] for binary in binaries)
     before = fill(clusters, "--max-size", 500, large=600)
     clusters[1][0].client.flushall()

@@ -1,0 +1,101 @@
+"""Digests: checksums to find differences, exact ones before a delete, and the dumps that come with them."""
+
+import shutil
+
+import pytest
+
+from roshi import Farm
+from roshi.cluster import keyspace
+from roshi.farm.replicas import Replicas
+from roshi.farm.sync import synchronise
+from roshi.farm.versions import Digests
+from roshi.reshard import handover
+from roshi.walker.pace import Pace
+from roshi.walker.progress import Progress
+from roshi.walker.walk import walk
+from tests.harness.instances import Clusters, valkey_binary
+
+CHECKSUM_BYTES = 11
+
+
+def members(count):
+    return {b"member %d" % n: n for n in range(count)}
+
+
+async def digests_of(farm, key, **options):
+    digests = await Digests.take(Replicas(farm._coordinator.routes.current().route(key)), [key], **options)
+    return [summary.live[0] for summary in digests.found.values()]
+
+
+@pytest.mark.parametrize("size", [3, 1_000], ids=["whole", "hashed"])
+async def test_only_a_key_that_may_lose_entries_pays_for_an_exact_digest(lab, size):
+    clusters = lab.clusters(1, 1)
+    async with Farm.connect(str(clusters), max_size=size) as farm:
+        for instance in clusters.instances:
+            instance.client.zadd("full+", members(size))
+            instance.client.zadd("over+", members(size + 1))
+        assert list(map(len, await digests_of(farm, b"full"))) == [CHECKSUM_BYTES] * 2
+        for a, b in await digests_of(farm, b"full", exact=True), await digests_of(farm, b"over"):
+            assert a == b
+            assert len(a) > 20
+
+
+async def test_a_reshard_takes_exact_digests_before_it_deletes(lab, monkeypatch):
+    old, new = lab.clusters(2).instances
+    seen, judge = [], handover.sets_lacking
+    monkeypatch.setattr(handover, "sets_lacking", lambda own, other: seen.append(own) or judge(own, other))
+    async with Farm.connect(f"{old.address},{new.address}") as farm:
+        old.client.zadd("k+", members(3))
+        pool, route = farm._coordinator.pool, farm._coordinator.routes.current().route(b"k")
+        await handover.hand_over(route, pool.node(old.address), [pool.node(new.address)], [b"k"])
+    assert seen == [(old.client.dump("k+")[:-10], b"")]
+    assert new.sets() == old.sets()
+
+
+@pytest.mark.skipif(not shutil.which("redis-server"), reason="needs a redis-server beside Valkey")
+async def test_equal_sets_are_not_read_because_their_servers_differ(lab):
+    clusters = Clusters([lab.instance(binary=binary)] for binary in ("redis-server", valkey_binary()))
+    async with Farm.connect(str(clusters)) as farm:
+        for instance in clusters.instances:
+            instance.client.zadd("k+", members(5))
+        assert len({instance.client.dump("k+") for instance in clusters.instances}) == 2
+        assert not (await synchronise(farm._coordinator.routes, [b"k"])).divergent
+    assert [instance.calls("zrange") for instance in clusters.instances] == [0, 0]
+
+
+async def test_a_set_that_outgrows_its_encoding_after_its_digest_is_read_whole(lab, monkeypatch):
+    clusters = lab.clusters(1, 1)
+    a, b = clusters.instances
+    read = keyspace.compact_pieces
+
+    async def grow_first(*arguments):
+        a.client.zadd("k+", members(700))
+        return await read(*arguments)
+
+    monkeypatch.setattr(keyspace, "compact_pieces", grow_first)
+    async with Farm.connect(str(clusters)) as farm:
+        a.client.zadd("k+", members(5))
+        b.client.zadd("k+", members(4))
+        await synchronise(farm._coordinator.routes, [b"k"])
+    assert clusters.contents() == [{b"k+": members(700)}] * 2
+
+
+@pytest.mark.parametrize("member_bytes", [10, 9_000], ids=["one reply", "several"])
+async def test_a_rebuild_takes_its_dumps_with_the_digests(lab, member_bytes):
+    clusters = lab.clusters(1, 1, options=("--rdbcompression", "no"))
+    a, b = clusters.instances
+    async with Farm.connect(str(clusters)) as farm:
+        routes, keys = farm._coordinator.routes, [b"k%d" % n for n in range(200)]
+        await farm.insert([(key, 2, key.ljust(member_bytes)) for key in keys])
+        await farm.delete([(key, 1, b"gone") for key in keys[::2]])
+        await farm.drain()
+        expected = a.sets()
+        b.client.delete(*(name for name in expected if name[:-1] != keys[100]))
+        await synchronise(routes, keys[:10])
+        a.client.config_resetstat()
+        await synchronise(routes, keys[10:])
+        assert b.sets() == expected
+        sets = len(expected) - 15
+        assert a.calls("dump") == sets if member_bytes == 10 else sets < a.calls("dump") < 2 * sets
+        assert (await walk(farm._coordinator, Pace(), Progress())).divergent == 0
+        assert routes.current().route(keys[0]).copying_from is None

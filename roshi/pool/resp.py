@@ -13,6 +13,6 @@ def pack_part(arguments: tuple[bytes | str | int, ...]) -> bytes:
     return pack(arguments).partition(b"\n")[2] if arguments else b""
 
 
-def join_parts(arguments: int, parts: list[bytes]) -> bytes:
-    """The command that these parts make, with so many arguments in all."""
-    return b"".join([b"*%d\r\n" % arguments, *parts])
+def pack_start(arguments: tuple[bytes | str | int, ...], more: int) -> bytes:
+    """The start of a command, which parts with so many `more` arguments complete."""
+    return b"*%d\r\n%b" % (len(arguments) + more, pack_part(arguments))

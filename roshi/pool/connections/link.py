@@ -11,8 +11,9 @@ a primary that a failover has demoted. The link dials again and repeats its call
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate, pairwise
+from operator import attrgetter
 from typing import Any
 
 from hiredis import ReplyError
@@ -21,7 +22,7 @@ from roshi.errors import FencedError, FullError, InstanceError, QueueFullError, 
 from roshi.pool.connections.wire import Wire
 from roshi.pool.fence.identity import Identity
 from roshi.pool.fence.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
-from roshi.pool.resp import join_parts, pack, pack_part
+from roshi.pool.resp import pack, pack_part, pack_start
 from roshi.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20
@@ -40,21 +41,32 @@ _FENCE_ERRORS = {"BLANK": FencedError, "BEHIND": FencedError, "STALE": StaleErro
 Sink = Callable[[int, Any], None]
 
 
+_keys, _args = attrgetter("keys"), attrgetter("args")
+
+
+@lru_cache(1024)
+def _start_of_call(verb: bytes, code: bytes, job_keys: int, jobs: int) -> bytes:
+    """Up to the first job's keys. After the last one's come the fence's three arguments, and one a job."""
+    return pack_start((verb, code, 1 + job_keys, TOPOLOGY_KEY), job_keys + 3 + jobs)
+
+
 class _Call:
     """One command on the wire: a script with its jobs, a plain script, or no script at all.
 
-    `keys` and `args` are its own. A fenced call has those of the fence there, and then its `jobs`.
+    `keys` and `args` are its own, which for a fenced call are those of the fence.
     """
 
-    __slots__ = ("args", "identity", "jobs", "keys", "repeats", "script", "sinks", "size", "work")
+    __slots__ = (
+        "args", "identity", "job_keys", "jobs", "keys", "repeats", "script", "sinks", "size", "work",
+    )  # fmt: skip
 
     identity: Identity
 
-    def __init__(self, script: Script | None, keys: Sequence[bytes], args: tuple[Any, ...]) -> None:
+    def __init__(self, script: Script | None, keys: tuple[bytes, ...], args: tuple[Any, ...]) -> None:
         self.script, self.keys, self.args = script, keys, args
         self.jobs: list[Job] = []
         self.sinks: list[tuple[Sink, int]] = []
-        self.size = self.work = self.repeats = 0
+        self.job_keys = self.size = self.work = self.repeats = 0
 
 
 class Link:
@@ -90,7 +102,7 @@ class Link:
 
     def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
         """Queue a job. The sink is called exactly once, perhaps before this returns."""
-        script, _, _, _, work, size = job
+        script, key_count, _, _, work, size = job
         if self.fault is not None or self.excluded is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
@@ -106,6 +118,7 @@ class Link:
             call.identity, self._open[script] = identity, call
             self._post(call)
         call.jobs.append(job)
+        call.job_keys += key_count
         call.sinks.append((sink, tag))
         call.work += work
         call.size += size
@@ -117,7 +130,7 @@ class Link:
 
     async def evaluate(self, script: Script, keys: list[bytes], *args: bytes | str | int) -> Any:
         """Run a script that is not fenced."""
-        return await self._await(partial(self._submit_alone, _Call(script, keys, args)))
+        return await self._await(partial(self._submit_alone, _Call(script, (*keys,), args)))
 
     async def command(self, *args: bytes | str | int) -> Any:
         return await self._await(partial(self._submit_alone, _Call(None, (), args)))
@@ -193,15 +206,14 @@ class Link:
         for call in self._take_outbox():
             script = call.script
             if script is FENCE_AFTER:
-                _, counts, _, commands, _, _ = zip(*call.jobs, strict=True)
                 kept: list[Any] = []
-                packed = b"".join([*commands, self._invocation(script, call, [])])
-                wire.send(packed, partial(self._receive_plain, call, counts, kept), sum(counts), kept)
+                packed = b"".join(map(_args, call.jobs)) + self._invocation(script, call, ())
+                wire.send(packed, partial(self._receive_plain, call, kept), call.job_keys, kept)
             else:
                 packed = self._invocation(script, call, call.jobs) if script else pack(call.args)
                 wire.send(packed, partial(self._receive, call))
 
-    def _invocation(self, script: Script, call: _Call, jobs: list[Job]) -> bytes:
+    def _invocation(self, script: Script, call: _Call, jobs: Sequence[Job]) -> bytes:
         if script in self._loaded:
             verb, code = b"EVALSHA", script.sha
         else:
@@ -209,16 +221,15 @@ class Link:
             self._loaded.add(script)
         if not jobs:
             return pack((verb, code, len(call.keys), *call.keys, *call.args))
-        _, counts, keys, args, _, _ = zip(*jobs, strict=True)
-        key_count = len(call.keys) + sum(counts)
-        parts = [pack_part((verb, code, key_count, *call.keys)), *keys, pack_part(call.args), *args]
-        return join_parts(3 + key_count + len(call.args) + len(args), parts)
+        start = _start_of_call(verb, code, call.job_keys, len(jobs))
+        return b"".join((start, *map(_keys, jobs), pack_part(call.args), *map(_args, jobs)))
 
-    def _receive_plain(self, call: _Call, counts: Sequence[int], replies: list[Any], fence: Any) -> None:
+    def _receive_plain(self, call: _Call, replies: list[Any], fence: Any) -> None:
         """Gives each job its own commands' replies, or the first error among them."""
         parts: list[Any] = [replies]
-        if len(counts) > 1:
-            parts = [replies[start:end] for start, end in pairwise(accumulate(counts, initial=0))]
+        if len(call.jobs) > 1:
+            ends = accumulate([job.key_count for job in call.jobs], initial=0)
+            parts = [replies[start:end] for start, end in pairwise(ends)]
         if ReplyError in map(type, replies):
             parts = [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
         if isinstance(fence, Exception):

@@ -1,8 +1,9 @@
 -- Applies inserts, or deletes, by the merge rule: the higher score wins, and a delete wins a tie.
 -- What lies at or below a key's floor is dropped.
 -- Keys: the set that each key's entries go to, then each key's other set.
--- args: the most entries of such a set, or that for each key; whether these are deletes; and for
--- each key {score, member, ...}. Returns how many entries changed, and how many fell off the end.
+-- args: the most entries of such a set, or that for each key; whether these are deletes; all entries,
+-- as {score, member, ...}; and where in those each key's end. A table for each key would cost a tenth more.
+-- Returns how many entries changed, and how many fell off the end.
 local call, try, tonumber, type, unpack, KEYS = redis.call, redis.pcall, tonumber, type, unpack, KEYS
 -- A set may be far above a cap that was lowered. One call trims this much more than it adds.
 local trim_budget = 500
@@ -38,6 +39,16 @@ local function contest(own, other, contested, entries, deleting)
   return winners, #beaten > 0 and beaten, own_floor
 end
 
+-- Returns how many entries changed, and the floor if it is in their set.
+local function merge(own, other, contested, entries, deleting)
+  local winners, beaten, floor = contest(own, other, contested, entries, deleting)
+  local added = winners[1] and call('ZADD', own, 'GT', 'CH', unpack(winners)) or 0
+  if beaten then
+    call('ZREM', other, unpack(beaten))
+  end
+  return added, floor
+end
+
 local function trim(name, excess, added, floor)
   local count = math.min(excess, added + trim_budget)
   trim_budget = trim_budget - math.max(count - added, 0)
@@ -53,25 +64,26 @@ end
 
 -- A key of the wrong type must not keep the others from being written, so its error is raised last.
 local function job(first, args)
-  local count, caps, deleting, groups = args[1] / 2, args[2], args[3], args[4]
+  local count, caps, deleting, values, ends = args[1] / 2, args[2], args[3], args[4], args[5]
   local cap = type(caps) == 'number' and caps
   -- One look at all the other sets saves a look at each when none of them exists.
   local contested = call('EXISTS', unpack(KEYS, first + count, first + 2 * count - 1)) > 0
-  local changed, trimmed, failure = 0, 0, nil
-  for i = 1, count do -- a call of a function for each key would cost a twelfth more
-    local own, other = KEYS[first + i - 1], KEYS[first + count + i - 1]
-    local ok, entries, beaten, floor = true, groups[i], nil, nil
+  local changed, trimmed, last, failure = 0, 0, 0, nil
+  for i = 1, count do
+    local own, from, added, floor, _ = KEYS[first + i - 1], last + 1, 0, nil, nil
+    last = ends[i]
     if contested or deleting then
-      ok, entries, beaten, floor = pcall(contest, own, other, contested, entries, deleting)
+      local other, entries = KEYS[first + count + i - 1], {unpack(values, from, last)}
+      _, added, floor = pcall(merge, own, other, contested, entries, deleting)
+    elseif last == from + 1 then
+      added = try('ZADD', own, 'GT', 'CH', values[from], values[last])
+    elseif last > from then
+      added = try('ZADD', own, 'GT', 'CH', unpack(values, from, last))
     end
-    local added = ok and (entries[1] and try('ZADD', own, 'GT', 'CH', unpack(entries)) or 0)
     if type(added) ~= 'number' then
-      failure = added or entries
-    else
-      if beaten then
-        call('ZREM', other, unpack(beaten))
-      end
-      local excess = added > 0 and call('ZCARD', own) - (cap or caps[i]) - (floor and 1 or 0) or 0
+      failure = added
+    elseif added > 0 then
+      local excess = call('ZCARD', own) - (cap or caps[i]) - (floor and 1 or 0)
       changed = changed + added
       if excess > 0 then
         trimmed = trimmed + trim(own, excess, added, floor)

@@ -56,10 +56,14 @@ def entries_by_key(events: Iterable[Event]) -> Entries:
 
 def write_job(keys: list[bytes], entries: Entries, deleted: bool, caps: Caps) -> Job:
     """Its reply is (entries changed, entries trimmed)."""
-    groups = [entries[key] for key in keys]
+    values: list[str | bytes] = []
+    ends = []
+    for key in keys:
+        values += entries[key]
+        ends.append(len(values))
     if deleted:
         caps = tombstone_bound(caps) if isinstance(caps, int) else list(map(tombstone_bound, caps))
-    return make_job(_WRITE, both_names(keys, deleted), (caps, deleted, groups), sum(map(len, groups)))
+    return make_job(_WRITE, both_names(keys, deleted), (caps, deleted, values, ends), len(values))
 
 
 class Purge(NamedTuple):

@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", default="*", metavar="NAMES", help="workloads, with commas between; * matches anything")
     add("--resume", action="store_true", help="leave out the workloads that the file has with no failure")
     add("--report", action="store_true", help="measure nothing: only present the file")
-    add("--rounds", type=int, help="default: each workload's own, 1 to 15")
+    add("--rounds", type=int, help="default: each workload's own, 1 to 21")
     add("--seconds", type=float, default=DEFAULT_SECONDS, help="of a load's round; default: %(default)s")
     add("--scale", type=float, default=1, help="multiplies the number of keys; default: 1")
     add("--workers", type=int, help="processes of our server and the base's; default: their own")

@@ -34,7 +34,7 @@ class Clients(Workload):
 def _compare() -> list[Workload]:
     """On a modulo farm, through the original's protocol and flags."""
     shared = {"sides": (OURS, BASE, ORIGINAL), "sharding": MODULO}
-    loads = shared | {"rounds": 15}
+    loads = shared | {"rounds": 21}
     return [
         Load("select", "select 1 key", _TINY, selects, 64, **loads),
         Load("feed", "feed of 100 keys", _TINY, feeds(100), 16, **loads),
@@ -42,13 +42,13 @@ def _compare() -> list[Workload]:
         Load("insert-100", "insert 100 events", _TINY, inserts(100), 16, **loads),
         Load("select-alone", "select, 1 connection", _TINY, selects, 1, **loads),
         Load("insert-alone", "insert, 1 connection", _TINY, inserts(1), 1, **loads),
-        Walk("walk", "walk a healthy farm", _LARGE, **shared),
-        Rebuild("rebuild", "rebuild a wiped instance", _LARGE, **shared),
+        Walk("walk", "walk a healthy farm", _LARGE, rounds=5, **shared),
+        Rebuild("rebuild", "rebuild a wiped instance", _LARGE, rounds=5, **shared),
     ]
 
 
 def _v1(name: str, title: str, load: Traffic, connections: int, *options: str) -> Load:
-    return Load(name, title, _SMALL, load, connections, V1(), options, rounds=15)
+    return Load(name, title, _SMALL, load, connections, V1(), options, rounds=21)
 
 
 def _versus(own: Load, title: str, load: Traffic, data: Dataset = _SMALL) -> Versus:
@@ -71,8 +71,8 @@ def _more() -> list[Workload]:
         _v1("v1-insert", "/v1: insert 1 event", inserts(1), 64),
     ]
     jobs = [
-        Walk("roshi-walk", "`roshi walk`, healthy farm", _LARGE),
-        Reshard("reshard", "reshard from 2 to 3 instances a cluster", _LARGE),
+        Walk("roshi-walk", "`roshi walk`, healthy farm", _LARGE, rounds=5),
+        Reshard("reshard", "reshard from 2 to 3 instances a cluster", _LARGE, rounds=5),
         Export("export", "export", _LARGE),
     ]
     fewer, busy = "--read-strategy=SendQuorumReadQuorum", Dataset(15_000)
@@ -95,7 +95,7 @@ def _more() -> list[Workload]:
             )
         ),
         *jobs,
-        Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE),
+        Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE, rounds=5),
         ImportCsv("import-csv", "import a CSV", Dataset(20_000)),
         Import("import-export", "import an export", Dataset(20_000)),
         startup.Select("cli-select", "`roshi select`", Dataset(10), rounds=5),

@@ -49,9 +49,9 @@ class Reader:
         """A page of each key, newest first."""
         (batches := self._selects).in_flight += 1
         try:
-            if batches.busy and len(keys) == 1 and 0 < limit <= MAX_BATCHED_LIMIT:
+            if batches.busy and len(keys) == 1 and not offset and 0 < limit <= MAX_BATCHED_LIMIT:
                 group = self._routes.current().route(key := keys[0]), window, limit, max_bytes
-                if not offset and (found := await batches.join(group, key)):
+                if found := await batches.join(group, key):
                     return {key: found[key].copy()}, False, []
             read = self._start(keys)
             if limit:

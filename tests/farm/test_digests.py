@@ -99,3 +99,11 @@ async def test_a_rebuild_takes_its_dumps_with_the_digests(lab, member_bytes):
         assert a.calls("dump") == sets if member_bytes == 10 else sets < a.calls("dump") < 2 * sets
         assert (await walk(farm._coordinator, Pace(), Progress())).divergent == 0
         assert routes.current().route(keys[0]).copying_from is None
+
+
+async def test_dumps_have_their_checksum_where_snapshots_have_none(lab):
+    clusters = lab.clusters(1, 1, options=("--rdbchecksum", "no"))
+    async with Farm.connect(str(clusters)) as farm:
+        for score, instance in enumerate(clusters.instances):
+            instance.client.zadd("k+", {"m": score})
+        assert (await synchronise(farm._coordinator.routes, [b"k"])).divergent == {b"k"}

@@ -113,7 +113,7 @@ async def _read(keys: list[bytes], sink: Sink, drain: Drain, coverage: Coverage,
                         contested += [
                             new_event((key, *entry)) for entry in _above(digests.bound(key), stretch)
                         ]
-                    elif len(stretch) > 1 or key in bounded:
+                    elif len(stretch) != 1 or key in bounded:
                         agreed[key] = _rows(_above(digests.bound(key), stretch))
                     else:
                         agreed[key] = stretch[0][1].rows

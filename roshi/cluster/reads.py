@@ -207,7 +207,7 @@ class Feed(PageQuery):
 
     @staticmethod
     def stopped_at_quota(reply: Reply) -> bool:
-        return bool(reply.endswith(_AT_QUOTA))
+        return bool(reply.startswith(_PAGE) and reply.endswith(_AT_QUOTA))
 
     def keys_that_fit(self, reply: Reply) -> int:
         """Fewer than it has, if members are too large to merge them all in this call. Then it has no page."""

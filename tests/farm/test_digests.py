@@ -4,7 +4,8 @@ import shutil
 
 import pytest
 
-from roshi import Farm
+from roshi import Farm, UnavailableError
+from roshi.backup.export import Scope, export
 from roshi.cluster import keyspace
 from roshi.farm.replicas import Replicas
 from roshi.farm.sync import synchronise
@@ -107,3 +108,18 @@ async def test_dumps_have_their_checksum_where_snapshots_have_none(lab):
         for score, instance in enumerate(clusters.instances):
             instance.client.zadd("k+", {"m": score})
         assert (await synchronise(farm._coordinator.routes, [b"k"])).divergent == {b"k"}
+
+
+@pytest.mark.parametrize("allow_degraded", [True, False])
+async def test_an_export_loses_its_last_replica_after_the_digests(lab, allow_degraded):
+    instance = lab.instance()
+    async with Farm.connect(instance.address) as farm:
+        await farm.insert([("k", 1, "m")])
+        scope = Scope(keys=(b"k",), allow_degraded=allow_degraded)
+        # The sink is first called with the floors, before any set is read.
+        job = export(farm._coordinator.routes, Pace(), Progress(), lambda *_: instance.kill(), scope)
+        if allow_degraded:
+            assert not (await job).whole
+        else:
+            with pytest.raises(UnavailableError):
+                await job

@@ -1,4 +1,4 @@
-"""A feed's routes stop at a quota, and those that have more of the page are read again."""
+"""A feed's routes stop at a quota, and if one has more of the page, all are read again."""
 
 import random
 
@@ -97,10 +97,45 @@ async def test_a_member_that_rises_between_the_trips_is_shown_once(farm, between
     assert (await farm.feed(KEYS, limit=LIMIT)).events == [risen, *newest][:LIMIT]
 
 
-async def test_deletes_between_the_trips_do_not_shorten_the_page(farm, between_trips):
-    newest = await lopsided(farm)
-    between_trips.append(lambda: farm.delete(newest))
-    events = (await farm.feed(KEYS, limit=LIMIT)).events
-    assert len(set(events)) == LIMIT
-    old = [event.score for event in events if event.member == b"old"]
-    assert old == list(range(len(KEYS) - 1, len(KEYS) - 1 - len(old), -1))
+async def test_a_page_shows_one_state_of_a_key(farm, between_trips):
+    first, *others = await lopsided(farm)
+    later = Event(first.key, 2_000, b"later")
+
+    async def replace():
+        await farm.clear([(first.key, 1_500)])
+        await farm.insert([later])
+
+    between_trips.append(replace)
+    assert (await farm.feed(KEYS, limit=LIMIT)).events == [later, *others][:LIMIT]
+
+
+async def test_a_poll_does_not_pass_over_a_write_to_a_route_that_was_read_earlier(farm, between_trips):
+    busy = keys_of_one_route(farm)
+    quiet = next(key for key in KEYS if key not in busy)
+    await farm.insert(written := [Event(key, 1 + n, b"m") for n, key in enumerate(busy[:38])])
+
+    async def write():
+        for event in Event(quiet, 100, b"first"), Event(busy[0], 101, b"second"):
+            await farm.insert([event])
+            written.append(event)
+
+    between_trips.append(write)
+    assert (await farm.feed(KEYS, after=Cursor(0), limit=40)).events == written[::-1]
+
+
+async def test_a_route_that_dies_between_the_trips_leaves_the_others_a_full_page(
+    farm, clusters, between_trips
+):
+    await lopsided(farm)
+    lost = keys_of_one_route(farm)
+    addresses = {node.address for node in farm._coordinator.routes.current().route(lost[0]).nodes}
+
+    async def kill():
+        for instance in clusters.instances:
+            if instance.address in addresses:
+                instance.kill()
+
+    between_trips.append(kill)
+    page = await farm.feed(KEYS, limit=LIMIT)
+    assert page.unavailable == lost
+    assert [event.key for event in page.events] == [key for key in KEYS[::-1] if key not in lost][:LIMIT]

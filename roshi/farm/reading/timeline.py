@@ -4,8 +4,8 @@ Each route gives a page of its own keys, and most often the first pages hold the
 that ends too early leaves a *stream*: keys that have more to give. The stream that is furthest
 behind is read next, and the events that lie before it are final.
 
-At first, a route stops at a quota: a little more than its share of the answer. The few routes that
-turn out to have more are read again from the start, which cannot miss a member whose score rises.
+At first, a route stops at a quota: a little more than its share of the answer. In the few reads where
+that is too little, all starts over without a quota, so that the answer still comes from one round trip.
 """
 
 from bisect import bisect_left
@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, Feed
 from roshi.events import Event, Window
-from roshi.farm.disputes import slots
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.merging import true_page
 from roshi.farm.reading.read import Read
@@ -37,7 +36,6 @@ class _Stream(NamedTuple):
     keys: list[bytes]
     window: Window
     depth: int
-    at_quota: bool = False
 
 
 class Timeline:
@@ -55,8 +53,6 @@ class Timeline:
         self._last: Event | None = None
         #: Only this one shares a call with many others, so a timeline is put off once at most.
         self._first_trip = True
-        #: Whether some pending events may be read a second time.
-        self._rereading = False
         if len(keys) > MAX_KEYS_PER_WAVE:  # keys of one route stay together, so that jobs stay few
             keys = list(chain.from_iterable(part for _, part in read.split(keys)[1]))
         self._streams = _portions(_Stream(keys, window, self._wanted), MAX_KEYS_PER_WAVE)
@@ -85,15 +81,13 @@ class Timeline:
         all_keys = len(stream.keys) if one_trip_may_do else 0
         query = partial(Feed, window, read.floors, depth, reply_bytes, self._first_trip, all_keys)
         self._first_trip = False
-        for ask in await read.ask(parts, query):
+        for ask in (asks := await read.ask(parts, query)):
             await self._take(ask, _Stream(ask.query.keys, stream.window, depth))
         self._window.sort(pending)
         del pending[self._wanted :]
         final = self._prune() if self._streams else len(pending)
-        if all_keys and (again := [key for each in self._streams if each.at_quota for key in each.keys]):
-            self._streams = [each for each in self._streams if not each.at_quota]
-            self._streams.append(stream._replace(keys=again))
-            self._rereading = True
+        if self._streams and any(Feed.stopped_at_quota(reply) for ask in asks for reply in ask.replies):
+            self._streams, self._pending, self._last = [stream], [], None
             return []
         return self._release(final)
 
@@ -108,11 +102,7 @@ class Timeline:
                 # Starting over, deeper, cannot miss a member whose score rises meanwhile.
                 self._streams.append(stream._replace(depth=min(_DEEPER * stream.depth, deepest)))
                 return
-            at_quota = any(map(Feed.stopped_at_quota, ask.replies))
-            self._streams.append(_Stream(stream.keys, stream.window.past(horizon), stream.depth, at_quota))
-        if self._rereading:
-            fresh = slots(events)
-            self._pending[:] = [event for event in self._pending if (event.key, event.member) not in fresh]
+            self._streams.append(stream._replace(window=stream.window.past(horizon)))
         self._pending += events
 
     def _prune(self) -> int:
@@ -143,7 +133,7 @@ def _deepest(jobs: int) -> int:
 
 
 def _portions(stream: _Stream, size: int) -> list[_Stream]:
-    keys, window, depth, _ = stream
+    keys, window, depth = stream
     return [_Stream(keys[at : at + size], window, depth) for at in range(0, len(keys), size)]
 
 

@@ -71,7 +71,7 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
     before = await on_current_view(routes, partial(_digests, key))
     outcome = await synchronise(routes, [key], Mode.COMPARE)
     behind, failures = set(outcome.behind), outcome.failures
-    if behind:
+    if outcome.divergent:
         lasting, more_failures = await on_current_view(routes, partial(_still_behind, key))
         failures |= more_failures
         found.changing = before != await on_current_view(routes, partial(_digests, key))

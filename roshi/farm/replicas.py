@@ -56,9 +56,11 @@ class Replicas:
                 raise outcome
         return results
 
-    async def look_up(self, members: dict[bytes, list[bytes]]) -> dict[Link, dict[Slot, State | None]]:
+    async def look_up(
+        self, members: dict[bytes, list[bytes]], links: Iterable[Link] | None = None
+    ) -> dict[Link, dict[Slot, State | None]]:
         lookup = Lookup(members, list(members))
-        replies = await self.each(lambda link: link.run(lookup.job, self.fence))
+        replies = await self.each(lambda link: link.run(lookup.job, self.fence), links)
         return {link: lookup.states(reply) for link, reply in replies.items()}
 
     async def offer(self, offers: dict[Link, list[Event]], deleted: bool, *, pipelined: bool = False) -> None:

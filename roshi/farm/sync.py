@@ -15,6 +15,7 @@ from math import inf
 from roshi.cluster.writes import Purge
 from roshi.errors import FullError, InstanceError
 from roshi.events import Event, new_event
+from roshi.farm.behind import keys_behind
 from roshi.farm.replicas import Replicas, on_current_view
 from roshi.farm.restore import restore_missing
 from roshi.farm.routes import Routes, View
@@ -39,7 +40,7 @@ class Mode(Enum):
 class Outcome:
     """`unchecked` keys had a replica that failed; `foreign` ones have another type in their place.
 
-    `behind` has, by address, the keys that an instance lacked something of. `largest` is (events, key).
+    `behind` has, by address, the keys of which an instance lacked a write. `largest` is (events, key).
     """
 
     divergent: set[bytes] = field(default_factory=set)
@@ -54,12 +55,15 @@ class Outcome:
     tombstones_dropped: int = 0
     sets: int = 0
 
-    def note_behind(self, link: Link, keys: Iterable[bytes], *, repaired: bool) -> None:
-        if found := set(keys):
-            self.behind.setdefault(link.address, set()).update(found)
-            self.divergent |= found
-            if not repaired:
-                self.unrepaired |= found
+    def note_lacking(
+        self, link: Link, keys: Iterable[bytes], *, repaired: bool, behind: set[bytes] | None = None
+    ) -> None:
+        """A replica lacked entries of these keys. `behind` has fewer if it held better ones for some."""
+        self.divergent |= (found := set(keys))
+        if not repaired:
+            self.unrepaired |= found
+        if behind := found if behind is None else behind:
+            self.behind.setdefault(link.address, set()).update(behind)
 
 
 async def synchronise(routes: Routes, keys: list[bytes], mode: Mode = Mode.REPAIR) -> Outcome:
@@ -137,7 +141,7 @@ class _Sync:
             keys = digests.untidy.intersection(floors).union(*lower.values())
             await self._replicas.purge({key: Purge(floor=floors[key]) for key in keys})
         for link, behind in lower.items():
-            self._outcome.note_behind(link, behind, repaired=self._repaired(link))
+            self._outcome.note_lacking(link, behind, repaired=self._repaired(link))
 
     async def _merge(self, digests: Digests) -> set[bytes]:
         """Returns the keys that entries were offered for."""
@@ -145,7 +149,7 @@ class _Sync:
         self._replicas.route.copying_from = None
         if self._writes and not digests.all_equal:
             for link, keys in (await restore_missing(self._replicas, digests)).items():
-                self._outcome.note_behind(link, keys, repaired=True)
+                self._outcome.note_lacking(link, keys, repaired=True)
         if not digests.all_equal:
             for deleted in (True, False):
                 differing |= await self._exchange(digests, deleted)
@@ -166,10 +170,15 @@ class _Sync:
                         differing.add(key)
                         for link in version.links:
                             offers.setdefault(link, []).extend(events)
+            behind = {link: await self._behind(link, events, deleted) for link, events in offers.items()}
             if self._writes:
                 await self._replicas.offer(offers, deleted)
             for link, events in offers.items():
-                self._outcome.note_behind(
-                    link, (event.key for event in events), repaired=self._repaired(link)
-                )
+                keys = (event.key for event in events)
+                self._outcome.note_lacking(link, keys, repaired=self._repaired(link), behind=behind[link])
         return differing
+
+    async def _behind(self, link: Link, lacking: list[Event], deleted: bool) -> set[bytes]:
+        known = {event.key for event in lacking} & self._outcome.behind.get(link.address, set())
+        rest = [event for event in lacking if event.key not in known]
+        return known | await keys_behind(self._replicas, link, rest, deleted)

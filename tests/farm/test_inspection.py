@@ -7,6 +7,7 @@ from roshi.events import Event
 from roshi.farm import inspection
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
+from roshi.farm.sync import synchronise
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.settings import PoolSettings
 
@@ -35,3 +36,17 @@ async def test_writes_on_their_way_are_no_difference_and_hide_none(lab, max_size
         writer.cancel()
     assert (found.changing, found.agree) == (True, not damaged)
     assert [replica.behind for replica in found.replicas] == [False, False, damaged]
+
+
+@pytest.mark.parametrize(("stale", "current"), ["+-", "-+", "++", "--"])
+async def test_only_the_replica_with_the_older_version_is_behind(lab, monkeypatch, stale, current):
+    monkeypatch.setattr(inspection, "SETTLING_S", 0)
+    clusters = lab.clusters(1, 1, 1)
+    a, b, c = clusters.instances
+    async with Coordinator(PoolSettings(parse_farm(str(clusters))), FarmSettings()) as farm:
+        for instance, sign, score in (a, current, 2), (b, stale, 1), (c, current, 2):
+            instance.client.zadd(f"k{sign}", {"m": score})
+        found = await inspection.inspect_key(farm.routes, b"k")
+        assert [replica.behind for replica in found.replicas] == [False, True, False]
+        assert (await synchronise(farm.routes, [b"k"])).behind == {b.address: {b"k"}}
+    assert clusters.contents() == [{f"k{current}".encode(): {b"m": 2}}] * 3

@@ -37,10 +37,10 @@ def check_unit(unit: Unit) -> Unit:
     return unit
 
 
-def check_counts(**values: object) -> None:
+def check_counts(least: int = 0, /, **values: object) -> None:
     for name, value in values.items():
-        if isinstance(value, bool) or not isinstance(value, int) or value < 0:
-            raise InputError(f"{name} must be an integer, 0 or more")
+        if isinstance(value, bool) or not isinstance(value, int) or value < least:
+            raise InputError(f"{name} must be an integer, {least} or more")
 
 
 def to_name(value: object, field: str) -> bytes:
@@ -64,8 +64,10 @@ def to_keys(keys: Keys) -> list[bytes]:
 
 
 def score_of(value: object, unit: Unit) -> float:
-    if not isinstance(value, datetime):
+    if isinstance(value, int | float):
         return to_score(value)
+    if not isinstance(value, datetime):
+        raise InputError(f"score must be a number (int or float) or a datetime, not {type(value).__name__}")
     if value.utcoffset() is None:
         raise InputError("a datetime needs a time zone, as in datetime.now(UTC)")
     # Integers up to the one division, so that a whole millisecond is a whole score.

@@ -1,5 +1,6 @@
 import itertools
 import math
+from decimal import Decimal
 
 import pytest
 
@@ -41,3 +42,8 @@ def test_a_bad_event_is_named(event, cause):
 
 def test_users_text_is_made_inert():
     assert printable(b"Zo\xc3\xab \x1b[31m\n\xff\xe2\x80\xae") == "Zoë \\x1b[31m\\n\\xff\\u202e"
+
+
+def test_a_score_of_another_type_is_named():
+    with pytest.raises(InputError, match=r"\(int or float\) or a datetime, not Decimal"):
+        to_events([("k", Decimal("1.5"), "m")])

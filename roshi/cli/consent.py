@@ -31,5 +31,7 @@ async def confirm(question: str) -> None:
 
     print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
     threading.Thread(target=listen, daemon=True).start()
-    if (await answer).strip().lower() not in (b"y", b"yes"):
+    if not (said := await answer).endswith(b"\n"):
+        print(file=sys.stderr)
+    if said.strip().lower() not in (b"y", b"yes"):
         raise StoppedError("not confirmed, so nothing was changed (--yes skips the question)")

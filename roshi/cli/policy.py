@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from roshi.cli.consent import Yes, confirm, overrule
-from roshi.cli.console import print_json, run
+from roshi.cli.console import print_json, run, warn
 from roshi.cli.groups import Group, Json, expand_groups
 from roshi.cli.logs import log_options
 from roshi.cli.options import HASH_HELP, Connection, Redis
@@ -26,6 +26,7 @@ from roshi.reshard import amend
 from roshi.text import DURATION_UNITS, duration, plural, printable, quoted
 
 NONE = "none"
+_LIMITS = ("max_size", "max_age_s", "max_ahead_s")
 _DURATION_PART = rf"(\d{{1,12}}(?:\.\d+)?)([{''.join(DURATION_UNITS)}])"
 
 app = typer.Typer(help="Set caps and retention for the keys with a prefix.", rich_markup_mode=None)
@@ -81,7 +82,11 @@ def set_(
     yes: Yes = False,
     force: Annotated[bool, Option("--force", help="Go ahead although the unit looks wrong.")] = False,
 ) -> None:
-    """Set limits for the keys with a prefix. Those not given stay as they are. The longest prefix wins."""
+    """Set limits for the keys with a prefix.
+
+    The limits that this prefix already has stay, unless you give them. A key follows only the
+    policy with the longest prefix, which inherits nothing from a shorter one.
+    """
     limits: dict[str, Any] = {}
     if max_size is not None:
         limits["max_size"] = _size(max_size)
@@ -91,8 +96,10 @@ def set_(
         limits["max_ahead_s"] = _seconds(max_ahead, "--max-ahead")
     if unit is not None:
         limits["unit"] = one_of(unit, [*UNITS_PER_SECOND], "unit")
-    if not limits or limits.get("max_age_s") == 0:
-        raise ConfigError("give --max-size, --max-ahead, or a --max-age above 0")
+    if not limits:
+        raise ConfigError("give a limit: --max-size, --max-age or --max-ahead")
+    if limits.get("max_age_s") == 0:
+        raise ConfigError("--max-age must be above 0")
     raw = os.fsencode(prefix)
 
     def changed(policies: Policies) -> Policies:
@@ -137,11 +144,13 @@ def _change(
                 f"{effect.removed / effect.events:.1%} of the events would go for good: "
                 f"{effect.removed:,} of {effect.events:,}, in a sample of {plural(effect.keys, 'key')}"
                 if effect.events
-                else "no event would go: none was found that this applies to",
+                else "no event would go: the sample found none that this policy applies to",
                 flush=True,
             )
             if threats := _threats(topology, prefix, after, farm.pool.now_s()):
-                print(f"in the sample or not, these keys would lose {' and '.join(threats)}", flush=True)
+                print(f"all keys that it applies to would lose {' and '.join(threats)}", flush=True)
+            if lifted := _no_longer_inherited(topology.policies.find(prefix), after.find(prefix)):
+                warn(lifted)
             if effect.misread:
                 overrule([f"most of these scores look like times in {effect.misread}: check --unit"], force)
             if not yes and (always_ask or effect.removed or threats):
@@ -162,6 +171,18 @@ def _threats(topology: Topology, prefix: bytes, policies: Policies, now_s: float
     if floor is not None and (old_floor is None or floor > old_floor):
         threats.append(f"all events older than {duration(after.max_age_s or 0)}")
     return threats
+
+
+def _no_longer_inherited(before: Policy, after: Policy) -> str | None:
+    """A longer prefix takes its keys out of a shorter one's policy, which can bring expired events back."""
+    limits = {name: getattr(before, name) for name in _LIMITS if getattr(after, name) is None}
+    lifted = Policy(unit=before.unit, **limits)
+    if len(after.prefix) <= len(before.prefix) or lifted == Policy(unit=before.unit):
+        return None
+    return (
+        f"these keys stop following the policy for {quoted(before.prefix)}, and inherit nothing from it: "
+        f"to keep its limits, add {lifted}"
+    )
 
 
 def list_(pool: Pool, json: Json = False) -> None:

@@ -22,7 +22,7 @@ from roshi.pool.placement.layout import MODULO
 from roshi.pool.settings import PoolSettings
 from roshi.reshard.course import Kind
 from roshi.reshard.operation import Operation
-from roshi.reshard.plan import Wish
+from roshi.reshard.plan import Wish, dead_addresses
 from roshi.text import plural, quoted
 from roshi.walker.pace import Pace
 
@@ -121,6 +121,11 @@ async def _reshard(farm: Coordinator, wish: Wish, manner: _Manner) -> dict[str, 
     pace = Pace(manner.rate)
     if wish.target:
         wish = replace(wish, target=await farm.pool.dialer.with_users(wish.target))
+    members = [instance for layout in farm.pool.topology.layouts for instance in layout.instances]
+    for name in wish.dead:
+        if not dead_addresses(members, (name,)):
+            known = ", ".join(dict.fromkeys(instance.name for instance in members))
+            warn(f"--dead {quoted(name)} has no effect, since it is not in the farm. Its instances: {known}")
     operation = await Operation.prepare(farm, wish, abort=manner.abort, accept_loss=manner.accept_loss)
     if operation is None:
         return {"state": "no reshard is under way" if manner.abort else "nothing to change"}

@@ -47,7 +47,7 @@ class Calls(Generic[S]):
     def feed(
         self, keys: Keys, limit: int, before: Place, after: Place, since: Score | None, until: Score | None
     ) -> Call[Page[S]]:
-        check_counts(limit=limit)
+        check_counts(1, limit=limit)
         places = {"before": self._place(before, "before"), "after": self._place(after, "after")}
         body = self._query(keys, since, until, limit=limit, **places)
         return self.servers.ask("feed", body, self._answers.page)
@@ -80,7 +80,9 @@ class Calls(Generic[S]):
                 if not written:
                     raise
                 # The server numbers the rows of each batch from 0.
-                progress = f"in the batch that starts at {noun} {written}; the {noun}s before it were written"
+                progress = (
+                    f"counting from {noun} {written}, where this batch starts; earlier batches were written"
+                )
                 raise type(error)(f"{error} ({progress})") from None
             written += count
         return written
@@ -112,7 +114,7 @@ class Pager(Generic[S]):
         bounds: tuple[Score | None, Score | None],
         allow_degraded: bool,
     ) -> None:
-        check_counts(page_size=page_size)
+        check_counts(1, page_size=page_size)
         self._calls: Calls[S] = calls
         self._keys, self._size, self._allow_degraded = to_keys(keys), page_size, allow_degraded
         (self._before, self._after), self._bounds = places, bounds

@@ -72,6 +72,8 @@ def of_transport(url: str, error: BaseException) -> RoshiError:
             return UnavailableError(f"{url}: timed out")
         if flaw := getattr(cause, "verify_message", None):  # an ssl.SSLCertVerificationError
             return ConfigError(f"{url}: its certificate is not trusted: {flaw}")
+        if getattr(cause, "reason", None) == "WRONG_VERSION_NUMBER":  # an ssl.SSLError
+            return UnavailableError(f"{url}: the server does not speak TLS: try http://")
         if isinstance(cause, ConnectionError) and cause.errno:
             detail = os.strerror(cause.errno)
         elif isinstance(cause, OSError) and cause.errno and cause.strerror:

@@ -164,6 +164,7 @@ class Pool:
         by_layout = [self.settings.differences(layout) for layout in found.layouts]
         if found.epoch and all(by_layout):  # during a reshard, the settings may be those from before it
             log.warning(
-                "the stored topology wins over the settings, which differ in %s; `roshi reshard` changes it",
+                "the stored topology wins over the settings, which differ in %s: "
+                "correct the settings, or change the farm with `roshi reshard`",
                 " and ".join(by_layout[-1]),
             )

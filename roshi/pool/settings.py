@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from roshi.errors import ConfigError
+from roshi.pool.connections.address import spell_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.placement.hashing import MODULO_HASHES
 from roshi.pool.placement.instances import FarmSpec
@@ -54,8 +55,12 @@ class PoolSettings:
             for name in ("sharding", "max_size")
             if (mine := getattr(self, name)) not in (None, getattr(stored, name))
         ]
+        theirs = {frozenset((i.address, i.weight) for i in c.instances) for c in stored.clusters}
         mine = {frozenset((i.address, i.weight) for i in cluster) for cluster in self.spec.clusters}
-        if mine != {frozenset((i.address, i.weight) for i in c.instances) for c in stored.clusters}:
-            addresses = ";".join(",".join(cluster.addresses.values()) for cluster in stored.clusters)
-            found.append(f"the instances or their weights (stored: {addresses})")
+        only_a_way_in = len(self.spec.instances) == 1 and self.spec.instances[0].address in {
+            instance.address for instance in stored.instances
+        }
+        if mine != theirs and not only_a_way_in:
+            spelled = spell_farm(cluster.instances for cluster in stored.clusters)
+            found.append(f"the instances or their weights (stored: {spelled})")
         return found

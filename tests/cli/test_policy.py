@@ -65,6 +65,17 @@ def test_a_removal_that_tightens_a_limit_asks_whatever_the_sample_shows(clusters
     assert "would lose all but their newest 5 events and all events older than 30d" in declined.stdout
 
 
+def test_a_longer_prefix_is_told_that_it_inherits_nothing(clusters):
+    run("init", "--redis", clusters)
+
+    def said(prefix, *limits):
+        return policy(clusters, "set", prefix, *limits, "--yes").stderr
+
+    assert "inherit" not in said("box:", "--max-age", "30d", "--max-size", 5)
+    assert "to keep its limits, add --max-age 30d --unit s" in said("box:vip:", "--max-size", 9)
+    assert "inherit" not in said("box:new:", "--max-size", 9, "--max-age", "9d")
+
+
 def test_export_and_keys_take_a_prefix_literally(clusters):
     rows = "".join(f"{key},1,m\n" for key in ("a*[1]", "a*[1]x", "ab1", "b"))
     run("import", "-", "--redis", clusters, stdin=b"key,score,member\n" + rows.encode())

@@ -147,7 +147,7 @@ def test_writes_are_split_to_fit_a_small_server(lab, clusters):
     with Client(small.url, max_events=5, max_body_bytes=1000) as client:
         assert client.insert(many + large) == 17
         assert list(client.iter_feed("small")) == (many + large)[::-1]
-        with pytest.raises(InputError, match=r"event 2: member is longer.*starts at event 10"):
+        with pytest.raises(InputError, match=r"event 2: member is longer.*counting from event 10"):
             client.delete([*many, ("small", 1, "x" * 401)])
 
 

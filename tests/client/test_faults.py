@@ -94,6 +94,12 @@ async def test_https(lab, clusters, tmp_path):
             await client.feed("tls")
 
 
+def test_https_to_a_plain_server(server):
+    with Client(server.url.replace("http:", "https:"), retries=0) as client:
+        with pytest.raises(UnavailableError, match="does not speak TLS: try http://"):
+            client.feed("k")
+
+
 def test_lost_replicas_never_look_empty(lab):
     clusters = lab.clusters(2, 1, 1)
     keys = [b"key%d" % number for number in range(20)]

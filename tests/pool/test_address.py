@@ -36,6 +36,7 @@ def test_every_form_of_an_instance():
         ("a:1;redis://A:1", "address a:1 appears more than once"),
         ("a:1?name=x,b:1?name=x", "name x appears more than once"),
         ("a:1,b", "instance 2 of cluster 1 needs a host and a port"),
+        ("a:1 b:2", "between instances, not a space"),
         ("a:99999", "needs a host and a port"),
         ("a:1?weight=nan", "needs a weight"),
         ("a:1?wieght=2", "has an option other than"),

@@ -6,9 +6,11 @@ import json
 import pytest
 
 from roshi import ConfigError, Farm, UnavailableError
+from roshi.pool.connections.address import parse_farm
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import ClusterLayout, Layout
 from roshi.pool.placement.slices import SliceMap
+from roshi.pool.settings import PoolSettings
 from roshi.pool.topology.record import Change, Step, Topology
 from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
@@ -68,6 +70,15 @@ async def test_the_stored_topology_wins_and_one_instance_finds_it(lab, caplog):
         assert len((await farm.feed([f"k{n}" for n in range(10)], limit=99)).events) == 40
     assert "max_size 1 (stored: 50)" in caplog.text
     assert "roshi reshard" in caplog.text
+
+
+def test_settings_that_list_one_member_do_not_differ_and_others_are_told_the_weights():
+    stored = PoolSettings(parse_farm("a:1,b:1?weight=2;c:1")).layout()
+    assert PoolSettings(parse_farm("b:1")).differences(stored) == []
+    for farm in ("a:1,b:1;c:1", "z:1"):
+        assert PoolSettings(parse_farm(farm)).differences(stored) == [
+            "the instances or their weights (stored: a:1,b:1?weight=2;c:1)"
+        ]
 
 
 async def test_it_is_put_back_on_an_instance_that_restarts_empty(lab, caplog):

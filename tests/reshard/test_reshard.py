@@ -115,6 +115,8 @@ def test_a_dead_instance(lab, fate):
         refused = run(*command(before, target), check=False)
         assert refused.returncode != 0
         assert "--dead" in refused.stderr
+        misspelt = run(*command(before, target, "--dead", "y"), check=False)
+        assert "--dead 'y' has no effect, since it is not in the farm. Its instances: x, " in misspelt.stderr
         reshard(before, target, "--dead", "x")
     assert_holds(clusters, traffic, server)
 

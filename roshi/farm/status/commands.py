@@ -2,9 +2,8 @@
 
 import shlex
 from collections.abc import Iterable
-from urllib.parse import quote
 
-from roshi.pool.connections.address import parse_endpoint
+from roshi.pool.connections.address import parse_endpoint, spell_farm
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import MODULO, Layout
 
@@ -22,23 +21,9 @@ def word(value: bytes) -> str | None:
     return f"$'{''.join(plain)}'"
 
 
-def _spell(instance: Instance) -> str:
-    options = {
-        "name": instance.name != instance.address and instance.name,
-        "weight": instance.weight != 1 and repr(instance.weight).removesuffix(".0"),
-        "zone": instance.zone,
-    }
-    query = "&".join(f"{name}={quote(value, safe=':/')}" for name, value in options.items() if value)
-    url = instance.address
-    if instance.user:  # with no password, a process tries those that it knows
-        scheme, _, place = url.rpartition("://")
-        url = f"{scheme or 'redis'}://{quote(instance.user, safe='')}:@{place}"
-    return url + (query and ("&" if "?" in url else "?") + query)
-
-
 def farm_string(clusters: Iterable[Iterable[Instance]]) -> str:
     """Quoted for the shell."""
-    return shlex.quote(";".join(",".join(map(_spell, cluster)) for cluster in clusters))
+    return shlex.quote(spell_farm(clusters))
 
 
 def farm_options(layout: Layout) -> str:

@@ -1,6 +1,7 @@
 """Farm strings: `a:1,b:2;c:3` is two clusters, the first of two instances."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -61,6 +62,7 @@ class FarmString(FarmSpec):
 
 def parse_farm(text: str) -> FarmString:
     """White space is ignored. An empty cluster and a repeated address or name are errors."""
+    spaced = re.search(r":\d+\s+[\w\[]", text)
     text = "".join(text.split())
     if not text:
         raise ConfigError("no Redis instances given: expected something like 'a:6379,b:6379;c:6379'")
@@ -77,6 +79,7 @@ def parse_farm(text: str) -> FarmString:
                 # A stray separator can leave part of a password in any item, so none is shown.
                 secret = "@" in text or "password" in text
                 hint = " (percent-encode , ; / ? # and @ in a password)" if secret else f": {quoted(item)}"
+                hint += " (put , or ; between instances, not a space)" * bool(spaced)
                 raise ConfigError(f"instance {position} of cluster {number} {error}{hint}") from None
             instances.append(instance)
             if login:
@@ -96,6 +99,25 @@ def parse_farm(text: str) -> FarmString:
         if repeated := next((value for value in values if values.count(value) > 1), None):
             raise ConfigError(f"the {what} {repeated} appears more than once")
     return spec
+
+
+def spell_farm(clusters: Iterable[Iterable[Instance]]) -> str:
+    """The farm string of these instances. It holds no password."""
+    return ";".join(",".join(map(_spell, cluster)) for cluster in clusters)
+
+
+def _spell(instance: Instance) -> str:
+    options = {
+        "name": instance.name != instance.address and instance.name,
+        "weight": instance.weight != 1 and repr(instance.weight).removesuffix(".0"),
+        "zone": instance.zone,
+    }
+    query = "&".join(f"{name}={quote(value, safe=':/')}" for name, value in options.items() if value)
+    url = instance.address
+    if instance.user:  # with no password, a process tries those that it knows
+        scheme, _, place = url.rpartition("://")
+        url = f"{scheme or 'redis'}://{quote(instance.user, safe='')}:@{place}"
+    return url + (query and ("&" if "?" in url else "?") + query)
 
 
 @lru_cache(MAX_INSTANCES)

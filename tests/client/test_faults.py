@@ -95,9 +95,9 @@ async def test_https(lab, clusters, tmp_path):
 
 
 def test_https_to_a_plain_server(server):
-    with Client(server.url.replace("http:", "https:"), retries=0) as client:
-        with pytest.raises(UnavailableError, match="does not speak TLS: try http://"):
-            client.feed("k")
+    client = Client(server.url.replace("http:", "https:"), retries=0)
+    with client, pytest.raises(UnavailableError, match="does not speak TLS: try http://"):
+        client.feed("k")
 
 
 def test_lost_replicas_never_look_empty(lab):

@@ -125,3 +125,26 @@ async def test_the_fence(link, instance, stored, callers, error):
     plain = link.run(plain_job(1, b"ECHO plain\r\n", 1), callers)
     replies = await asyncio.gather(echo(link, 1, callers), plain, return_exceptions=True)
     assert list(map(type, replies)) == [error, error] if error else replies == [1, [b"plain"]]
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+async def test_it_closes_at_any_moment_of_a_dial(instance, frozen):
+    """On Python 3.11, the `wait_for` in redis-py swallows a cancellation that comes as its send ends."""
+    dialer, wires = Dialer(parse_farm(instance.address), ConnectionSettings(timeout_s=600)), []
+
+    async def dial(address):
+        wires.append(await dialer.dial(address))
+        return wires[-1]
+
+    if frozen:
+        instance.freeze()
+    for turns in range(40):
+        link = Link(instance.address, dial, lambda _: None)
+        call = echo(link, 0)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        async with asyncio.timeout(20):
+            await link.close()
+        await asyncio.gather(call, return_exceptions=True)
+        assert all(wire.closed for wire in wires)
+    instance.thaw()

@@ -161,9 +161,9 @@ class Link:
         self._fail("the connection was closed")
         if self._wire:
             self._wire.close("the connection was closed")
-        if self._dialing:
-            self._dialing.cancel()
-            await asyncio.wait([self._dialing])
+        # On Python 3.11, redis-py swallows a cancellation that comes just as a send ends.
+        while (dialing := self._dialing) and dialing.cancel():
+            await asyncio.wait([dialing], timeout=MIN_PROBE_DELAY_S)
 
     async def _await(self, submit: Callable[[Sink], None]) -> Any:
         future = self._loop.create_future()
@@ -328,6 +328,9 @@ class Link:
             except ConnectionError as error:
                 self._go_down(str(error))
                 continue
+            if self._closed:
+                wire.close("the connection was closed")
+                return
             if not wire.closed:
                 wire.on_close, self._wire = self._on_close, wire
         self.fault = self._dialing = None

@@ -54,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scale", type=float, default=1, help="multiplies the number of keys; default: 1")
     add("--workers", type=int, help="processes of our server and the base's; default: their own")
     add("--no-ceiling", action="store_true", help="leave out the runs of Redis alone")
+    add("--compression", action="store_true", help="run the instances with `rdbcompression yes`")
     add("--redis-server", metavar="FILE", help="or `bundled`; default: the one on PATH, or else the bundled")
     add("--json", type=Path, metavar="FILE", help="holds every round's figures; default: build/bench.json")
     add("--chart", type=Path, metavar="FILE", help="save the file's ratios to the original as SVG")
@@ -105,6 +106,7 @@ def _setting(options: argparse.Namespace) -> tuple[Setting, dict[str, str]]:
         "workers": str(options.workers or "the default"),
         "seconds in a load's round": f"{options.seconds:g}",
         "scale": f"{options.scale:g}",
+        "rdbcompression": "yes" if options.compression else "no",
         OURS: machine.revision(),
     }
     if options.base:
@@ -116,7 +118,7 @@ def _setting(options: argparse.Namespace) -> tuple[Setting, dict[str, str]]:
                 raise ValueError(f"{options.peer} has no program {program}")
         sides.append(Side(ORIGINAL, options.peer.resolve()))
     by_name = {side.name: side for side in sides}
-    how = options.seconds, options.rounds, options.scale, not options.no_ceiling
+    how = options.seconds, options.rounds, options.scale, not options.no_ceiling, options.compression
     return Setting(by_name, binary, cache.folder(), *how), about
 
 

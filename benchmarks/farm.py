@@ -21,7 +21,6 @@ SHAPE = (2, 2, 2)
 QUORUM = 2
 _HASH = "murmur3"
 _BATCH_NAMES = 1_000
-_OPTIONS = ("--rdbcompression", "no")
 _EACH_SET = "local found = {} for i, name in ipairs(redis.call('KEYS', ARGV[1])) do "
 _EACH_SET += "found[i] = redis.call(ARGV[2], name) end return found"
 
@@ -45,9 +44,10 @@ def digests(instance: Instance) -> dict[bytes, bytes]:
 class Farm:
     """New, empty instances. The side's own program founds the farm, in its own format, before `fill`."""
 
-    def __init__(self, lab: Lab, binary: Path, sharding: str, cache: Path) -> None:
+    def __init__(self, lab: Lab, binary: Path, sharding: str, cache: Path, compression: bool) -> None:
         self.lab, self.sharding, self._binary, self._cache = lab, sharding, binary, cache
-        self.clusters = lab.clusters(*SHAPE, binary=binary, options=_OPTIONS)
+        self._options = ("--rdbcompression", "yes" if compression else "no")
+        self.clusters = lab.clusters(*SHAPE, binary=binary, options=self._options)
         self._layout = Layout.first(parse_farm(str(self.clusters)), sharding, _HASH, MAX_SIZE)
         self._by_address = {instance.address: instance for instance in self.clusters.instances}
         self._restores: dict[Instance, bytes] = {}
@@ -66,7 +66,7 @@ class Farm:
         return {instance: b"".join(batch) for instance, batch in batches.items()}
 
     def fill(self, data: Dataset) -> None:
-        scratch = self.lab.instance(*_OPTIONS, binary=self._binary)
+        scratch = self.lab.instance(*self._options, binary=self._binary)
         sets = dumps(data, scratch, self._cache).items()
         scratch.kill()
         self._restores = self.spread(
@@ -85,7 +85,7 @@ class Farm:
     def grown(self, size: int) -> Clusters:
         """Its clusters, with new instances up to this size. They join by a reshard."""
         more = [size - len(cluster) for cluster in self.clusters]
-        spares = self.lab.clusters(*more, binary=self._binary, options=_OPTIONS)
+        spares = self.lab.clusters(*more, binary=self._binary, options=self._options)
         return Clusters([*old, *new] for old, new in zip(self.clusters, spares, strict=True))
 
     @property

@@ -36,6 +36,7 @@ class Setting:
     rounds: int | None = None
     scale: float = 1
     ceiling: bool = True
+    compression: bool = False
 
 
 class Contender(NamedTuple):
@@ -68,7 +69,7 @@ class Workload:
         return replace(self, data=self.data.scaled(factor))
 
     def farm(self, setting: Setting, lab: Lab) -> Farm:
-        return Farm(lab, setting.redis_server, self.sharding, setting.cache)
+        return Farm(lab, setting.redis_server, self.sharding, setting.cache, setting.compression)
 
     def filled(self, setting: Setting, side: Side, lab: Lab) -> Farm:
         """A farm that the side has founded, with the data and no server."""

@@ -26,7 +26,7 @@ def script(load, protocol):
 @pytest.fixture(scope="module")
 def served():
     with new_lab() as lab:
-        farm = Farm(lab, default_binary(), "slicing", lab.folder)
+        farm = Farm(lab, default_binary(), "slicing", lab.folder, compression=False)
         server = Side(OURS, BIN, workers=1).serve(farm)
         farm.fill(DATA)
         yield farm, server

@@ -19,7 +19,7 @@ BIN = Path(sys.executable).parent
 
 def environment(extra=None):
     """Without the user's own settings, and with cached bytecode, as an installed package has."""
-    unwanted = ("ROSHI_", "PYTHONDONTWRITEBYTECODE")
+    unwanted = ("ROSHI_", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
     return {name: value for name, value in os.environ.items() if not name.startswith(unwanted)} | (
         extra or {}
     )

@@ -241,10 +241,7 @@ def test_lost_replicas_are_reported_and_follow_waits_for_them(roshi, lab):
     until(lambda: follower.log.count("\t1\tm\n") == len(keys))
 
 
-def test_follow_misses_nothing_across_a_restart_and_ends_quietly(lab, clusters, server, request):
-    # A shell's background job ignores SIGINT, and its children would inherit that.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+def test_follow_misses_nothing_across_a_restart_and_ends_quietly(lab, clusters, server):
     watched = lab.server(clusters)
     events = [(f"f{n % 2}", n // 7, f"{n:05}") for n in range(2 * FOLLOW_PAGE_SIZE + 10)]
 

@@ -4,6 +4,7 @@ import json
 import os
 from contextlib import suppress
 from datetime import UTC, datetime
+from http import HTTPStatus
 
 from roshi.client.messages import Response
 from roshi.errors import (
@@ -43,6 +44,8 @@ def of_response(url: str, response: Response) -> RoshiError:
             f"{url}: the answer (HTTP {status}, {content_type}) is not roshi's: "
             "check the URL, and any proxy on the way"
         )
+    if status == HTTPStatus.NOT_FOUND and url.endswith("/v1"):
+        return kind(f"{url}: no such route: give the server's URL without /v1")
     kind = _BY_KIND.get(str(json.loads(response.body).get("kind")), kind)
     return kind(message if kind is InputError else f"{url}: {message}")
 

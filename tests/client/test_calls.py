@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from roshi import AsyncClient, Client, Cursor, Event, InputError
+from roshi import AsyncClient, Client, ConfigError, Cursor, Event, InputError
 from roshi.client.batches import BatchLimits, bodies, event_rows
 from tests.harness.model import Model
 from tests.harness.programs import run
@@ -118,6 +118,11 @@ def test_one_bad_event_stops_the_whole_write(server, bad, message):
 def test_a_bad_read_is_refused(client, options):
     with pytest.raises(InputError):
         client.feed("k", **options)
+
+
+def test_a_url_that_ends_in_v1_is_explained(server):
+    with Client(f"{server.url}/v1/") as client, pytest.raises(ConfigError, match="URL without /v1"):
+        client.select("k")
 
 
 def test_a_cursor_can_be_made_from_a_time(client):

@@ -50,6 +50,8 @@ class Load(Workload):
     connections: int
     protocol: Protocol = field(default_factory=Original)
     options: tuple[str, ...] = ()
+    #: The shortest warm-up and round, for requests so slow that a usual one may end before any answer.
+    min_seconds: float = 0
 
     @cached_property
     def operations(self) -> list[Operation]:
@@ -83,13 +85,13 @@ class Load(Workload):
         answers.check(server.http, self.protocol, self._exchanges)
         write_requests(requests := farm.lab.folder / "requests", map(self.protocol.request, self.operations))
         wrk = Wrk(server.url, requests, self.connections, answers.FIRST_FREE_SERIAL)
-        wrk.run(WARM_UP_S)
+        wrk.run(max(WARM_UP_S, self.min_seconds))
         meter(farm, server).settle()
         return wrk
 
     def round(self, farm: Farm, server: Server, wrk: Wrk, seconds: float) -> Sample:
         self._reset(farm)
-        sample = timed(farm, server, partial(wrk.run, seconds), self.connections)
+        sample = timed(farm, server, partial(wrk.run, max(seconds, self.min_seconds)), self.connections)
         self._check_growth(farm, int(sample["requests"]))
         return sample
 

@@ -107,7 +107,7 @@ def _more() -> list[Workload]:
         Load("delete", "delete 1 event", _SMALL, traffic.deletes, 64, **_ALONE),
         Load("mix", "the mix: 90% selects, 10% inserts, skewed", _SMALL, mix, 64, **_ALONE),
         Load("feed-1000", "feed of 1,000 keys", _LARGE, feeds(1_000), 4, **_ALONE),
-        Load("feed-10000", "feed of 10,000 keys", _LARGE, feeds(10_000), 4, **_ALONE),
+        Load("feed-10000", "feed of 10,000 keys", _LARGE, feeds(10_000), 4, min_seconds=3, **_ALONE),
         Load("cursor-shallow", "cursor 10 deep in equal scores", _TIED, pages(10), 64, **_ALONE),
         Load("cursor-deep", "cursor 9,900 deep in equal scores", _TIED, pages(9_900), 64, **_ALONE),
         Load("full-select", "select 1 key at max_size", _FULL, selects, 64, **_ALONE),

@@ -10,6 +10,7 @@ from benchmarks.data import Dataset
 from benchmarks.errors import RunError
 from benchmarks.farm import Farm
 from benchmarks.jobs import Rebuild, Walk
+from benchmarks.loads import Load
 from benchmarks.protocols import V1, Original
 from benchmarks.sides import OURS, Side
 from benchmarks.workload import Setting, new_lab
@@ -107,3 +108,17 @@ def test_a_walker_that_does_nothing_fails(lab, tmp_path, job, complaint):
     run = job("job", "a job", DATA).start(Setting({}, default_binary(), tmp_path, 1), Idler(), lab)
     with pytest.raises(RunError, match=complaint):
         run()
+
+
+@pytest.mark.parametrize(("min_seconds", "expected"), [(0, [0.3, 0.5]), (3, [3, 3])])
+def test_a_slow_load_gets_a_longer_warm_up_and_round(farm, server, monkeypatch, min_seconds, expected):
+    asked = []
+
+    def run(_, seconds):
+        asked.append(seconds)
+        return wrk.Report(1, 1, 1, 1, 0)
+
+    monkeypatch.setattr(wrk.Wrk, "run", run)
+    load = Load("feed", "feed", DATA, traffic.feeds(10), 1, min_seconds=min_seconds)
+    load.round(farm, server, load.warmed_up(farm, server), 0.5)
+    assert asked == expected

@@ -154,7 +154,9 @@ async def test_cancelled_calls_shift_no_answer_and_keep_no_place(server):
         for turns in range(12):
             calls = [asyncio.create_task(client.select(f"inbox:{user % USERS}")) for user in range(150)]
             for _ in range(turns):
-                await asyncio.sleep(0)
+                # Until one is done, those past MAX_CONNECTIONS are unsent, so some are left to cancel.
+                if not any(call.done() for call in calls):
+                    await asyncio.sleep(0)
             assert sum(call.cancel() for call in calls[::2])
             found = await asyncio.gather(*calls[1::2])
             assert all(is_own(each, user % USERS) for each, user in zip(found, range(1, 150, 2), strict=True))

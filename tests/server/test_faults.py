@@ -71,22 +71,46 @@ def test_the_table(lab, fault):
     assert 1 <= len(lines) <= 4, lines
 
 
-def test_the_server_starts_with_one_instance_down_or_with_all(lab):
+def states(server):
+    found = server.http.get("/v1/status").json()["clusters"]
+    return [(i["up"], i["emptied"]) for cluster in found for i in cluster["instances"]]
+
+
+def founded_without_the_first(lab, *options):
+    """A farm that took one write, and its server. Every instance is then killed."""
     clusters = lab.clusters(1, 1, 1, options=DURABLE)
     clusters[0][0].kill()
     run("init", "--redis", clusters, "--force")
-    send(lab.server(clusters).http, [(b"k", 1, b"m")])
+    server = lab.server(clusters, *options)
+    send(server.http, [(b"k", 1, b"m")])
     for instance in clusters.instances:
         instance.kill()
+    return clusters, server
+
+
+def test_the_server_starts_with_one_instance_down_or_with_all(lab):
+    clusters, first = founded_without_the_first(lab)
     server = lab.server(clusters)
     assert "connection refused" in server.http.get("/v1/feed?key=k").json()["error"]
-    for instance in clusters.instances:
+    blank, *others = clusters.instances
+    for instance in others:
         instance.restart()
-    until(lambda: server.http.get("/readyz").is_success)
+    until(lambda: all(each.http.get("/readyz").is_success for each in (first, server)))
+    blank.restart()
+    until(lambda: states(server) == [(True, True), (True, False), (True, False)])
+    assert fetch(server.http, [b"k"]) == [(b"k", 1, b"m")]
 
-    def states():
-        found = server.http.get("/v1/status").json()["clusters"]
-        return [(i["up"], i["emptied"]) for cluster in found for i in cluster["instances"]]
 
-    until(lambda: states() == [(True, True), (True, False), (True, False)])
+def test_an_instance_that_missed_the_founding_and_returns_first_gives_no_wrong_read(lab):
+    """No instance can say that the farm has events, so it is only a replica that missed writes."""
+    clusters, server = founded_without_the_first(lab, "--repair-strategy", "NoRepairs")
+    blank, other, _ = clusters.instances
+    blank.restart()
+
+    def read():
+        return server.http.get("/v1/feed?key=k").json()
+
+    assert until(lambda: (found := read()).get("events") == [] and found)["degraded"]
+    other.restart()
+    until(lambda: read().keys() == {"events", "older", "newer"})
     assert fetch(server.http, [b"k"]) == [(b"k", 1, b"m")]

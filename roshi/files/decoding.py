@@ -4,18 +4,16 @@ The text before a fault is yielded before the fault is raised, so the caller kno
 """
 
 import codecs
-import zlib
 from collections.abc import Iterator
 from itertools import chain
 
 from roshi.errors import InputError
+from roshi.support.compression import GZIP_MAGIC, gunzip
 from roshi.support.text import quoted
 
 CHUNK_BYTES = 64 * 1024
 SNIFF_BYTES = 256
 
-_GZIP_MAGIC = b"\x1f\x8b"
-_GZIP_WBITS = 16 + zlib.MAX_WBITS
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -32,15 +30,15 @@ _NOT_TEXT = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"\xfd7zXZ\x00": "compressed with xz: unpack it first",
     b"BZh91AY": "compressed with bzip2: unpack it first",
-    _GZIP_MAGIC: "gzipped twice: unpack it first",
+    GZIP_MAGIC: "gzipped twice: unpack it first",
 }
 
 
 def read_text(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     """The chunks' text, in pieces of bounded size that may end anywhere."""
     head = _head(chunks)
-    if head.startswith(_GZIP_MAGIC):
-        chunks = _gunzip(chain([head], chunks))
+    if head.startswith(GZIP_MAGIC):
+        chunks = filter(None, gunzip(chain([head], chunks), "the file"))
         head = _head(chunks)
     for magic, kind in _NOT_TEXT.items():
         if head.startswith(magic):
@@ -73,25 +71,6 @@ def _unmarked_encoding(head: bytes, given: str | None) -> str:
     if given is None and abs(even - odd) * 8 <= len(head):
         return "utf-8"
     return "utf-16-be" if even > odd else "utf-16-le"
-
-
-def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    inflater = zlib.decompressobj(_GZIP_WBITS)
-    try:
-        for data in chunks:
-            while data:
-                if inflater.eof:
-                    # Another gzip file may follow, or the zeros that pad a block.
-                    if not (data := data.lstrip(b"\0")):
-                        break
-                    inflater = zlib.decompressobj(_GZIP_WBITS)
-                if plain := inflater.decompress(data, CHUNK_BYTES):
-                    yield plain
-                data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-    except zlib.error as error:
-        raise InputError(f"the gzip data is corrupt ({error})") from None
-    if not inflater.eof:
-        raise InputError("the gzip data is cut short")
 
 
 def _decode(chunks: Iterator[bytes], encoding: str, advice: str) -> Iterator[str]:

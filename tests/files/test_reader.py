@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import random
 from itertools import islice
 
 import pytest
@@ -10,8 +11,9 @@ from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.events import Event
-from roshi.files import ReadOptions
+from roshi.files import ReadOptions, ReadReport, read_batches
 from roshi.files.lines import MAX_RECORD_CHARS
+from roshi.support.compression import gunzip
 from tests.harness.pipes import Pipe
 from tests.harness.rows import Row, read_rows
 
@@ -122,8 +124,12 @@ FAULTS = [
     (b"[" + OBJECT + b",\n" + OBJECT, 2, "line 2: the JSON array is cut short"),
     (b"[" + OBJECT + b"\n" + OBJECT + b"]", 1, "line 2: a JSON array needs ',' or ']'"),
     (b"[" + OBJECT + b",\n{key}]", 1, "line 2: the item is not JSON"),
-    (gzip.compress(HEADER + b"k,1,m\n")[:-4], 1, "line 3: the gzip data is cut short"),
-    (gzip.compress(HEADER + b"k,1,m\n")[:-8] + b"12345678", 0, "the gzip data is corrupt"),
+    (gzip.compress(HEADER + b"k,1,m\n")[:-4], 1, "line 3: the file is not valid gzip: it is cut short"),
+    (
+        gzip.compress(HEADER + b"k,1,m\n")[:-8] + b"12345678",
+        0,
+        "the file is not valid gzip: incorrect data check",
+    ),
     (b"PK\x03\x04\x14\0", 0, "save it as CSV"),
 ]
 
@@ -174,3 +180,16 @@ def test_both_json_decoders_read_a_line_alike(field: bytes) -> None:
 
     line = OBJECT.replace(b"}", b", %b}\n" % field)
     assert outcome(line) == outcome(line + b"\n")  # a blank line is left to the json module
+
+
+def test_a_small_file_with_a_wrong_checksum_gives_no_row() -> None:
+    text = HEADER + b"".join(
+        b"k,1,%b\n" % random.Random(n).randbytes(20).hex().encode() for n in range(1_000)
+    )
+    damaged = gzip.compress(text.replace(b"k,1,", b"k,9,", 1))[:-8] + gzip.compress(text)[-8:]
+    with pytest.raises(InputError, match="incorrect data check"):
+        next(read_batches(io.BytesIO(damaged), ReadOptions(), ReadReport()))
+
+
+def test_many_small_gzip_members_are_unpacked_in_one_step() -> None:
+    assert list(gunzip([gzip.compress(b" ") * 500], "it")) == [b" " * 500]

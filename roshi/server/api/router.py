@@ -26,10 +26,10 @@ from roshi.server.api.v1 import V1
 from roshi.server.api.watches import EVENT_STREAM
 from roshi.server.http import access_log
 from roshi.server.http.asgi import pass_on
-from roshi.server.http.compression import IS_GZIP, gunzip
 from roshi.server.http.messages import JSON, Request, Response
 from roshi.server.http.problems import answer_to, problem
 from roshi.server.settings import Limits, ServerSettings
+from roshi.support.compression import gunzip
 from roshi.support.tasks import Deadlines
 from roshi.support.text import quoted
 
@@ -37,6 +37,9 @@ log = logging.getLogger("roshi")
 
 #: One worker holds the bodies of at most this many requests of the largest size.
 MAX_FULL_BODIES = 4
+GZIP_BYTES_PER_TURN = 2**14
+#: The values of Content-Encoding that we take, and whether each means gzip.
+IS_GZIP = {b"": False, b"identity": False, b"gzip": True, b"x-gzip": True}
 
 
 class Router:
@@ -158,7 +161,10 @@ class Router:
             packed = bytes(request.body)
             self._free_body_bytes += len(packed)
             request.body.clear()
-            for chunk in gunzip(packed):
+            steps = (
+                packed[at : at + GZIP_BYTES_PER_TURN] for at in range(0, len(packed), GZIP_BYTES_PER_TURN)
+            )
+            for chunk in gunzip(steps, "the body"):
                 self.take(request, chunk)
                 if request.refusal:
                     break

@@ -1,13 +1,14 @@
 """Writing a stream of events to a farm, with so many batches in flight that distance does not bound it."""
 
 import asyncio
+import time
 from collections import deque
 from operator import itemgetter
 from typing import Self
 
 from roshi.backup.load import Loader
 from roshi.events import Event
-from roshi.support.tasks import Tasks, cancel
+from roshi.support.tasks import cancel
 
 #: Of events that wait or are in flight, each taken to hold so many bytes beside its key and member.
 MAX_UNACKNOWLEDGED_BYTES, _EVENT_BYTES = 8 * 2**20, 128
@@ -18,29 +19,38 @@ GATHER_S = 0.005
 _key, _member = itemgetter(0), itemgetter(2)
 
 
+class _Batch:
+    """Events by whether they are deleted, and the task that sends them."""
+
+    task: asyncio.Task[None]
+
+    def __init__(self) -> None:
+        self.events: dict[bool, list[Event]] = {True: [], False: []}
+        self.size = 0
+
+    async def acknowledged(self) -> None:
+        await asyncio.wait([self.task])  # which a cancelled caller leaves running
+        self.task.result()
+
+
 class Sender:
     """A queue of writes to a farm, for `async with`.
 
-    Batches leave in order. Once one has failed, every call raises its error.
+    Batches leave in order. One that fails stays in the queue, so every later call raises its error.
     """
 
     def __init__(self, loader: Loader) -> None:
-        self._loader, self._tasks = loader, Tasks()
-        self._waiting: dict[bool, list[Event]] = {True: [], False: []}
-        #: Bytes since the start. A batch counts as acknowledged only once all before it are.
-        self._taken = self._sent = self._acknowledged = 0
-        self._in_flight: deque[tuple[asyncio.Task[None], int]] = deque()
-        self._error: Exception | None = None
-        self._turn, self._changed = asyncio.Lock(), asyncio.Condition()
+        self._loader, self._turn = loader, asyncio.Lock()
+        self._batches: deque[_Batch] = deque()
+        #: The last batch, until it leaves, and when the one before it left.
+        self._filling: _Batch | None = None
+        self._left_at = 0.0
 
     async def __aenter__(self) -> Self:
-        self._tasks.start(self._send())
-        self._tasks.start(self._collect())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._tasks.cancel()
-        await cancel(task for task, _ in self._in_flight)
+        await cancel(batch.task for batch in self._batches)
 
     async def put(self, events: list[Event], deleted: bool) -> None:
         """Returns once there was room for them. A tombstone whose member is FLOOR is a clear."""
@@ -52,44 +62,28 @@ class Sender:
             await self.put(events[:half], deleted)
             await self.put(events[half:], deleted)
             return
-        room = max(MAX_UNACKNOWLEDGED_BYTES - size, 0)  # a huge event may fill a queue, so it goes alone
-        async with self._turn, self._changed:
-            await self._changed.wait_for(lambda: self._is_past(self._taken - room))
-            self._waiting[deleted] += events
-            self._taken += size
-            self._changed.notify_all()
+        room, batches = (
+            MAX_UNACKNOWLEDGED_BYTES - size,
+            self._batches,
+        )  # a huge event has none, and goes alone
+        async with self._turn:
+            while batches and (batches[0].task.done() or sum(batch.size for batch in batches) > room):
+                await batches[0].acknowledged()
+                batches.popleft()
+            if not (batch := self._filling):
+                batches.append(batch := _Batch())
+                self._filling, batch.task = batch, asyncio.create_task(self._send(batch))
+            batch.events[deleted] += events
+            batch.size += size
 
     async def flush(self) -> None:
         """Returns once a quorum has acknowledged all that was put before the call."""
-        taken = self._taken
-        async with self._changed:
-            await self._changed.wait_for(lambda: self._is_past(taken))
+        for batch in list(self._batches):
+            await batch.acknowledged()
 
-    def _is_past(self, size: int) -> bool:
-        if self._error:
-            raise self._error
-        return self._acknowledged >= size
-
-    async def _send(self) -> None:
-        while True:
-            async with self._changed:
-                await self._changed.wait_for(
-                    lambda: self._sent < self._taken and len(self._in_flight) < MAX_BATCHES_IN_FLIGHT
-                )
-                batch, self._waiting, self._sent = self._waiting, {True: [], False: []}, self._taken
-                task = asyncio.create_task(self._loader.merge(batch[True], batch[False]))
-                self._in_flight.append((task, self._sent))
-                self._changed.notify_all()
-            await asyncio.sleep(GATHER_S)
-
-    async def _collect(self) -> None:
-        while not self._error:
-            async with self._changed:
-                await self._changed.wait_for(lambda: self._in_flight)
-            try:
-                await self._in_flight[0][0]
-                self._acknowledged = self._in_flight.popleft()[1]
-            except Exception as error:
-                self._error = error
-            async with self._changed:
-                self._changed.notify_all()
+    async def _send(self, batch: _Batch) -> None:
+        await asyncio.sleep(self._left_at + GATHER_S - time.monotonic())
+        if len(self._batches) > MAX_BATCHES_IN_FLIGHT:
+            await self._batches[-1 - MAX_BATCHES_IN_FLIGHT].acknowledged()
+        self._filling, self._left_at = None, time.monotonic()
+        await self._loader.merge(batch.events[True], batch.events[False])

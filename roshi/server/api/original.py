@@ -65,8 +65,8 @@ class Original:
         if request.grant:
             request.grant.vet(keys)
         count = self._limiter.feed_rows if query.coalesce else self._limiter.select_rows
-        rows = count(len(keys), query.offset, query.limit)
-        answer = await self._limiter.run(rows, self._read(keys, query))
+        async with self._limiter.turn(count(len(keys), query.offset, query.limit)):
+            answer = await self._read(keys, query)
         answer[-1] += b',"duration":"%b"}\n' % _since(started_ns)
         return answer
 

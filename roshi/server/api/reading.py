@@ -1,16 +1,16 @@
 """The limits on a read, which both protocols share: on its rows, on its bytes, and on how many run."""
 
 import asyncio
-from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager, nullcontext
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InputError
-from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
 
 #: Reads that may touch more rows than this wait for each other.
 LARGE_READ_ROWS = 10_000
 MAX_LARGE_READS = 2
+_AT_ONCE = nullcontext()
 
 
 class ReadLimiter:
@@ -31,9 +31,6 @@ class ReadLimiter:
         """The limit counts one page, though each job over many keys brings its own."""
         return self.select_rows(1, offset, limit) * (1 + keys // MAX_KEYS_PER_JOB)
 
-    def run(self, rows: int, read: Awaitable[Body]) -> Awaitable[Body]:
-        return read if rows <= LARGE_READ_ROWS else self._in_turn(read)
-
-    async def _in_turn(self, read: Awaitable[Body]) -> Body:
-        async with self._large_reads:
-            return await read
+    def turn(self, rows: int) -> AbstractAsyncContextManager[None]:
+        """Hold it for as long as a read of so many rows runs."""
+        return _AT_ONCE if rows <= LARGE_READ_ROWS else self._large_reads

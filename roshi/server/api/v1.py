@@ -1,7 +1,6 @@
 """The `/v1` API: plain JSON, feeds with cursors, and watches. `v1_table` lists its operations."""
 
 import logging
-from collections.abc import Awaitable
 from functools import partial
 from math import inf
 from typing import Any
@@ -65,20 +64,42 @@ class V1:
         await self._farm.writer.clear([(item["key"], item["score"] + 0.0) for item in items])
         return [b'{"cleared":%d}\n' % len(items)]
 
-    def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Awaitable[Body]:
-        keys, window = _distinct(fields["keys"]), _within(_EVERYTHING, fields)
+    async def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Body:
+        keys, window, limits = _distinct(fields["keys"]), _within(_EVERYTHING, fields), self._limits
         offset, limit = fields.get("offset", 0), fields.get("limit", DEFAULT_LIMIT)
-        rows = self._limiter.select_rows(len(keys), offset, limit)
-        return self._limiter.run(rows, self._select(keys, window, offset, limit, encoding))
+        async with self._limiter.turn(self._limiter.select_rows(len(keys), offset, limit)):
+            pages, degraded, unavailable = await self._farm.reader.select(
+                keys, window, offset, limit, limits.max_answer_bytes
+            )
+            body = await collect(b'{"records":', records_parts(pages, encoding.name, encoding.events), limits)
+        body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
+        return body
 
-    def feed(
-        self, fields: shapes.Feed[bytes, _Keys], encoding: Encoding, request: Request
-    ) -> Awaitable[Body]:
-        if fields.get("before") and fields.get("after"):
+    async def feed(self, fields: shapes.Feed[bytes, _Keys], encoding: Encoding, request: Request) -> Body:
+        before, after, since = fields.get("before"), fields.get("after"), fields.get("since")
+        if before and after:
             raise InputError("before and after cannot be combined")
         feed, limit = _feed_of(fields, request), fields.get("limit", DEFAULT_LIMIT)
-        rows = self._limiter.feed_rows(len(feed.keys), 0, limit)
-        return self._limiter.run(rows, self._feed(feed, fields, limit, encoding, self._limits_of(request)))
+        bounds, limits = _within(_EVERYTHING, fields), self._limits_of(request)
+        window = _within(Window(before, after, after is not None), fields)
+        async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, limit)):
+            found = await self._farm.reader.page(feed, bounds, window, 0, limit + (not after), limits)
+            events, rest, start = found.events, found.rest, _BEGINNING if since is None else Cursor(since)
+            has_older = after > start if after else len(events) > limit
+            del events[limit:]
+            Allowance(self._limits.max_answer_bytes).spend(events)
+            newer = Cursor.above(events[0]) if events else after or before or rest or start
+            older = (Cursor.below(events[-1]) if events else after) if has_older else None
+            if rest:
+                older, newer = (older, rest) if after else (rest, newer)
+            encode = partial(with_cursors, encoding.events) if fields.get("cursors") else encoding.events
+            body = await collect(b'{"events":', array_parts(events, encode), self._limits)
+        body[-1] += b',"older":%b,"newer":"%b"%b}\n' % (
+            b'"%b"' % str(older).encode() if older else b"null",
+            str(newer).encode(),
+            read_flags(found.degraded, found.unavailable, encoding.name),
+        )
+        return body
 
     async def count(self, fields: shapes.Count[bytes, _Keys], encoding: Encoding, request: Request) -> Body:
         feed, limit = _feed_of(fields, request), fields.get("limit")
@@ -107,20 +128,12 @@ class V1:
         batches, keys = await open_watch(self._farm.tail, watched, position, limits)
         return self._watches.stream(batches, keys, encoding.base64, request)
 
-    def lookup(
-        self, items: list[shapes.Lookup[bytes, bytes]], encoding: Encoding, _: Request
-    ) -> Awaitable[Body]:
+    async def lookup(self, items: list[shapes.Lookup[bytes, bytes]], encoding: Encoding, _: Request) -> Body:
         pairs = [(item["key"], item["member"]) for item in items]
         if (keys := len(dict(pairs))) > self._limits.max_keys:
             raise self._limits.exceeded("max_keys", f"{keys} keys")
-        return self._limiter.run(len(pairs), self._lookup(pairs, encoding))
-
-    def _limits_of(self, request: Request) -> FeedLimits:
-        usual = self._feed_limits
-        return scope.feed_limits(usual, request.grant, self._limits) if request.grant else usual
-
-    async def _lookup(self, pairs: list[tuple[bytes, bytes]], encoding: Encoding) -> Body:
-        found, degraded, unavailable = await self._farm.reader.lookup(pairs)
+        async with self._limiter.turn(len(pairs)):
+            found, degraded, unavailable = await self._farm.reader.lookup(pairs)
         unknown = set(unavailable)
         scores = [
             "unavailable" if key in unknown else None if score is None else plain_score(score)
@@ -128,46 +141,9 @@ class V1:
         ]
         return [b'{"scores":%b%b}\n' % (to_json(scores), read_flags(degraded, unavailable, encoding.name))]
 
-    async def _select(
-        self, keys: list[bytes], window: Window, offset: int, limit: int, encoding: Encoding
-    ) -> Body:
-        pages, degraded, unavailable = await self._farm.reader.select(
-            keys, window, offset, limit, self._limits.max_answer_bytes
-        )
-        body = await collect(
-            b'{"records":', records_parts(pages, encoding.name, encoding.events), self._limits
-        )
-        body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
-        return body
-
-    async def _feed(
-        self,
-        feed: Feed,
-        fields: shapes.Feed[bytes, _Keys],
-        limit: int,
-        encoding: Encoding,
-        limits: FeedLimits,
-    ) -> Body:
-        before, after, since = fields.get("before"), fields.get("after"), fields.get("since")
-        bounds = _within(_EVERYTHING, fields)
-        window = _within(Window(before, after, after is not None), fields)
-        found = await self._farm.reader.page(feed, bounds, window, 0, limit + (not after), limits)
-        events, rest, start = found.events, found.rest, _BEGINNING if since is None else Cursor(since)
-        has_older = after > start if after else len(events) > limit
-        del events[limit:]
-        Allowance(self._limits.max_answer_bytes).spend(events)
-        newer = Cursor.above(events[0]) if events else after or before or rest or start
-        older = (Cursor.below(events[-1]) if events else after) if has_older else None
-        if rest:
-            older, newer = (older, rest) if after else (rest, newer)
-        encode = partial(with_cursors, encoding.events) if fields.get("cursors") else encoding.events
-        body = await collect(b'{"events":', array_parts(events, encode), self._limits)
-        body[-1] += b',"older":%b,"newer":"%b"%b}\n' % (
-            b'"%b"' % str(older).encode() if older else b"null",
-            str(newer).encode(),
-            read_flags(found.degraded, found.unavailable, encoding.name),
-        )
-        return body
+    def _limits_of(self, request: Request) -> FeedLimits:
+        usual = self._feed_limits
+        return scope.feed_limits(usual, request.grant, self._limits) if request.grant else usual
 
 
 def _log_clear(items: list[shapes.Clear[bytes]], request: Request) -> None:

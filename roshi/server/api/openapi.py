@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
 from roshi.server.access.grants import Right
@@ -10,7 +9,7 @@ from roshi.server.api import shapes
 from roshi.server.api.dispatch import ENCODINGS
 from roshi.server.api.routes import Operation
 from roshi.server.api.v1_table import OPERATIONS
-from roshi.server.api.validation import array, bind
+from roshi.server.api.validation import adapter, array, bind
 from roshi.server.settings import Limits, ServerSettings
 
 Schema = dict[str, Any]
@@ -43,7 +42,7 @@ class _Untitled(GenerateJsonSchema):
 
 def _schema(shape: Any) -> Schema:
     """A type's JSON Schema, with each definition written out where it is used."""
-    schema = TypeAdapter(shape).json_schema(schema_generator=_Untitled)
+    schema = adapter(shape).json_schema(schema_generator=_Untitled)
     definitions = schema.pop("$defs", {})
 
     def expand(node: Any) -> Any:

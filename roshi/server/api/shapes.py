@@ -6,7 +6,7 @@ for what depends on the server's limits and the request's encoding; `validation.
 
 from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, with_config
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict  # pydantic refuses the one in Python 3.11's typing
 
 from roshi import events
@@ -16,10 +16,6 @@ from roshi.farm.changes.position import POSITION_PATTERN, Position
 Key = TypeVar("Key")
 Member = TypeVar("Member")
 Keys = TypeVar("Keys")
-
-#: An unknown field is refused: ignoring `befor` would hand out the first page for ever.
-#: Each shape names it, as pydantic does not inherit it through a generic base.
-STRICT = ConfigDict(strict=True, extra="forbid", cache_strings=False)
 
 
 def _whole(value: Any) -> Any:
@@ -49,7 +45,6 @@ GivenPosition = Annotated[
 ]
 
 
-@with_config(STRICT)
 class Event(TypedDict, Generic[Key, Member]):
     key: Key
     score: Score
@@ -61,36 +56,30 @@ def to_events(items: list[Event[bytes, bytes]]) -> list[events.Event]:
     return [new_event((item["key"], item["score"] + 0.0, item["member"])) for item in items]
 
 
-@with_config(STRICT)
 class Lookup(TypedDict, Generic[Key, Member]):
     key: Key
     member: Member
 
 
-@with_config(STRICT)
 class Clear(TypedDict, Generic[Key]):
     key: Key
     score: Annotated[Score, Field(description="All that the key holds at or below this score is erased.")]
 
 
-@with_config(STRICT)
 class Bounds(TypedDict, total=False):
     since: Annotated[Score | None, Field(description="Only events with this score or more.")]
     until: Annotated[Score | None, Field(description="Only events with a lower score.")]
 
 
-@with_config(STRICT)
 class _Selected(TypedDict, Generic[Keys]):
     keys: Keys
 
 
-@with_config(STRICT)
 class Select(_Selected[Keys], Bounds, total=False):
     offset: Annotated[Natural, _default(0), Field(description="Events of each key to skip.")]
     limit: Annotated[Natural, _default(DEFAULT_LIMIT), Field(description="The most events of each key.")]
 
 
-@with_config(STRICT)
 class Chosen(TypedDict, Generic[Key, Keys], total=False):
     keys: Annotated[Keys, Field(description="The keys to merge. Give these, `keys_from`, or both.")]
     keys_from: Annotated[Key | None, Field(description="A key whose members name the keys to merge.")]
@@ -103,14 +92,12 @@ class Chosen(TypedDict, Generic[Key, Keys], total=False):
     ]
 
 
-@with_config(STRICT)
 class Shaped(Chosen[Key, Keys], Bounds, total=False):
     max_per_key: Annotated[Positive | None, Field(description="Only so many of each key's newest events.")]
     distinct: Annotated[bool, Field(description="Each member stands once, at its newest place.")]
     cursors: Annotated[bool, Field(description="In a feed, each event also has a `cursor`.")]
 
 
-@with_config(STRICT)
 class Feed(Shaped[Key, Keys], total=False):
     limit: Annotated[Positive, _default(DEFAULT_LIMIT), Field(description="The most events.")]
     before: Annotated[
@@ -122,13 +109,11 @@ class Feed(Shaped[Key, Keys], total=False):
     ]
 
 
-@with_config(STRICT)
 class Count(Shaped[Key, Keys], total=False):
     after: Annotated[GivenCursor | None, Field(description="A page's `newer`: only events newer than it.")]
     limit: Annotated[Natural | None, Field(description="Stop counting at this number.")]
 
 
-@with_config(STRICT)
 class Watch(Chosen[Key, Keys], total=False):
     prefix: Annotated[
         Key | None, Field(description="In place of keys: all that begin so. Empty for the whole farm.")
@@ -139,22 +124,18 @@ class Watch(Chosen[Key, Keys], total=False):
     ]
 
 
-@with_config(STRICT)
 class Inserted(TypedDict):
     inserted: Natural
 
 
-@with_config(STRICT)
 class Deleted(TypedDict):
     deleted: Natural
 
 
-@with_config(STRICT)
 class Cleared(TypedDict):
     cleared: Natural
 
 
-@with_config(STRICT)
 class Flags(TypedDict, total=False):
     degraded: Annotated[
         Literal[True], Field(description="Too few replicas answered to be sure of every write.")
@@ -162,12 +143,10 @@ class Flags(TypedDict, total=False):
     unavailable: Annotated[list[str], Field(description="Keys that no replica answered for.")]
 
 
-@with_config(STRICT)
 class Records(Flags):
     records: dict[str, list[Event[str, str]]]
 
 
-@with_config(STRICT)
 class FeedEvent(TypedDict):
     key: str
     score: Score
@@ -175,20 +154,17 @@ class FeedEvent(TypedDict):
     cursor: NotRequired[Annotated[CursorText, Field(description="As `before`, it goes on from this event.")]]
 
 
-@with_config(STRICT)
 class Page(Flags):
     events: list[FeedEvent]
     older: CursorText | None
     newer: CursorText
 
 
-@with_config(STRICT)
 class Counts(Flags):
     counts: dict[str, Natural]
     total: NotRequired[Annotated[Natural, Field(description="With any field of a home feed: its length.")]]
 
 
-@with_config(STRICT)
 class Scores(Flags):
     scores: Annotated[
         list[float | Literal["unavailable"] | None],
@@ -196,7 +172,6 @@ class Scores(Flags):
     ]
 
 
-@with_config(STRICT)
 class Error(TypedDict):
     error: str
     code: Natural

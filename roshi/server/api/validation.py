@@ -3,8 +3,9 @@
 from binascii import a2b_base64
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, WithJsonSchema
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, WithJsonSchema
 from pydantic_core import ErrorDetails
+from typing_extensions import TypeAliasType
 
 from roshi.errors import InputError
 from roshi.server.api import shapes
@@ -12,6 +13,8 @@ from roshi.server.api.bodies import JsonError
 from roshi.server.settings import Limits
 from roshi.support.text import printable, quoted
 
+#: An unknown field is refused: ignoring `befor` would hand out the first page for ever.
+_STRICT = ConfigDict(strict=True, extra="forbid", cache_strings=False)
 #: Faults whose words need no more than the name of the field.
 _FAULTS = {
     "missing": "is missing",
@@ -49,6 +52,12 @@ def bind(shape: Any, limits: Limits, *, base64: bool = False) -> Any:
     return shape[tuple(types[variable.__name__] for variable in shape.__parameters__)]
 
 
+def adapter(shape: Any) -> TypeAdapter[Any]:
+    """A strict one. pydantic takes settings only for a type that cannot have its own, such as an alias."""
+    alias: Any = TypeAliasType("Shape", shape)
+    return TypeAdapter(alias, config=_STRICT)
+
+
 def array(item: Any, most: int | None = None) -> Any:
     return Annotated[list[item], Field(strict=True, fail_fast=True, max_length=most)]
 
@@ -58,7 +67,7 @@ class Validator:
 
     def __init__(self, shape: Any, limits: Limits, *, base64: bool, noun: str | None = None) -> None:
         bound = bind(shape, limits, base64=base64)
-        self._validator = TypeAdapter(array(bound) if noun else bound).validator
+        self._validator = adapter(array(bound) if noun else bound).validator
         self._limits, self._noun = limits, noun
         self.fields: list[str] = list(getattr(shape, "__annotations__", ()))
 

@@ -18,19 +18,19 @@ class Read:
     """One read, over however many round trips it takes.
 
     A key is `degraded` once replies were used for it that were too few for the strategy, and `unavailable`
-    if no replica answered. Each has the errors that say why.
+    if no replica answered. Each has the errors that say why. `errors` has all that came before an answer.
     `cutoffs` are the scores at or below which it leaves a key's events out: its expiry, or a floor that a
     dispute brings to light.
     """
 
     __slots__ = (
-        "_cleared", "_strategy", "_view", "cutoffs", "degraded", "keys", "measures", "repairs", "routes",
-        "unavailable",
+        "_cleared", "_strategy", "_view", "cutoffs", "degraded", "errors", "keys", "measures", "repairs",
+        "routes", "unavailable",
     )  # fmt: skip
 
     def __init__(self, routes: Routes, strategy: Strategy, repairs: Repairs, keys: list[bytes]) -> None:
         self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
-        self.measures = Measures()
+        self.measures, self.errors = Measures(), list[InstanceError]()
         self.degraded: dict[bytes, list[InstanceError]] = {}
         self._view = routes.current()
         self.cutoffs = self._view.expiries(keys)
@@ -42,7 +42,8 @@ class Read:
         if keys is self.keys:
             return self
         part = Read(self.routes, self._strategy, self.repairs, keys)
-        part.measures, part.degraded, part.unavailable = self.measures, self.degraded, self.unavailable
+        part.measures, part.errors = self.measures, self.errors
+        part.degraded, part.unavailable = self.degraded, self.unavailable
         return part
 
     def note_floors(self, cleared: dict[bytes, float]) -> None:
@@ -84,6 +85,7 @@ class Read:
                 failed = []
                 for call in calls:
                     await call.done
+                    self.errors += call.errors
                     if call.complete:
                         answers.append(Answer(call.query, call.replies))
                     else:

@@ -16,7 +16,7 @@ from roshi.farm.reading.pages import pages
 from roshi.farm.reading.read import Read
 from roshi.farm.reading.scores import scores, states_of
 from roshi.farm.reading.source import Source
-from roshi.farm.reading.strategies import STRATEGIES, HearingAll, QuorumIncluding
+from roshi.farm.reading.strategies import STRATEGIES, QuorumIncluding, SendAllReadAll
 from roshi.farm.repair.disputes import Slot, States
 from roshi.farm.repair.members import Repairs
 from roshi.farm.routing.batching import Batches
@@ -140,18 +140,12 @@ class Reader:
 
     async def heads(self, keys: list[bytes], depth: int, max_bytes: int) -> tuple[Records, set[str]]:
         """For the cache: the newest events of the keys that had a quorum, and the instances that failed."""
-        strategy = HearingAll(*self._for_strategies)
-        read = Read(self._routes, strategy, self._repairs, keys)
+        read = Read(self._routes, SendAllReadAll(*self._for_strategies), self._repairs, keys)
         allowance = Allowance(max_bytes, self._member_bytes)
         # Deep pages would take a round trip each, one after the other.
         parts = [keys] if depth <= MAX_ROWS_PER_COMMAND else [[key] for key in keys]
         found = await together(pages(read.of(part), Window(), 0, depth, allowance) for part in parts)
-        unheard = {
-            error.address
-            for call in strategy.calls
-            for error in call.errors
-            if type(error) is not WrongTypeError
-        }
+        unheard = {error.address for error in read.errors if type(error) is not WrongTypeError}
         return {k: page for part in found for k, page in part.items() if k not in read.degraded}, unheard
 
     async def lookup(self, pairs: list[tuple[bytes, bytes]]) -> Found[list[float | None]]:

@@ -280,18 +280,6 @@ class SendAllReadAll(Strategy):
         return lambda _: False
 
 
-class HearingAll(SendAllReadAll):
-    """Keeps its calls, whose errors show which instances it did not hear."""
-
-    @cached_property
-    def calls(self) -> list[ReadCall[Any]]:
-        return []
-
-    def ask(self, route: Route, query: Q) -> ReadCall[Q]:
-        self.calls.append(call := super().ask(route, query))
-        return call
-
-
 class QuorumIncluding(Strategy):
     """Waits for a read quorum, and for the instances at some `addresses` unless they fail."""
 

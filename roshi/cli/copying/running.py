@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, nullcontext, suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from math import inf
 from typing import Annotated
 
@@ -31,9 +31,7 @@ def keep_running(
 
     async def repeat(progress: Progress) -> None:
         lag, logged_at = Lag(time.time()), -inf
-        async with AsyncExitStack() as stack:
-            if listen_on:
-                await _serve_metrics(stack, namespace, lag, *listen_on)
+        async with _serving_metrics(namespace, lag, *listen_on) if listen_on else nullcontext():
             while True:
                 try:
                     return await work(progress, lag)
@@ -49,10 +47,9 @@ def keep_running(
         run(repeat(progress))
 
 
-async def _serve_metrics(stack: AsyncExitStack, namespace: str, lag: Lag, host: str, port: int) -> None:
+def _serving_metrics(namespace: str, lag: Lag, host: str, port: int) -> AbstractAsyncContextManager[None]:
     """A run that reports to nobody does not pay for these imports."""
     from roshi.server.http.embedded import serving_metrics
     from roshi.telemetry.following import Following
 
-    serving = serving_metrics(lambda: Following(namespace, lag.seconds, lag.copies).render(), host, port)
-    log.info("serving %s/metrics", await stack.enter_async_context(serving))
+    return serving_metrics(lambda: Following(namespace, lag.seconds, lag.copies).render(), host, port)

@@ -2,7 +2,6 @@
 
 import codecs
 import contextlib
-import logging
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -27,8 +26,6 @@ from roshi.telemetry.settings import TelemetrySettings
 from roshi.telemetry.shared_memory import SharedMemory
 from roshi.walker import walk as walker
 from roshi.walker.summary import Summary
-
-log = logging.getLogger("roshi")
 
 NAMESPACE = "roshiwalker"
 DEFAULT_KEYS_PER_S = 5_000
@@ -101,10 +98,7 @@ async def _report_metrics(
     reporter = await stack.enter_async_context(Reporter(telemetry, memory, 0, farm))
     if address:
         listen_on = host_and_port(address, "the metrics address")
-        log.info(
-            "serving %s/metrics",
-            await stack.enter_async_context(serving_metrics(reporter.render, *listen_on)),
-        )
+        await stack.enter_async_context(serving_metrics(reporter.render, *listen_on))
 
 
 def _keys(file: BinaryIO) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
@@ -66,8 +67,8 @@ async def serving(
 
 
 @contextlib.asynccontextmanager
-async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> AsyncIterator[str]:
-    """All that a walker, a replication or a backup serves. Gives the URL."""
+async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> AsyncIterator[None]:
+    """All that a walker, a replication or a backup serves."""
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] == "/metrics":
@@ -80,4 +81,5 @@ async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> 
 
     (listener,) = listen(host, port)
     async with serving(app, listener, ServerSettings(), graceful=False):
-        yield url_of(listener)
+        logging.getLogger("roshi").info("serving %s/metrics", url_of(listener))
+        yield

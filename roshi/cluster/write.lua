@@ -9,69 +9,51 @@ local call, try, max, tonumber, type, unpack, KEYS = redis.call, redis.pcall, ma
 -- A set may be far above a cap that was lowered. One call trims this many more events than it adds,
 -- but never more tombstones: see tombstones.py.
 local trim_budget = 500
+local FEW = 4
 local below_floor, is_news -- of the job that is running
+local members, NONE = {}, {} -- a table is costly to grow, so all keys share one
 
--- Returns the entries that beat the floor and the other set, the members to take from that set, and
--- the floor if it is in the entries' own set.
-local function contest(own, other, contested, entries, deleting)
+-- Writes entries `from` to `last` of {score, member, ...}, whose place it uses for those that it adds in one go.
+-- Returns how many changed, the floor if it is in their set, and the members taken from the other.
+local function merge(own, other, contested, entries, from, last, deleting)
+  local count, to, beaten = (last - from + 1) / 2, from, nil
+  for i = 1, count do
+    members[i] = entries[from + 2 * i - 1]
+  end
   local own_floor = deleting and call('ZSCORE', own, FLOOR)
-  if not (contested or own_floor) then
-    return entries
-  end
-  local members = {}
-  for i = 2, #entries, 2 do
-    members[i / 2] = entries[i]
-  end
-  local rivals = call('ZMSCORE', other, FLOOR, unpack(members))
+  local rivals = contested and call('ZMSCORE', other, FLOOR, unpack(members, 1, count)) or NONE
+  -- ZADD does not say which of several it took. So a few go singly, and more are looked up first.
+  local singly, added = is_news and count <= FEW, 0
+  local before = is_news and not singly and call('ZMSCORE', own, unpack(members, 1, count)) or NONE
   local floor = tonumber(own_floor or rivals[1])
-  local winners, beaten = {}, {}
-  for i = 1, #members do
-    local rival, wins = rivals[i + 1], not floor or tonumber(entries[2 * i - 1]) > floor
-    if not wins then
+  for i = 1, count do
+    local text, rival, old = entries[from + 2 * i - 2], rivals[i + 1], before[i]
+    local score = (floor or rival or old) and text + 0
+    if floor and score <= floor then
       below_floor = below_floor + 1
-    elseif rival then
-      local score, rivals_score = tonumber(entries[2 * i - 1]), tonumber(rival)
-      wins = score > rivals_score or (deleting and score == rivals_score)
-      if wins then
+    elseif not rival or score > rival + 0 or (deleting and score == rival + 0) then
+      if rival then
+        beaten = beaten or {}
         beaten[#beaten + 1] = members[i]
       end
-    end
-    if wins then
-      winners[#winners + 1] = entries[2 * i - 1]
-      winners[#winners + 1] = members[i]
-    end
-  end
-  return winners, #beaten > 0 and beaten, own_floor
-end
-
--- Adds entries `from` to `last` of {score, member, ...}, and returns how many of them changed the set.
-local function add(own, entries, from, last)
-  local before
-  if is_news and last > from + 1 then -- ZADD does not say which of several it took
-    local members = {}
-    for i = from + 1, last, 2 do
-      members[#members + 1] = entries[i]
-    end
-    before = call('ZMSCORE', own, unpack(members))
-  end
-  local added = last > from and call('ZADD', own, 'GT', 'CH', unpack(entries, from, last)) or 0
-  for i = from, is_news and added > 0 and last or 0, 2 do
-    local old = before and before[(i - from) / 2 + 1]
-    if not old or tonumber(entries[i]) > tonumber(old) then
-      note(own, entries[i], entries[i + 1])
+      if singly then
+        if call('ZADD', own, 'GT', 'CH', text, members[i]) == 1 then
+          added = added + 1
+          note(own, text, members[i])
+        end
+      elseif not old or score > old + 0 then
+        entries[to], entries[to + 1], to = text, members[i], to + 2
+      end
     end
   end
-  return added
-end
-
--- Returns how many entries changed, the floor if it is in their set, and the members taken from the other.
-local function merge(own, other, contested, entries, deleting)
-  local winners, beaten, floor = contest(own, other, contested, entries, deleting)
-  local added = add(own, winners, 1, #winners)
+  added = to > from and call('ZADD', own, 'GT', 'CH', unpack(entries, from, to - 1)) or added
+  for i = from, is_news and added > 0 and to - 1 or 0, 2 do
+    note(own, entries[i], entries[i + 1])
+  end
   if beaten then
     call('ZREM', other, unpack(beaten))
   end
-  return added, floor, beaten
+  return added, own_floor, beaten
 end
 
 local function trim(name, excess, added, floor)
@@ -116,16 +98,14 @@ local function job(first, args)
     local size_before = deleting and try('ZCARD', own)
     local noted_before, beaten = noted, nil
     last = ends[i]
-    if contested or deleting then
-      local other, entries = KEYS[first + count + i - 1], {unpack(values, from, last)}
-      _, added, floor, beaten = pcall(merge, own, other, contested, entries, deleting)
-    elseif last == from + 1 then
+    if contested or deleting or last ~= from + 1 then
+      local other = KEYS[first + count + i - 1]
+      _, added, floor, beaten = pcall(merge, own, other, contested, values, from, last, deleting)
+    else
       added = try('ZADD', own, 'GT', 'CH', values[from], values[last])
       if is_news and added == 1 then
         note(own, values[from], values[last])
       end
-    else
-      _, added = pcall(add, own, values, from, last)
     end
     if type(added) ~= 'number' then
       failure = added

@@ -37,7 +37,7 @@ def test_a_short_run_with_two_clusters_two_workers_and_a_walker_loses_nothing(la
 
 
 def test_a_broken_tie_rule_is_caught(lab, tmp_path):
-    env = broken_copy(tmp_path, "cluster/write.lua", " or (deleting and score == rivals_score)", "")
+    env = broken_copy(tmp_path, "cluster/write.lua", " or (deleting and score == rival + 0)", "")
     result = run(lab, Schedule(1, SMALL, [], pace=1_000), env)
     assert result.troubles == []
 

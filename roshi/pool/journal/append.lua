@@ -29,10 +29,10 @@ function after_jobs()
   if type(id) ~= 'string' then -- such as an ACL's refusal. The change stands, so readers must be told.
     return break_chain(journal_head, counter)
   end
-  local limit, before = tonumber(journal_limit), tonumber(journal_written or 0)
-  local written = before + #packed + ENTRY_BYTES
+  local limit, bytes = journal_limit + 0, #packed + ENTRY_BYTES
+  local written = (journal_written or 0) + bytes
   redis.call('HSET', KEYS[1], 'journal_head', id .. ' ' .. check, 'journal_written', string.format('%.0f', written))
-  if math.floor(written * MARKS / limit) > math.floor(before * MARKS / limit) then
+  if written % (limit / MARKS) < bytes then
     redis.call('HSET', KEYS[1], 'journal_marks', table.concat(bound_bytes(limit, written, id), ' '))
   end
 end

@@ -1,7 +1,8 @@
 """Policies: a cap, a maximum age and a limit on future scores, for the keys with some prefix. No I/O."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 from roshi.events import UNITS_PER_SECOND
 from roshi.support.text import duration
@@ -43,24 +44,20 @@ class Policy:
 NO_POLICY = Policy()
 
 
-class Policies:
-    """The policy with the longest prefix applies to a key, whole: it inherits nothing from shorter ones."""
+class Policies(tuple[Policy, ...]):
+    """The policy with the longest prefix applies to a key, whole: it inherits nothing from shorter ones.
 
-    def __init__(self, policies: Iterable[Policy] = ()) -> None:
-        self._by_prefix = {policy.prefix: policy for policy in policies}
-        self._lengths = sorted({len(prefix) for prefix in self._by_prefix}, reverse=True)
+    They are in the order of their prefixes. Of two with one prefix, the later counts.
+    """
 
-    def __len__(self) -> int:
-        return len(self._by_prefix)
+    _by_prefix: dict[bytes, Policy]
+    _lengths: list[int]
 
-    def __iter__(self) -> Iterator[Policy]:
-        return (self._by_prefix[prefix] for prefix in sorted(self._by_prefix))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Policies) and self._by_prefix == other._by_prefix
-
-    def __hash__(self) -> int:
-        return hash(tuple(self))
+    def __new__(cls, policies: Iterable[Policy] = ()) -> Self:
+        by_prefix = {policy.prefix: policy for policy in policies}
+        self = super().__new__(cls, (by_prefix[prefix] for prefix in sorted(by_prefix)))
+        self._by_prefix, self._lengths = by_prefix, sorted(set(map(len, by_prefix)), reverse=True)
+        return self
 
     def find(self, key: bytes) -> Policy:
         for length in self._lengths:

@@ -17,7 +17,8 @@ def set_names(keys: list[bytes], deleted: bool) -> list[bytes]:
 
 def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
     """One kind of set for every key, and then the other kind."""
-    return set_names(keys, deleted_first) + set_names(keys, not deleted_first)
+    signs = (DELETED, LIVE) if deleted_first else (LIVE, DELETED)
+    return [key + sign for sign in signs for key in keys]
 
 
 key_of: Callable[[bytes], bytes] = itemgetter(slice(-1))

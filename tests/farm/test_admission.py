@@ -2,10 +2,11 @@
 
 import asyncio
 import time
+from types import SimpleNamespace
 
 import pytest
 
-from roshi import InputError, QuorumError
+from roshi import InputError, OverloadedError, QuorumError
 from roshi.events import Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
@@ -39,15 +40,18 @@ async def limit_scores(farm):
 async def test_a_write_that_has_begun_is_finished(lab, size, monkeypatch):
     clusters = lab.clusters(*[1] * size)
     async with process(clusters) as server:
-        waves = server.writer._until_quorum
+        send, stored = server.writer._send, []
 
-        async def with_a_policy_after_the_first(*arguments):
-            monkeypatch.setattr(server.writer, "_until_quorum", waves)
-            failures = await waves(*arguments)
+        async def with_a_policy_once_stored(done):
+            stored.append(await done)
             await limit_scores(clusters)
-            return failures
+            return stored[0]
 
-        monkeypatch.setattr(server.writer, "_until_quorum", with_a_policy_after_the_first)
+        def first_call(*arguments):
+            call = send(*arguments)
+            return call if stored else SimpleNamespace(done=with_a_policy_once_stored(call.done))
+
+        monkeypatch.setattr(server.writer, "_send", first_call)
         await server.writer.write([*FINE, AHEAD], False)
         assert server.pool.topology.policies
     assert [sorted(map(len, sets.values())) for sets in clusters.contents()] == [[1, 1_000]] * size
@@ -76,3 +80,19 @@ async def test_one_that_a_replica_may_have_stored_is_no_bad_input(lab):
         with pytest.raises(QuorumError, match=r"may still land: event 0: .*--max-ahead"):
             await server.writer.write([AHEAD], False)
         clusters[2][0].thaw()
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+async def test_a_full_queue_stops_no_retry_of_another_route(lab, size, monkeypatch):
+    clusters = lab.clusters(*[2] * size)
+    async with process(clusters) as server:
+        keys = [b"k%d" % n for n in range(40)]
+        (full, _), (free, fine) = server.routes.current().split(keys).items()
+        for instance in clusters.instances:
+            if instance.address in [node.address for node in free.nodes]:
+                instance.client.flushall()  # its fence fails until a survey
+        for node in full.nodes:
+            monkeypatch.setattr(node.requests, "_queued_bytes", 2**40)
+        with pytest.raises(OverloadedError):
+            await server.writer.write([Event(key, 1.0, b"m") for key in keys], False)
+    assert len(clusters.contents()[0]) == len(fine)

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 
@@ -21,24 +20,11 @@ from roshi.metrics import DELETE, INSERT, Metrics, WriteCells
 #: This many scores are checked against the policies before other requests have their turn.
 MAX_CHECKS_PER_TURN = 5_000
 
-
 #: The keys that missed their quorum, with the errors that say why.
 Failures = dict[bytes, list[InstanceError]]
-
-
-_Send = Callable[[Route, list[bytes]], WriteCall]
-#: The keys of some events, and what sends the events of any of those keys.
-_Wave = tuple[list[bytes], _Send]
+#: Sends the entries of some keys to their route.
+_Send = Callable[[Entries, Route, list[bytes]], WriteCall]
 _key = itemgetter(0)
-
-
-@dataclass(slots=True)
-class _Request:
-    """One write, and its jobs until one of them is known to be stored: then it is `admitted`."""
-
-    events: list[Event]
-    admitted: bool = False
-    calls: list[WriteCall] = field(default_factory=list)
 
 
 class Writer:
@@ -54,11 +40,8 @@ class Writer:
         self._conclude(DELETE if deleted else INSERT, events, failures, started_ns)
 
     def _write(self, events: list[Event], _: int, deleted: bool) -> Awaitable[Failures]:
-        def prepare(part: list[Event]) -> _Wave:
-            return [*(entries := entries_by_key(part))], partial(self._send, entries, deleted)
-
         refuse_reserved(events)
-        return self._in_waves(events, prepare)
+        return self._until_quorum(events, partial(self._send, deleted))
 
     async def clear(self, floors: list[tuple[bytes, float]]) -> None:
         """Raise each key's floor. It counts as a delete in the metrics."""
@@ -67,14 +50,7 @@ class Writer:
             await self._routes.pool.refresh()  # it may have been upgraded since the last survey
         self._routes.current().topology.require_format(2, "clearing a key")
         events = [new_event((key, score, FLOOR)) for key, score in floors]
-
-        def prepare(part: list[Event]) -> _Wave:
-            purges = {key: Purge(floor=score, news=True) for key, score, _ in sorted(part)}
-            return [*purges], lambda route, keys: ClearCall(
-                self._context, route, keys, purge_job({key: purges[key] for key in keys})
-            ).send()
-
-        self._conclude(DELETE, events, await self._in_waves(events, prepare), started_ns)
+        self._conclude(DELETE, events, await self._until_quorum(events, self._send_floors), started_ns)
 
     def _conclude(self, names: WriteCells, events: list[Event], failures: Failures, started_ns: int) -> None:
         """Counts a request, and raises its first failure. `failures` may be those of its whole batch."""
@@ -88,18 +64,31 @@ class Writer:
             metrics.cells[names.quorum_failures] += 1
             raise explain(QuorumError, "no write quorum", key, failures[key])
 
-    async def _in_waves(self, events: list[Event], prepare: Callable[[list[Event]], _Wave]) -> Failures:
-        """Between waves, other requests have their turn."""
-        if self._routes.current().topology.policies:
+    async def _until_quorum(self, events: list[Event], send: _Send) -> Failures:
+        """It goes a portion at a time, between which other requests have their turn."""
+        routes, failures = self._routes, Failures()
+        if routes.current().topology.policies:
             await self._refuse_far_ahead(events)
-        failures: Failures = {}
-        request = _Request(events)
-        for part in portions(events):
-            if not (latest := await self._until_quorum(*prepare(part), request)):
-                continue
-            failures |= latest
-            if any(any_of(QueueFullError, errors) for errors in latest.values()):
-                errors = [error for found in latest.values() for error in found]
+        #: The calls so far, until one of them is known to be stored.
+        unsure: list[WriteCall] | None = []
+        for portion in portions(events):
+            entries = entries_by_key(portion)
+            retry, parts, errors = Retry(routes), [[*entries]], []
+            while parts:
+                view, failed = routes.current(), []
+                calls = [send(entries, *part) for keys in parts for part in view.split(keys).items()]
+                for call in calls:
+                    if not await call.done:
+                        failed.append(call)
+                if not failed:
+                    unsure = None
+                    break
+                parts, given_up = await retry.triage(view, failed)
+                if unsure is not None:
+                    unsure = await self._admit_again(events, unsure + calls, retry.moved)
+                failures |= {key: call.errors for call in given_up for key in call.keys}
+                errors += [error for call in given_up for error in call.errors]
+            if errors and any_of(QueueFullError, errors):
                 return dict.fromkeys(map(_key, events), errors)
         return failures
 
@@ -115,7 +104,7 @@ class Writer:
                     noun = "item" if part[0].member == FLOOR else "event"
                     raise InputError(f"{noun} {at + refused[0]}: {refused[1]}")
 
-    def _send(self, entries: Entries, deleted: bool, route: Route, keys: list[bytes]) -> WriteCall:
+    def _send(self, deleted: bool, entries: Entries, route: Route, keys: list[bytes]) -> WriteCall:
         # A key whose events have all expired is sent too: only the fence shows that the policy holds.
         # Just after a farm's first policy, our clock is not yet compared, and must not cost an event.
         if (expiries := route.expiries(keys)) and self._routes.pool.clock_offset_s is not None:
@@ -123,36 +112,25 @@ class Writer:
         job = write_job(keys, entries, deleted, route.caps(keys))
         return (DeleteCall if deleted else WriteCall)(self._context, route, keys, job).send()
 
-    async def _until_quorum(self, keys: list[bytes], send: _Send, request: _Request) -> Failures:
-        failures: Failures = {}
-        retry, parts = Retry(self._routes), [keys]
-        while parts:
-            view = self._routes.current()
-            calls = [send(route, part) for keys in parts for route, part in view.split(keys).items()]
-            if not (failed := [call for call in calls if not await call.done]):
-                request.admitted = True
-                break
-            parts, given_up = await retry.triage(view, failed)
-            await self._admit_again(request, calls, retry.moved)
-            failures |= {key: call.errors for call in given_up for key in call.keys}
-        return failures
+    def _send_floors(self, entries: Entries, route: Route, keys: list[bytes]) -> WriteCall:
+        purges = {key: Purge(floor=max(map(float, entries[key][::2])), news=True) for key in keys}
+        return ClearCall(self._context, route, keys, purge_job(purges)).send()
 
-    async def _admit_again(self, request: _Request, calls: list[WriteCall], moved: bool) -> None:
-        """A policy that the fence brings to light refuses a request only if none of that is stored.
+    async def _admit_again(
+        self, events: list[Event], calls: list[WriteCall], moved: bool
+    ) -> list[WriteCall] | None:
+        """A policy that the fence brings to light refuses a request only if none of its `calls` is stored.
 
         A request that a replica has taken began before the policy was in place, and is carried out.
+        Returns the calls, unless it has found that.
         """
-        if request.admitted:
-            return
-        request.calls += calls
         try:
             if moved:
-                await self._refuse_far_ahead(request.events)
+                await self._refuse_far_ahead(events)
         except InputError as refusal:
-            if all([await call.fenced_off() for call in request.calls]):
+            if all([await call.fenced_off() for call in calls]):
                 raise
-            request.admitted = any(call.good for call in request.calls)
-            if not request.admitted:
-                raise QuorumError(
-                    f"a new policy stopped this write, which may still land: {refusal}"
-                ) from None
+            if any(call.good for call in calls):
+                return None
+            raise QuorumError(f"a new policy stopped this write, which may still land: {refusal}") from None
+        return calls

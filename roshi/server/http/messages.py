@@ -1,7 +1,6 @@
 """Requests, which are held whole, and responses, which are held whole or streamed."""
 
 from collections.abc import AsyncGenerator, Callable
-from dataclasses import dataclass, field
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
@@ -55,7 +54,6 @@ def _date(second: int) -> bytes:
     return formatdate(second, usegmt=True).encode()
 
 
-@dataclass(slots=True, eq=False, repr=False)
 class Request:
     """Header names are in lower case. A request with a `refusal` keeps no more of its body.
 
@@ -64,25 +62,25 @@ class Request:
     `id` is its `X-Request-Id` if that has the right form, and otherwise a new one.
     """
 
-    client: str
-    method: bytes
-    path: bytes
-    query: bytes
-    headers: dict[bytes, bytes]
-    keep_alive: bool
-    version: str = "1.1"
-    awaits_continue: bool = False
-    begun: bool = False
+    awaits_continue = begun = False
     refusal: Response | None = None
     grant: Grant | None = None
-    id: bytes = field(init=False)
-    arrived_s: float = field(init=False)
-    body: bytearray = field(init=False)
-    hang_up: Callable[[], None] = field(init=False)
+    hang_up: Callable[[], None]
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        client: str,
+        method: bytes,
+        path: bytes,
+        query: bytes,
+        headers: dict[bytes, bytes],
+        keep_alive: bool,
+        version: str = "1.1",
+    ) -> None:
+        self.client, self.method, self.path, self.query, self.headers = client, method, path, query, headers
+        self.keep_alive, self.version = keep_alive, version
         self.arrived_s, self.body = perf_counter(), bytearray()
-        given = self.headers.get(b"x-request-id")
+        given = headers.get(b"x-request-id")
         self.id = given if given and REQUEST_ID.fullmatch(given) else b"%016x" % getrandbits(64)
 
 

@@ -45,7 +45,6 @@ _COMMANDS = {
     "restore": ("copying.restore.restore", "Load a backup, as of some time."),
     "placement": ("changing.placement.SUBCOMMANDS", "Compare the ways to place keys."),
 }
-_HELP_FLAGS = ["-h", "--help"]
 _HELP = """\
 Usage: roshi [OPTIONS] COMMAND [ARGS]...
 
@@ -62,7 +61,7 @@ Commands:"""
 
 
 def _help() -> str:
-    """Not typer's, which loads pydantic to handle even `--help`, and so takes twice as long."""
+    """Not typer's, which would load every command."""
     width = max(map(len, _COMMANDS))
     return "\n".join([_HELP, *(f"  {name:{width}}  {summary}" for name, (_, summary) in _COMMANDS.items())])
 
@@ -105,7 +104,7 @@ class _LazyGroup(TyperGroup):
         formatter.write(_help())
 
 
-app = _typer(cls=_LazyGroup, context_settings={"help_option_names": _HELP_FLAGS})
+app = _typer(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 
 
 @app.callback(invoke_without_command=True)
@@ -128,17 +127,11 @@ def _usage_error(error: typer.TyperException) -> str:
     return f"{message} (the environment sets {variable})" if variable in os.environ else message
 
 
-def _run(arguments: list[str]) -> Any:
-    if len(arguments) == 1 and arguments[0] in _HELP_FLAGS:
-        return print(_help())
-    return app(arguments, prog_name="roshi", standalone_mode=False)
-
-
 def main(arguments: list[str] | None = None) -> NoReturn:
     garbage.tune_collector()
     start_logging()
     try:
-        code = _run(sys.argv[1:] if arguments is None else arguments)
+        code = app(sys.argv[1:] if arguments is None else arguments, prog_name="roshi", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
         code = complain(_usage_error(error), Exit.USAGE)

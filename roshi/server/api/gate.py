@@ -1,12 +1,11 @@
-"""Judging a request's head by its token, and ending the watches of tokens that no longer hold."""
+"""Judging a request's head by its token."""
 
 import re
-from collections import Counter
 from collections.abc import Awaitable
 from urllib.parse import unquote_to_bytes
 
 from roshi.errors import AccessError, InputError
-from roshi.server.access.grants import Grant, QuotaError, Right, TokenError
+from roshi.server.access.grants import Grant, Right, TokenError
 from roshi.server.access.tokens import Tokens, bearer
 from roshi.server.api import shapes
 from roshi.server.api.routes import HttpRoute
@@ -20,11 +19,8 @@ _IN_QUERY = re.compile(rb"(?:^|&)token=([^&]*)")
 
 class Gate:
     def __init__(self, tokens: Tokens, limits: Limits) -> None:
-        self._tokens, self._limits = tokens, limits
+        self._tokens = tokens
         self._claims = Validator(shapes.Chosen, limits, base64=False)
-        #: The open watches, and how many each token has. One sweep takes the place of a timer for each.
-        self._watching: dict[Request, Grant] = {}
-        self._held: Counter[bytes] = Counter()
 
     def refusal(self, request: Request, right: Right) -> Response | None:
         """It also gives the request its `grant`."""
@@ -50,26 +46,6 @@ class Gate:
             return handle(request)
 
         return route._replace(handle=guard) if handle and self._tokens.closed else route
-
-    def check_quota(self, grant: Grant) -> None:
-        if grant.feed and self._held[grant.digest] >= self._limits.max_feed_token_watches:
-            limit = self._limits.describe("max_feed_token_watches")
-            raise QuotaError(f"this token has as many watches as {limit}")
-
-    def enter(self, grant: Grant, request: Request) -> None:
-        self._watching[request] = grant
-        self._held[grant.digest] += 1
-
-    def leave(self, request: Request) -> None:
-        self._held[digest := self._watching.pop(request).digest] -= 1
-        if not self._held[digest]:
-            del self._held[digest]
-
-    def sweep(self) -> None:
-        """Ends each watch whose token has expired, changed or gone. Its client's next request is told why."""
-        for request, grant in self._watching.items():
-            if self._tokens.current(grant) != grant:
-                request.hang_up()
 
     def _grant(self, request: Request) -> Grant:
         need = "this server needs a valid token: send `Authorization: Bearer TOKEN`"

@@ -23,7 +23,7 @@ from roshi.server.api.reading import ReadLimiter
 from roshi.server.api.routes import HttpRoute
 from roshi.server.api.slow_log import SlowLog
 from roshi.server.api.v1 import V1
-from roshi.server.api.watches import EVENT_STREAM
+from roshi.server.api.watches import EVENT_STREAM, Watches
 from roshi.server.http import access_log
 from roshi.server.http.asgi import pass_on
 from roshi.server.http.messages import JSON, Request, Response
@@ -47,7 +47,7 @@ class Router:
 
     def __init__(self, farm: Coordinator, settings: ServerSettings, app: FastAPI) -> None:
         self._limits, self._closed, self._app = settings.limits, settings.tokens.closed, app
-        self.gate, self._by_token = Gate(settings.tokens, settings.limits), farm.metrics.by_token
+        self._gate, self._by_token = Gate(settings.tokens, settings.limits), farm.metrics.by_token
         self._cells, self._answers = farm.metrics.cells, farm.metrics.answers
         self._logs_access = settings.access_log
         self._latencies, self._slow_s = farm.metrics.latencies, settings.slow_request_s
@@ -55,10 +55,13 @@ class Router:
         self._requests, self._loop = 0, asyncio.get_running_loop()
         self._timeout_s, self._deadlines = settings.request_timeout_s, Deadlines(settings.request_timeout_s)
         self._free_body_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
-        limiter = ReadLimiter(self._limits)
+        limiter, self.watches = (
+            ReadLimiter(self._limits),
+            Watches(self._limits, farm.metrics, settings.tokens),
+        )
         self._routes = (
             Original(farm, self._limits, limiter).routes()
-            | V1(farm, self._limits, limiter, self.gate).routes()
+            | V1(farm, self._limits, limiter, self.watches).routes()
         )
         self._routes |= {path.encode(): {b"GET": HttpRoute(Right.NONE)} for path in OPEN_PATHS}
         for route in app.routes:
@@ -66,7 +69,7 @@ class Router:
                 methods = self._routes.setdefault(route.path.encode(), {})
                 methods |= {method.encode(): HttpRoute(Right.OPERATE) for method in route.methods or ()}
         for methods in self._routes.values():
-            methods |= {method: self.gate.guarded(route) for method, route in methods.items()}
+            methods |= {method: self._gate.guarded(route) for method, route in methods.items()}
             if b"GET" in methods:
                 methods[b"HEAD"] = methods[b"GET"]
         self._names = {path: path.decode() for path in self._routes}
@@ -80,7 +83,7 @@ class Router:
             request.refusal = problem(405, f"this path takes {allowed.decode()}", b"allow: %b\r\n" % allowed)
         elif request.path == b"/" and _is_a_visit(request):
             request.refusal = Response(307, b"location: ui\r\n", [b""])
-        elif self._closed and (refusal := self.gate.refusal(request, route.right)):
+        elif self._closed and (refusal := self._gate.refusal(request, route.right)):
             request.refusal = refusal
         elif b"content-encoding" in request.headers and _coding(request) not in IS_GZIP:
             message = f"Content-Encoding {quoted(_coding(request))} is not supported: send gzip, or none"

@@ -15,7 +15,6 @@ from roshi.farm.reading.lists import FeedLimits
 from roshi.feeds import Feed, FeedOptions, total_of
 from roshi.server.api import scope, shapes
 from roshi.server.api.dispatch import Dispatcher, Encoding
-from roshi.server.api.gate import Gate
 from roshi.server.api.reading import ReadLimiter
 from roshi.server.api.rendering import array_parts, collect, read_flags, records_parts, to_json, with_cursors
 from roshi.server.api.routes import HttpRoute
@@ -39,9 +38,8 @@ _Keys = list[bytes]
 class V1:
     """Each operation's method takes fields that have passed their checks."""
 
-    def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter, gate: Gate) -> None:
-        self._farm, self._limits, self._limiter = farm, limits, limiter
-        self._watches = Watches(limits, farm.metrics, gate)
+    def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter, watches: Watches) -> None:
+        self._farm, self._limits, self._limiter, self._watches = farm, limits, limiter, watches
         # Going back, one event more shows whether a page is the last. It is no part of the answer.
         self._feed_limits = FeedLimits(limits.max_answer_bytes + limits.max_member_bytes, limits.max_keys)
 

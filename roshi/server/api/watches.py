@@ -1,6 +1,7 @@
 """Watches as Server-Sent Events, and the limits on how many a worker holds."""
 
 import random
+from collections import Counter
 from collections.abc import AsyncGenerator, Callable
 from functools import partial
 from typing import Any
@@ -12,7 +13,8 @@ from roshi.farm.changes.watch import signal
 from roshi.farm.reading.lists import FeedLimits
 from roshi.feeds import Feed
 from roshi.metrics import WATCH_MESSAGES, WATCH_RESETS, WATCHES_OPENED, Metrics
-from roshi.server.api.gate import Gate
+from roshi.server.access.grants import QuotaError
+from roshi.server.access.tokens import Tokens
 from roshi.server.api.rendering import to_json
 from roshi.server.api.scope import PUBLIC_REASONS
 from roshi.server.http.messages import Request, Stream
@@ -24,11 +26,20 @@ MIN_RETRY_MS, MAX_RETRY_MS = 250, 2_500
 
 
 class Watches:
-    def __init__(self, limits: Limits, metrics: Metrics, gate: Gate) -> None:
-        self._limits, self._metrics, self._gate = limits, metrics, gate
-        #: How many keys each open watch has, and their sum.
+    """A worker's open watches."""
+
+    def __init__(self, limits: Limits, metrics: Metrics, tokens: Tokens) -> None:
+        self._limits, self._metrics, self._tokens = limits, metrics, tokens
+        #: How many keys each has, and their sum; and how many watches each token has.
         self._keys_of: dict[Request, int] = {}
         self._keys = 0
+        self._by_token: Counter[bytes] = Counter()
+
+    def sweep(self) -> None:
+        """Ends each watch whose token has expired, changed or gone. Its client's next request is told why."""
+        for request in self._keys_of:
+            if request.grant and self._tokens.current(request.grant) != request.grant:
+                request.hang_up()
 
     def recounting(self, limits: FeedLimits, watched: Feed | bytes, request: Request) -> FeedLimits:
         """With these, a watch's keys are counted anew whenever it reads its lists."""
@@ -39,9 +50,9 @@ class Watches:
     def stream(
         self, batches: AsyncGenerator[Batch, None], keys: int, base64: bool, request: Request
     ) -> Stream:
-        limits = self._limits
-        if request.grant:
-            self._gate.check_quota(request.grant)
+        limits, grant = self._limits, request.grant
+        if grant and grant.feed and self._by_token[grant.digest] >= limits.max_feed_token_watches:
+            raise QuotaError(f"this token has as many watches as {limits.describe('max_feed_token_watches')}")
         if self._metrics.watches >= limits.max_watches:
             raise OverloadedError(f"this worker has as many watches as {limits.describe('max_watches')}")
         self._check_room(keys, request)
@@ -77,7 +88,7 @@ class Watches:
         self._metrics.watches += 1
         self._metrics.cells[WATCHES_OPENED] += 1
         if grant := request.grant:
-            self._gate.enter(grant, request)
+            self._by_token[grant.digest] += 1
         public = bool(grant and grant.feed)
         try:
             yield retry
@@ -89,7 +100,9 @@ class Watches:
             self._metrics.watches -= 1
             self._keys -= self._keys_of.pop(request)
             if grant:
-                self._gate.leave(request)
+                self._by_token[grant.digest] -= 1
+                if not self._by_token[grant.digest]:
+                    del self._by_token[grant.digest]
             await batches.aclose()
 
     def _piece(self, batch: Batch, public: bool, base64: bool) -> bytes:

@@ -6,7 +6,7 @@ import os
 import signal
 from multiprocessing.process import BaseProcess
 
-from roshi.server.api.gate import Gate
+from roshi.server.api.watches import Watches
 from roshi.support import followed
 
 log = logging.getLogger("roshi")
@@ -14,11 +14,11 @@ log = logging.getLogger("roshi")
 INTERVAL_S = 1.0
 
 
-def keep_following(gate: Gate) -> None:
+def keep_following(watches: Watches) -> None:
     """In a worker, for as long as its event loop turns."""
-    asyncio.get_running_loop().call_later(INTERVAL_S, keep_following, gate)
+    asyncio.get_running_loop().call_later(INTERVAL_S, keep_following, watches)
     followed.check_all()
-    gate.sweep()
+    watches.sweep()
 
 
 class Reloader:

@@ -91,7 +91,7 @@ async def _work(service: Service, shared: Shared, slot: int) -> None:
     async with Reporter(service.telemetry, memory, slot, farm) as reporter, farm:
         app = create_app(farm, service.server, reporter, stop)
         router = Router(farm, service.server, app)
-        keep_following(router.gate)
+        keep_following(router.watches)
         garbage.tune_collector()
         async with serving(
             app,

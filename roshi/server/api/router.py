@@ -26,6 +26,7 @@ from roshi.server.api.v1 import V1
 from roshi.server.api.watches import EVENT_STREAM, Watches
 from roshi.server.http import access_log
 from roshi.server.http.asgi import pass_on
+from roshi.server.http.cors import Cors
 from roshi.server.http.messages import JSON, Request, Response
 from roshi.server.http.problems import answer_to, problem
 from roshi.server.settings import Limits, ServerSettings
@@ -50,6 +51,7 @@ class Router:
         self._gate, self._by_token = Gate(settings.tokens, settings.limits), farm.metrics.by_token
         self._cells, self._answers = farm.metrics.cells, farm.metrics.answers
         self._logs_access = settings.access_log
+        self._cors = Cors(settings.cors_origins) if settings.cors_origins else None
         self._latencies, self._slow_s = farm.metrics.latencies, settings.slow_request_s
         self._slow_log = SlowLog(farm)
         self._requests, self._loop = 0, asyncio.get_running_loop()
@@ -76,7 +78,9 @@ class Router:
 
     def admit(self, request: Request) -> None:
         """Judge a request by its head, before any of its body is kept."""
-        if (methods := self._routes.get(request.path)) is None:
+        if self._cors and (preflight := self._cors.preflight(request)):
+            request.refusal = preflight
+        elif (methods := self._routes.get(request.path)) is None:
             request.refusal = problem(404, "no such path: see /docs")
         elif (route := methods.get(request.method)) is None:
             allowed = b", ".join(methods)
@@ -105,7 +109,7 @@ class Router:
                 OverloadedError("the bodies of the requests in flight fill this worker's share")
             )
 
-    def report(self, request: Request, response: Response) -> None:
+    def finish(self, request: Request, response: Response) -> Response:
         route, now_s = self._names.get(request.path, "other"), perf_counter()
         self._answers[route, response.status] += 1
         self._latencies[route].observe(request.arrived_s, now_s)
@@ -115,6 +119,7 @@ class Router:
             self._by_token[request.grant.label, response.status] += 1
         if self._logs_access:
             access_log.write(request, response)
+        return self._cors.with_headers(request, response) if self._cors else response
 
     def release(self, request: Request) -> None:
         self._requests, request.begun = self._requests - request.begun, False

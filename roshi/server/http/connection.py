@@ -252,8 +252,7 @@ class Connection(asyncio.Protocol):
                     await self._wake
                     continue
                 request, self._deadline = queue[0], inf
-                response = request.refusal or await handler.answer(request)
-                handler.report(request, response)
+                response = handler.finish(request, request.refusal or await handler.answer(request))
                 if isinstance(response.body, Stream):
                     await self._stream(request, response, response.body)
                     break

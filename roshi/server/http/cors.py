@@ -1,6 +1,6 @@
 """CORS: letting the pages of some origins read our answers. A server with no origin has none of this."""
 
-from roshi.server.http.messages import Handler, Request, Response
+from roshi.server.http.messages import Request, Response
 from roshi.server.http.problems import problem
 
 _VARY = b"vary: origin\r\n"
@@ -13,37 +13,23 @@ _PREFLIGHT = (
 )
 
 
-def with_cors(handler: Handler, origins: tuple[str, ...]) -> Handler:
-    return _Cors(handler, origins) if origins else handler
+class Cors:
+    """The origins that are allowed."""
 
-
-class _Cors:
-    """A `Handler` that answers preflights, which bear no token, and adds its headers to all other answers."""
-
-    def __init__(self, handler: Handler, origins: tuple[str, ...]) -> None:
-        self._handler = handler
-        self.report, self.release = handler.report, handler.release
+    def __init__(self, origins: tuple[str, ...]) -> None:
         self._headers = {origin: _ALLOW % origin + _VARY for origin in map(str.encode, origins)}
         self._to_others = self._headers.get(b"*", _VARY)
 
-    def admit(self, request: Request) -> None:
+    def preflight(self, request: Request) -> Response | None:
+        """The answer, if the request is a preflight. That bears no token."""
         if request.method != b"OPTIONS" or b"access-control-request-method" not in request.headers:
-            self._handler.admit(request)
-        elif self._headers_for(request) is _VARY:
-            request.refusal = problem(403, "this origin is not allowed (--cors-origin)")
-        else:
-            request.refusal = Response(200, _PREFLIGHT, [b""])
-        request.refusal = request.refusal and self._marked(request, request.refusal)
+            return None
+        if self._headers_for(request) is _VARY:
+            return problem(403, "this origin is not allowed (--cors-origin)")
+        return Response(200, _PREFLIGHT, [b""])
 
-    def take(self, request: Request, chunk: bytes) -> None:
-        self._handler.take(request, chunk)
-        request.refusal = request.refusal and self._marked(request, request.refusal)
-
-    async def answer(self, request: Request) -> Response:
-        return self._marked(request, await self._handler.answer(request))
+    def with_headers(self, request: Request, response: Response) -> Response:
+        return response._replace(headers=response.headers + self._headers_for(request))
 
     def _headers_for(self, request: Request) -> bytes:
         return self._headers.get(request.headers.get(b"origin", b""), self._to_others)
-
-    def _marked(self, request: Request, response: Response) -> Response:
-        return response._replace(headers=response.headers + self._headers_for(request))

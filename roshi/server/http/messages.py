@@ -96,8 +96,8 @@ class Handler(Protocol):
     async def answer(self, request: Request) -> Response:
         """The request is whole, and was not refused."""
 
-    def report(self, request: Request, response: Response) -> None:
-        """This answer is about to be sent. It may be to bytes that were no request, and so never admitted."""
+    def finish(self, request: Request, response: Response) -> Response:
+        """The answer as it is to be sent. It may be to bytes that were no request, and so not admitted."""
 
     def release(self, request: Request) -> None:
         """The request has been answered or abandoned."""

@@ -19,7 +19,6 @@ from roshi.pool.topology.record import Topology
 from roshi.server.api.app import create_app
 from roshi.server.api.router import Router
 from roshi.server.http.connection import Connection
-from roshi.server.http.cors import with_cors
 from roshi.server.http.embedded import serving
 from roshi.server.processes.pulses import Pulses
 from roshi.server.processes.reloading import keep_following
@@ -94,10 +93,7 @@ async def _work(service: Service, shared: Shared, slot: int) -> None:
         keep_following(router.watches)
         garbage.tune_collector()
         async with serving(
-            app,
-            listeners[slot],
-            service.server,
-            partial(Connection, with_cors(router, service.server.cors_origins), service.server, stop),
+            app, listeners[slot], service.server, partial(Connection, router, service.server, stop)
         ):
             while not stop.is_set() and os.getppid() == parent:
                 if farm.pool.known is not noted:

@@ -54,7 +54,7 @@ class Lease:
 
     async def _call(self, address: str, ttl_s: float) -> tuple[str | None, int]:
         """Who else holds the lease, and for how many more milliseconds."""
-        link, token = self._pool.node(address).requests, self._holder + address
+        link, token = self._pool.link(address), self._holder + address
         holder, left_ms = await link.evaluate(_LEASE, [self._key], token, int(ttl_s * 1000))
         # A call that is repeated after a lost reply finds its own token.
         return None if holder in (None, token.encode()) else printable(holder), left_ms

@@ -6,16 +6,19 @@ import logging
 import time
 from collections.abc import Awaitable, Callable, Iterable
 
-from roshi.errors import ConfigError, RoshiError, UnavailableError
+from msgspec import json
+
+from roshi.errors import ConfigError, InstanceError, RoshiError, UnavailableError
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.settings import PoolSettings
-from roshi.pool.topology import store
+from roshi.pool.topology import probes, store
 from roshi.pool.topology.discovery import Discovery, UnusedFarmError
 from roshi.pool.topology.members import Members, Moment
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.survey import Survey
+from roshi.pool.topology.trust import Stored
 from roshi.support.tasks import Tasks
 
 log = logging.getLogger("roshi.topology")
@@ -129,6 +132,18 @@ class Pool(Members):
         if self._next_survey:
             self._wanted.set()
             await self._next_survey.wait()
+
+    async def stored(self, address: str) -> Stored:
+        """What an instance holds beside the events. It need not be a member."""
+        return await store.read(self.link(address), self.known)
+
+    async def same_redis(self, first: str, second: str) -> bool:
+        return await probes.same_redis(self.link(first), self.link(second))
+
+    async def note_progress(self, progress: object) -> None:
+        """Leave a reshard's progress where the surveys find it, if that instance answers."""
+        with contextlib.suppress(InstanceError):
+            await store.note_progress(self.node(min(self.topology.instances)).bulk, json.encode(progress))
 
     async def note_walk(self) -> None:
         """Tell the instances that answer that a complete walk has just ended."""

@@ -24,8 +24,7 @@ async def require_quiet(pool: Pool) -> Topology:
     if (topology := pool.topology).change:
         raise BusyError("a reshard is under way: let `roshi reshard` finish it first")
     for address in topology.instances:
-        link = pool.node(address).requests
-        if cause := link.fault or link.excluded:
+        if cause := pool.node(address).failure:
             raise UnavailableError(f"this change needs every instance, and {address} fails ({cause})")
     return topology
 

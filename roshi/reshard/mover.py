@@ -13,7 +13,6 @@ from roshi.pool.lost_state import counters
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import Layout
 from roshi.pool.pool import Pool
-from roshi.pool.topology import store
 from roshi.pool.topology.copies import without_a_source
 from roshi.pool.topology.record import LayoutChange, Step, Topology
 from roshi.reshard.copier import Copier
@@ -153,14 +152,13 @@ class Mover:
 
     async def _state(self, plan: Plan | None) -> tuple[_Losses, dict[str, int]]:
         losses, addresses = await self._losses(), plan.destinations - set(self._at.dead) if plan else ()
-        return losses, {address: self._pool.node(address).requests.connections for address in addresses}
+        return losses, {address: self._pool.link(address).connections for address in addresses}
 
     async def _whole_copies(self) -> set[str]:
         """The instances that have not begun to give up their copies in this reshard."""
         whole = set()
         for address in self._at.instances:
-            link = self._pool.node(address).requests
-            if not (await with_retries(self._retry_s, store.read, link, self._at)).dropped:
+            if not (await with_retries(self._retry_s, self._pool.stored, address)).dropped:
                 whole.add(address)
         return whole
 

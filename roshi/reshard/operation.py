@@ -1,17 +1,14 @@
 """One run of `roshi reshard`: starting, resuming, replanning or aborting, from the checks to the end."""
 
 import asyncio
-import contextlib
-import json
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-from roshi.errors import ConfigError, InstanceError
+from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
 from roshi.pool.lost_state import counters
 from roshi.pool.pool import POLL_INTERVAL_S, Pool
-from roshi.pool.topology import store
 from roshi.pool.topology.record import Step, Topology
 from roshi.pool.topology.trust import MIN_RESHARD_S
 from roshi.reshard import preflight
@@ -145,7 +142,5 @@ class _SharedProgress(Progress):
 
     async def keep_telling(self, pool: Pool) -> None:
         while True:
-            note = json.dumps(self._note).encode()
-            with contextlib.suppress(InstanceError):
-                await store.note_progress(pool.node(min(pool.topology.instances)).bulk, note)
+            await pool.note_progress(self._note)
             await asyncio.sleep(POLL_INTERVAL_S)

@@ -9,7 +9,7 @@ from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
 from roshi.pool.connections.handshake import CLIENT_NAME
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.pool import Pool
-from roshi.pool.topology import probes, store
+from roshi.pool.topology import store
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.routing import Locator, owners
 from roshi.pool.topology.trust import Relation, Stored, relation
@@ -25,7 +25,7 @@ async def _read(pool: Pool, address: str) -> Stored | None:
     """None if the address does not answer."""
     pool.stay_connected([address])
     try:
-        return await store.read(pool.node(address).requests, None)
+        return await pool.stored(address)
     except InstanceError:
         return None
 
@@ -75,18 +75,17 @@ async def former_addresses(pool: Pool, plan: Plan) -> dict[str, str]:
     former = {}
     for address, old in plan.readdressed.items():
         found = await _read(pool, old.address)
-        if found and relation(pool.topology, old, found) is Relation.CURRENT:
-            links = pool.node(address).requests, pool.node(old.address).requests
-            if not await probes.same_redis(*links):
-                former[old.address] = old.name
+        answers = found and relation(pool.topology, old, found) is Relation.CURRENT
+        if answers and not await pool.same_redis(address, old.address):
+            former[old.address] = old.name
     return former
 
 
 async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: Topology) -> list[str]:
     current, address = pool.topology, instance.address
-    link, member = pool.node(address).requests, address in current.instances
+    link, member = pool.link(address), address in current.instances
     try:
-        found = await store.read(link, current)
+        found = await pool.stored(address)
         refusal = await store.write_refusal(link)
     except InstanceError as error:
         advice = ": if it is gone for good, leave it out of --to and pass --dead" * member
@@ -111,7 +110,7 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: 
     elif relation(intended, instance, found) is Relation.MISNAMED:
         for other in [a for a, named in intended.instances.items() if named.name == found.name]:
             with contextlib.suppress(InstanceError):  # its data may have moved here
-                if await probes.same_redis(pool.node(other).requests, link):
+                if await pool.same_redis(other, address):
                     raise ConfigError(f"{other} and {address} are the same Redis")
         raise ConfigError(
             f"{address} holds the data of {found.name}, not of {instance.name}: put that back where it "
@@ -147,7 +146,7 @@ async def _misfits(pool: Pool, address: str) -> list[str]:
 async def _original_clients(pool: Pool, address: str) -> list[str]:
     """The original is not fenced, and would go on writing to the old owners."""
     try:
-        clients = await pool.node(address).requests.command("CLIENT", "LIST")
+        clients = await pool.link(address).command("CLIENT", "LIST")
     except InstanceError as error:
         log.warning(
             "cannot check that the original Roshi has stopped using %s, because CLIENT LIST fails (%s): "

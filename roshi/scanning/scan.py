@@ -28,8 +28,8 @@ async def scan_instance(routes: Routes, node: Node, retry_s: float, prefix: byte
 
     for attempt in range(1, MAX_ATTEMPTS + 1):
         try:
-            if node.requests.fault:
-                raise InstanceError(node.address, node.requests.fault)
+            if node.fault:
+                raise InstanceError(node.address, node.fault)
             async for keys in scan(node.bulk, run, prefix):
                 yield keys
             return

@@ -134,7 +134,7 @@ class Reporter:
 
     def _view(self, node: Node) -> InstanceView:
         return {
-            "up": node.requests.fault is None,
+            "up": node.fault is None,
             "writable": node.problem is None,
             "lost_state": node.lost,
             "wrong_identity": node.wrong_identity is not None,

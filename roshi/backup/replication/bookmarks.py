@@ -78,7 +78,7 @@ class Bookmarks:
                 _BOOKMARK, [], (self._field, msgspec.json.encode(marks[address]) if marks else False), 1
             )
             try:
-                loss, lost, stored = await view.pool.node(address).requests.run(job, view.topology.fence)
+                loss, lost, stored = await view.pool.link(address).run(job, view.topology.fence)
             except InstanceError as error:
                 errors.append(error)
             else:

@@ -246,7 +246,7 @@ class JournalReader:
             if journal.due or not self._has_answered(journal):
                 journal.asking, journal.due = True, False
                 job = stream.read_job(journal.place, max(max_bytes, MIN_BYTES_PER_CALL))
-                link = self._routes.pool.node(journal.address).requests
+                link = self._routes.pool.link(journal.address)
                 link.submit(job, fence, partial(self._receive, journal, self._check), 1)
             elif self._tasks and not journal.listener and journal.place not in (None, journal.rang_at):
                 journal.listener = self._tasks.start(self._listen(journal))

@@ -64,7 +64,7 @@ class Resolver:
         resolved = Resolved([], [], {}, time.monotonic())
         if not hints:
             return resolved
-        links = [self._routes.pool.node(address).requests for address in sources]
+        links = [self._routes.pool.link(address) for address in sources]
         errors_before = {link: link.errors for link in links}
         states, read = await self._reader.states(list(hints), sources)
         unheard = sum([self._bits[link.address] for link in links if link.errors > errors_before[link]])

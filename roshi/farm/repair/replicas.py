@@ -44,10 +44,10 @@ class Replicas:
         self.below_floor: Counter[Link] = Counter()
         self.links = []
         for node in route.nodes if nodes is None else nodes:
-            if node.requests.fault is None:
+            if node.fault is None:
                 self.links.append(node.bulk)
             else:
-                self.failures[node.address] = InstanceError(node.address, node.requests.fault)
+                self.failures[node.address] = InstanceError(node.address, node.fault)
 
     async def each(
         self, call: Callable[[Link], Awaitable[T]], links: Iterable[Link] | None = None

@@ -36,9 +36,19 @@ class Node:
         self._down = False
 
     @property
+    def fault(self) -> str | None:
+        """Why it is down, if it is."""
+        return self.requests.fault
+
+    @property
+    def failure(self) -> str | None:
+        """Why any job would fail now: it is down, or excluded."""
+        return self.requests.fault or self.requests.excluded
+
+    @property
     def problem(self) -> str | None:
         """Why a write to it would fail now, if it would."""
-        return self.requests.fault or self.requests.excluded or self.refusal
+        return self.failure or self.refusal
 
     @property
     def identity(self) -> Identity:
@@ -52,7 +62,7 @@ class Node:
     @property
     def unfitness(self) -> tuple[bool, bool]:
         """Sorts the instances to read from: healthy ones, those that lost state, and those that fail."""
-        return bool(self.requests.fault or self.requests.excluded), self.lost
+        return bool(self.failure), self.lost
 
     @property
     def queued(self) -> int:

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Iterable
 
 from roshi.errors import ConfigError, InstanceError, UnavailableError
-from roshi.pool.connections.link import Link
 from roshi.pool.placement.instances import Instance
 from roshi.pool.topology import probes, store
 from roshi.pool.topology.members import Members
@@ -32,7 +31,7 @@ class Discovery:
     """
 
     def __init__(self, members: Members, first: Topology, *, bootstrap: bool) -> None:
-        self._members, self.first = members, first
+        self._members, self._link, self.first = members, members.link, first
         self.bootstrap, self.force, self.founded = bootstrap, False, False
         self.trusted: set[str] = set()
         #: Where the farm was last known to be. They are asked only if no seed holds a topology.
@@ -57,9 +56,6 @@ class Discovery:
         newest = await self._follow(await self._entrances(answers), set(answers))
         check_clusters(max(len(layout.clusters) for layout in newest.layouts))
         return newest
-
-    def _link(self, address: str) -> Link:
-        return self._members.node(address).requests
 
     async def _ask(self, addresses: Iterable[str]) -> _Answers:
         async def ask(address: str) -> tuple[str, Stored | InstanceError]:

@@ -54,6 +54,10 @@ class Members:
             self.nodes[address] = Node(address, self.dialer)
         return self.nodes[address]
 
+    def link(self, address: str) -> Link:
+        """The connection for requests."""
+        return self.node(address).requests
+
     def adopt(self, topology: Topology) -> None:
         """Follow a topology if it is a later one of our farm."""
         mine = self.known

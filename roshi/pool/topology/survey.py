@@ -123,7 +123,7 @@ class Survey:
         except FencedError:
             pass  # it has changed since the look, and the next survey sees how
         except InstanceError as error:
-            if not node.requests.fault:
+            if not node.fault:
                 node.set_refusal(error.cause)
 
     async def _look(self, node: Node) -> Stored:
@@ -165,7 +165,7 @@ class Survey:
             try:
                 self._members.adopt(await self._members.offer(topology, member))
             except InstanceError as error:
-                if relation is Relation.BLANK and not node.requests.fault:
+                if relation is Relation.BLANK and not node.fault:
                     node.exclude(error.cause)
                 raise
         node.exclude(None)
@@ -207,7 +207,7 @@ class Survey:
     async def _exclude_aliases(self) -> None:
         """A modulo farm stores no names for the fence to check, so a new connection calls for a probe."""
         nodes = [self._node(address) for address in self._topology.instances]
-        connections = {node.address: node.requests.connections for node in nodes if not node.requests.fault}
+        connections = {node.address: node.requests.connections for node in nodes if not node.fault}
         if connections != self._probed:
             self._probed = connections
             found = await probes.aliases([node.requests for node in nodes])

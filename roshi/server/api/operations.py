@@ -109,5 +109,5 @@ def _obstacle_to_traffic(farm: Coordinator) -> str | None:
     pool = farm.pool
     if pool.known is None:
         return str(pool.obstacle)
-    links = (pool.node(address).requests for address in pool.known.instances)
-    return "this server reaches no instance" if all(link.fault or link.excluded for link in links) else None
+    failures = (pool.node(address).failure for address in pool.known.instances)
+    return "this server reaches no instance" if all(failures) else None

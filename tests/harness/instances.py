@@ -34,16 +34,16 @@ class Instance(LocalRedis):
             "127.0.0.1", port, password=password, protocol=2, retry=Retry(NoBackoff(), 1), socket_timeout=30
         )
 
-    def _run(self, command, environment=None):
+    def start(self):
         """With `setpriv` in place of a `preexec_fn`, Python need not copy this large process to start it."""
         if not (_SETPRIV and threading.current_thread() is threading.main_thread()):
-            super()._run(command, environment)
+            super().start()
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         with self._log.open("wb") as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            command = [_SETPRIV, "--pdeathsig", "TERM", *command]
-            self.process = subprocess.Popen(command, **streams, env=environment, start_new_session=True)
+            command = [_SETPRIV, "--pdeathsig", "TERM", *self._command]
+            self.process = subprocess.Popen(command, **streams, start_new_session=True)
 
     def kill(self):
         self.process.kill()

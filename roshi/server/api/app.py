@@ -4,6 +4,7 @@ Our errors pass through it, to be answered by the router like any other.
 """
 
 import asyncio
+from functools import cache
 from importlib.metadata import version
 
 from fastapi import FastAPI
@@ -30,5 +31,5 @@ def create_app(
     )
     pages.add_routes(app)
     operations.add_routes(app, farm, settings, reporter, stopping)
-    openapi.add_data_routes(app.openapi(), settings, OPEN_PATHS)
+    app.openapi = cache(lambda: openapi.with_data_routes(FastAPI.openapi(app), settings, OPEN_PATHS))  # type: ignore[method-assign]
     return app

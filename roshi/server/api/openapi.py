@@ -169,7 +169,7 @@ def _original_path(limits: Limits) -> Schema:
     }
 
 
-def add_data_routes(document: Schema, settings: ServerSettings, open_paths: frozenset[str]) -> None:
+def with_data_routes(document: Schema, settings: ServerSettings, open_paths: frozenset[str]) -> Schema:
     paths = {
         f"/v1/{name}": _v1_path(name, operation, settings.limits) for name, operation in OPERATIONS.items()
     }
@@ -187,3 +187,4 @@ def add_data_routes(document: Schema, settings: ServerSettings, open_paths: froz
         for name in (name for name, operation in OPERATIONS.items() if operation.right is Right.FEED):
             for operation in document["paths"][f"/v1/{name}"].values():
                 operation["security"].append({"feed_token": []})
+    return document

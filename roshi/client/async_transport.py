@@ -26,7 +26,7 @@ from roshi.errors import ConfigError, RoshiError, UnavailableError
 MAX_LOOPS = 64
 
 
-class _Pool:
+class _Connections:
     """One event loop's connections."""
 
     def __init__(self, tls: ssl.SSLContext | None) -> None:
@@ -56,7 +56,7 @@ class AsyncTransport:
     def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
         self._timeout_s, self._tls = timeout_s, tls
         #: A child keeps its parent's here, untouched: closing them would reach into the parent's loop.
-        self._pools: dict[asyncio.AbstractEventLoop, _Pool] = {}
+        self._pools: dict[asyncio.AbstractEventLoop, _Connections] = {}
 
     async def close(self) -> None:
         """The connections of other loops end with those loops."""
@@ -100,8 +100,8 @@ class AsyncTransport:
         # The server may have closed the connection while it was idle, which is no fault.
         return await self._exchange(session, attempt)
 
-    async def _open(self) -> _Pool:
-        pool = self._pools[asyncio.get_running_loop()] = _Pool(self._tls)
+    async def _open(self) -> _Connections:
+        pool = self._pools[asyncio.get_running_loop()] = _Connections(self._tls)
         await anext(pool.life)
         await self._forget_closed_loops()
         self._forget_oldest_loops()

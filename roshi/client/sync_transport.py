@@ -25,7 +25,7 @@ def _adopt(tls: ssl.SSLContext) -> None:
         tls.__class__ = ssl.SSLContext
 
 
-class _Pool:
+class _Connections:
     """One process's idle connections. Threads share it: a deque's ends need no lock."""
 
     def __init__(self) -> None:
@@ -63,10 +63,10 @@ class _Pool:
 class SyncTransport:
     def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
         self._timeout_s, self._tls = timeout_s, tls
-        self._pool = _Pool()
+        self._pool = _Connections()
 
     def close(self) -> None:
-        pool, self._pool = self._pool, _Pool()
+        pool, self._pool = self._pool, _Connections()
         pool.close()
 
     def make(self, attempt: Attempt) -> Outcome:
@@ -95,7 +95,7 @@ class SyncTransport:
                 pool.places.put(None)
 
 
-def _reuse(pool: _Pool, idle: Connection, attempt: Attempt) -> Response | None:
+def _reuse(pool: _Connections, idle: Connection, attempt: Attempt) -> Response | None:
     """None if the server had given the connection up, which is no fault of its."""
     try:
         response = _exchange(pool, idle, attempt)
@@ -106,7 +106,7 @@ def _reuse(pool: _Pool, idle: Connection, attempt: Attempt) -> Response | None:
     return None if response.status == HTTPStatus.REQUEST_TIMEOUT else response
 
 
-def _exchange(pool: _Pool, connection: Connection, attempt: Attempt) -> Response:
+def _exchange(pool: _Connections, connection: Connection, attempt: Attempt) -> Response:
     """After a refusal, part of the body may be unsent or unread, so that connection ends too."""
     try:
         response = connection.exchange(attempt)

@@ -26,7 +26,7 @@ MAX_REMEMBERED_BYTES, _STATE_BYTES = 32 * 2**20, 320
 _Row = tuple[Event, bool]
 
 
-class _Start(RawIOBase):
+class _FirstBytes(RawIOBase):
     """The first bytes of a file."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
@@ -124,7 +124,7 @@ def _batches(path: Path, size: int, progress: Progress) -> Iterator[Batch]:
     report, shown = ReadReport(), 0
     with open_file(path) as file:
         try:
-            for batch in read_batches(cast(BinaryIO, _Start(file, size)), ReadOptions("jsonl"), report):
+            for batch in read_batches(cast(BinaryIO, _FirstBytes(file, size)), ReadOptions("jsonl"), report):
                 progress.advance(report.bytes_read - shown, len(batch.events))
                 shown = report.bytes_read
                 yield batch

@@ -42,7 +42,7 @@ async def wait_for_entry(node: Node, place: Place) -> bool:
     return bool(await node.blocking.command(*command))
 
 
-class Span(NamedTuple):
+class JournalSpan(NamedTuple):
     """A journal has every change from `since_ms` on. Its newest is from `head_ms`, or that is 0."""
 
     since_ms: int | None = None

@@ -16,7 +16,7 @@ from roshi.pool.fence.script import (
     lua,
 )
 from roshi.pool.journal import stream
-from roshi.pool.journal.stream import Span
+from roshi.pool.journal.stream import JournalSpan
 from roshi.pool.topology.record import JOURNAL_FORMAT, Step, Topology
 from roshi.pool.topology.trust import Stored
 
@@ -49,7 +49,7 @@ async def read(link: Link, known: Topology | None) -> Stored:
         progress,
         tuple(zip(bounds[::2], bounds[1::2], strict=True)),
         unconfirmed is not None,
-        Span(since and int(since), stream.time_of(head or stream.BEGINNING)),
+        JournalSpan(since and int(since), stream.time_of(head or stream.BEGINNING)),
     )
 
 

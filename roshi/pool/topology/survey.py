@@ -23,7 +23,7 @@ from roshi.errors import (
 from roshi.pool.connections.node import Node
 from roshi.pool.journal import stream
 from roshi.pool.journal.limits import JournalLimits
-from roshi.pool.journal.stream import Span
+from roshi.pool.journal.stream import JournalSpan
 from roshi.pool.lost_state import counters
 from roshi.pool.topology import probes, store, trust
 from roshi.pool.topology.members import Members, Moment, require_identity
@@ -177,7 +177,7 @@ class Survey:
         if topology.journal:
             await self._trim_journal(node, topology.journal, found.journal)
 
-    async def _trim_journal(self, node: Node, limits: JournalLimits, span: Span) -> None:
+    async def _trim_journal(self, node: Node, limits: JournalLimits, span: JournalSpan) -> None:
         """Our clock only says when to look: the instance's own decides what is too old."""
         if span.needs_trim(limits, time.time()) or self._trimmed_to.get(node.address, limits) != limits:
             await stream.trim(node.requests, limits, await probes.clock_s(node.requests))

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from enum import Enum, auto
 from typing import NamedTuple
 
-from roshi.pool.journal.stream import Span
+from roshi.pool.journal.stream import JournalSpan
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import MODULO
 from roshi.pool.topology.record import Step, Topology
@@ -34,7 +34,7 @@ class Stored(NamedTuple):
     progress: bytes | None = None
     gaps: tuple[tuple[int, int], ...] = ()
     unconfirmed: bool = False
-    journal: Span = Span()
+    journal: JournalSpan = JournalSpan()
 
 
 def may_found(*, empty: int, silent: int, force: bool) -> bool:

@@ -26,7 +26,7 @@ from roshi.support.text import GO_BOOLEANS
 _COUNT = re.compile(r"\+?\d{1,18}", re.ASCII)
 
 
-class _Query(NamedTuple):
+class _SelectOptions(NamedTuple):
     """What the query string of a select asks for."""
 
     offset: int
@@ -70,7 +70,7 @@ class Original:
         answer[-1] += b',"duration":"%b"}\n' % _since(started_ns)
         return answer
 
-    async def _read(self, keys: list[bytes], query: _Query) -> Body:
+    async def _read(self, keys: list[bytes], query: _SelectOptions) -> Body:
         offset, limit, coalesce, window = query
         reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
         if coalesce:
@@ -86,7 +86,7 @@ class Original:
         return await collect(b'{"records":', parts, self._limits)
 
 
-def _query_of(query: bytes) -> _Query:
+def _query_of(query: bytes) -> _SelectOptions:
     given = {name: value for name, value in reversed(parse_query(query)) if value}
     if "offset" in given and ("start" in given or "stop" in given):
         raise InputError("offset cannot be combined with start or stop")
@@ -99,7 +99,7 @@ def _query_of(query: bytes) -> _Query:
         score, member = original_cursor(given["stop"], "stop")
         after = Cursor(score, member + b"\0")  # above that member in every key
     offset, limit = given.get("offset", "0"), given.get("limit", str(DEFAULT_LIMIT))
-    return _Query(_count(offset, "offset"), _count(limit, "limit"), coalesce, Window(before, after))
+    return _SelectOptions(_count(offset, "offset"), _count(limit, "limit"), coalesce, Window(before, after))
 
 
 def _count(text: str, field: str) -> int:

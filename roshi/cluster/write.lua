@@ -24,7 +24,7 @@ local function merge(own, other, contested, entries, from, last, deleting)
   local rivals = contested and call('ZMSCORE', other, FLOOR, unpack(members, 1, count)) or NONE
   -- ZADD does not say which of several it took. So a few go singly, and more are looked up first.
   local singly, added = is_news and count <= FEW, 0
-  local before = is_news and not singly and call('ZMSCORE', own, unpack(members, 1, count)) or NONE
+  local before = is_news and not singly and try('ZMSCORE', own, unpack(members, 1, count)) or NONE
   local floor = tonumber(own_floor or rivals[1])
   for i = 1, count do
     local text, rival, old = entries[from + 2 * i - 2], rivals[i + 1], before[i]

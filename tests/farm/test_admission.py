@@ -96,3 +96,14 @@ async def test_a_full_queue_stops_no_retry_of_another_route(lab, size, monkeypat
         with pytest.raises(OverloadedError):
             await server.writer.write([Event(key, 1.0, b"m") for key in keys], False)
     assert len(clusters.contents()[0]) == len(fine)
+
+
+@pytest.mark.parametrize("count", [1, 4, 5])
+async def test_inserts_that_all_lose_do_not_mind_a_foreign_value_in_place_of_the_live_set(lab, count):
+    clusters = lab.clusters(1)
+    async with process(clusters) as server:
+        await server.writer.clear([(b"k", 100.0)])
+        clusters[0][0].client.set(b"k+", "another type")
+        await server.writer.write([Event(b"k", 1.0, b"m%d" % n) for n in range(count)], False)
+        with pytest.raises(QuorumError, match="WRONGTYPE"):
+            await server.writer.write([Event(b"k", 101.0, b"m%d" % n) for n in range(count)], False)

@@ -29,7 +29,7 @@ def read_batches(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> 
 
 
 def _read(stream: BinaryIO, options: ReadOptions, report: ReadReport, scores: ScoreReader) -> Iterator[Batch]:
-    pieces = read_text(_chunks(stream, report), options.encoding)
+    pieces = _noted(read_text(_chunks(stream, report), options.encoding), report)
     form = "json" if options.items else options.format
     if form is None:
         head, form = _sniff(pieces)
@@ -48,6 +48,12 @@ def _chunks(stream: BinaryIO, report: ReadReport) -> Iterator[bytes]:
     while chunk := stream.read(CHUNK_BYTES):
         report.bytes_read += len(chunk)
         yield chunk
+
+
+def _noted(pieces: Iterator[str], report: ReadReport) -> Iterator[str]:
+    for piece in pieces:
+        report.has_text |= bool(piece)
+        yield piece
 
 
 def _search(stream: BinaryIO, start: int, options: ReadOptions, flag: str) -> Convention:

@@ -13,6 +13,7 @@ class ReadReport:
 
     def __init__(self) -> None:
         self.bytes_read = 0
+        self.has_text = False
         #: The names of the columns, or JSON fields, that hold no part of an event.
         self.ignored_columns: list[str] = []
         #: The header of the first export in the file, and of the one that is being read.
@@ -30,7 +31,7 @@ class ReadReport:
         self._warnings.setdefault(kind, f"line {line}: {message}")
 
     def require_input(self) -> None:
-        if not self.bytes_read:  # as a failed export leaves it
+        if not self.has_text:  # as a failed export leaves it, gzipped or not
             raise InputError("the input is empty")
 
     def ignore(self, names: Iterable[str]) -> None:

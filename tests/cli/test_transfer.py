@@ -1,6 +1,7 @@
 """roshi export and roshi import."""
 
 import fcntl
+import gzip
 import json
 import os
 import socket
@@ -110,7 +111,9 @@ async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeyp
 
 def test_empty_input_is_an_error_and_oversized_events_get_a_warning(lab):
     clusters = lab.clusters(1)
-    assert run("import", "-", "--redis", clusters, check=False).stderr == "error: the input is empty\n"
+    for empty in (b"", gzip.compress(b"")):
+        for farm in (("--redis", clusters), ("--dry-run",)):
+            assert run("import", "-", *farm, stdin=empty, check=False).stderr == "error: the input is empty\n"
     done = run("import", "-", "--redis", clusters, stdin=b"key,score,member\n%b,1,m" % (b"k" * 5000))
     assert "--max-key-bytes" in done.stderr
 

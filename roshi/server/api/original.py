@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 from time import perf_counter_ns
 from typing import NamedTuple
@@ -23,6 +23,8 @@ from roshi.server.http.messages import Body, Request
 from roshi.server.settings import Limits
 from roshi.support.text import GO_BOOLEANS
 
+#: Clients repeat a few short queries, and a cursor makes one long.
+_MAX_CACHED_QUERY_BYTES = 64
 _COUNT = re.compile(r"\+?\d{1,18}", re.ASCII)
 
 
@@ -60,7 +62,8 @@ class Original:
         return [b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))]
 
     async def select(self, request: Request) -> Body:
-        started_ns, query = perf_counter_ns(), _query_of(request.query)
+        started_ns, is_short = perf_counter_ns(), len(request.query) <= _MAX_CACHED_QUERY_BYTES
+        query = (_cached_query_of if is_short else _query_of)(request.query)
         keys = list(dict.fromkeys(await self._bodies.keys(bytes(request.body))))
         if request.grant:
             request.grant.vet(keys)
@@ -100,6 +103,9 @@ def _query_of(query: bytes) -> _SelectOptions:
         after = Cursor(score, member + b"\0")  # above that member in every key
     offset, limit = given.get("offset", "0"), given.get("limit", str(DEFAULT_LIMIT))
     return _SelectOptions(_count(offset, "offset"), _count(limit, "limit"), coalesce, Window(before, after))
+
+
+_cached_query_of = lru_cache(1024)(_query_of)
 
 
 def _count(text: str, field: str) -> int:

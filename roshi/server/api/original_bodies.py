@@ -1,6 +1,6 @@
 """The bodies of the original's protocol, read as leniently as Go reads them.
 
-msgspec takes the usual events, in a tenth of the time, since it decodes base64 as it parses. Any other body
+msgspec takes the usual body, in as little as a tenth of the time, as it decodes base64 itself. Any other body
 is put in the form of `/v1` and given to that validator, which takes it or names its fault.
 """
 
@@ -27,6 +27,7 @@ class OriginalBodies:
         event: Any = msgspec.defstruct(
             "Event", [("key", key), ("score", float), ("member", member)], gc=False
         )
+        self._usual_keys = msgspec.json.Decoder(list[key]).decode
         self._usual_events = msgspec.json.Decoder(list[event]).decode
         self._any_keys = Validator(shapes.Key, limits, base64=True, noun="key")
         self._any_events = Validator(shapes.Event, limits, base64=True, noun="event")
@@ -39,7 +40,10 @@ class OriginalBodies:
         return parse_array(body, self._events, "event", self._limits, "max_events")
 
     def _keys(self, body: bytes, first: int) -> list[bytes]:
-        keys: list[bytes] = self._any_keys.python(_as_v1(body, _string), first)
+        try:
+            keys: list[bytes] = self._usual_keys(body)
+        except (ValueError, RecursionError):
+            keys = self._any_keys.python(_as_v1(body, _string), first)
         return keys
 
     def _events(self, body: bytes, first: int) -> list[Event]:

@@ -62,10 +62,8 @@ class Sender:
             await self.put(events[:half], deleted)
             await self.put(events[half:], deleted)
             return
-        room, batches = (
-            MAX_UNACKNOWLEDGED_BYTES - size,
-            self._batches,
-        )  # a huge event has none, and goes alone
+        room = MAX_UNACKNOWLEDGED_BYTES - size  # a huge event has none, and goes alone
+        batches = self._batches
         async with self._turn:
             while batches and (batches[0].task.done() or sum(batch.size for batch in batches) > room):
                 await batches[0].acknowledged()

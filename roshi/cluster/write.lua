@@ -13,7 +13,7 @@ local FEW = 4
 local below_floor, is_news -- of the job that is running
 local members, NONE = {}, {} -- a table is costly to grow, so all keys share one
 
--- Writes entries `from` to `last` of {score, member, ...}, whose place it uses for those that it adds in one go.
+-- Writes entries `from` to `last` of {score, member, ...}. It overwrites them with those for its one ZADD.
 -- Returns how many changed, the floor if it is in their set, and the members taken from the other.
 local function merge(own, other, contested, entries, from, last, deleting)
   local count, to, beaten = (last - from + 1) / 2, from, nil

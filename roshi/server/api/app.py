@@ -31,5 +31,6 @@ def create_app(
     )
     pages.add_routes(app)
     operations.add_routes(app, farm, settings, reporter, stopping)
-    app.openapi = cache(lambda: openapi.with_data_routes(FastAPI.openapi(app), settings, OPEN_PATHS))  # type: ignore[method-assign]
+    described = cache(lambda: openapi.with_data_routes(FastAPI.openapi(app), settings, OPEN_PATHS))
+    app.openapi = described  # type: ignore[method-assign]
     return app

@@ -57,10 +57,8 @@ class Router:
         self._requests, self._loop = 0, asyncio.get_running_loop()
         self._timeout_s, self._deadlines = settings.request_timeout_s, Deadlines(settings.request_timeout_s)
         self._free_body_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
-        limiter, self.watches = (
-            ReadLimiter(self._limits),
-            Watches(self._limits, farm.metrics, settings.tokens),
-        )
+        limiter = ReadLimiter(self._limits)
+        self.watches = Watches(self._limits, farm.metrics, settings.tokens)
         self._routes = (
             Original(farm, self._limits, limiter).routes()
             | V1(farm, self._limits, limiter, self.watches).routes()
@@ -169,10 +167,8 @@ class Router:
             packed = bytes(request.body)
             self._free_body_bytes += len(packed)
             request.body.clear()
-            steps = (
-                packed[at : at + GZIP_BYTES_PER_TURN] for at in range(0, len(packed), GZIP_BYTES_PER_TURN)
-            )
-            for chunk in gunzip(steps, "the body"):
+            starts = range(0, len(packed), GZIP_BYTES_PER_TURN)
+            for chunk in gunzip((packed[at : at + GZIP_BYTES_PER_TURN] for at in starts), "the body"):
                 self.take(request, chunk)
                 if request.refusal:
                     break

@@ -14,7 +14,6 @@ from roshi.support.text import quoted
 CHUNK_BYTES = 64 * 1024
 SNIFF_BYTES = 256
 
-
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",

@@ -16,13 +16,14 @@ import msgspec
 
 from roshi.errors import InputError
 from roshi.files import export_footer, export_header
+from roshi.support.compression import GZIP_MAGIC, GZIP_WBITS
 
 OPEN = ".open"
 #: A header has up to a thousand policies, and a footer a position.
 MAX_HEADER_BYTES, MAX_FOOTER_BYTES = 16 * 2**20, 2**16
 #: Past a fault in an open file, so many places that look like a piece's start are tried.
 MAX_STARTS_TRIED = 1_000
-_VERSION, _LEVEL, _GZIP_WBITS, _MAGIC = 2, 1, 16 + zlib.MAX_WBITS, b"\x1f\x8b\x08"
+_VERSION, _LEVEL, _MAGIC = 2, 1, GZIP_MAGIC + b"\x08"
 _READ_BYTES, _INFLATE_BYTES = 2**14, 2**20
 
 
@@ -56,7 +57,7 @@ class Appender:
 
     def write(self, lines: bytes) -> None:
         if self._deflater is None:
-            self._deflater, self._count = zlib.compressobj(_LEVEL, wbits=_GZIP_WBITS), 0
+            self._deflater, self._count = zlib.compressobj(_LEVEL, wbits=GZIP_WBITS), 0
             self._append(self._deflater.compress(export_header(_VERSION, self._header)))
         self._count += lines.count(b"\n")
         self._append(self._deflater.compress(lines))
@@ -145,7 +146,7 @@ def pieces(path: Path) -> Iterator[Piece]:
 
 def _read(file: BinaryIO, start: int, size: int) -> Piece:
     file.seek(at := start)
-    inflater, tail = zlib.decompressobj(_GZIP_WBITS), b""
+    inflater, tail = zlib.decompressobj(GZIP_WBITS), b""
     while not inflater.eof:
         if not (data := inflater.unconsumed_tail):
             at += len(data := file.read(min(_READ_BYTES, size - at)))

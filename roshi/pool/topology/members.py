@@ -100,7 +100,7 @@ class Members:
     async def _evidence(self, topology: Topology, node: Node, found: Stored) -> Evidence:
         if found.topology or topology.epoch > 1:  # these need none, and the scans are not free
             return Evidence(False, False)
-        checks = (self.holds_events(self.node(address).requests) for address in topology.instances)
+        checks = (self.holds_events(self.link(address)) for address in topology.instances)
         return Evidence(
             node.identity.counter > 0, True in await asyncio.gather(*checks, return_exceptions=True)
         )

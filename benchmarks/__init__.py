@@ -1,6 +1,6 @@
 """The benchmark: `python -m benchmarks --help`. It starts all that it measures, on loopback.
 
-`suites` lists the workloads. `loads`, `feeds`, `calls`, `watches`, `replay`, `jobs`, `transfers`, `startup`,
-`clients`, `width` and `footprint` each measure one kind, `runner` repeats them in rounds, and `ratios`,
-`report` and `chart` present the result.
+`suites` lists the workloads, and `runner` repeats each in rounds. The packages are, from the top:
+`reporting` presents the figures, `workloads` measures them, `requests` makes and checks HTTP traffic,
+and `rig` starts the instances and the programs.
 """

@@ -12,12 +12,14 @@ import time
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from benchmarks import cache, chart, machine, ratios, report, runner
-from benchmarks.results import Results
-from benchmarks.sides import BASE, ORIGINAL, OURS, PROGRAMS, Side
+from benchmarks import runner
+from benchmarks.reporting import chart, ratios, report
+from benchmarks.reporting.results import Results
+from benchmarks.requests.wrk import MIN_RUN_S
+from benchmarks.rig import cache, machine
+from benchmarks.rig.sides import BASE, ORIGINAL, OURS, PROGRAMS, Side
 from benchmarks.suites import SUITES, WORKLOADS
-from benchmarks.workload import Setting, Workload
-from benchmarks.wrk import MIN_RUN_S
+from benchmarks.workloads.workload import Setting, Workload
 from roshi.errors import ConfigError
 from roshi.testing.processes import bundled_server
 from tests.harness.programs import BIN
@@ -138,9 +140,6 @@ def main() -> int:
     failed, began = False, time.monotonic()
     for workload in workloads:
         started, newer = time.monotonic(), runner.measure(setting, workload)
-        if not (newer.samples or newer.failures):
-            print(f"== {workload.name}: left out, for lack of its data set", file=sys.stderr)
-            continue
         newer.setups[workload.name], failed = about, failed or bool(newer.failures)
         results.take(newer)
         results.save(options.json)

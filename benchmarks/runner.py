@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import httpx
 import redis
 
-from benchmarks.errors import RunError
-from benchmarks.results import Results
-from benchmarks.workload import Run, Setting, Workload, new_lab
+from benchmarks.reporting.results import Results
+from benchmarks.rig.errors import RunError
+from benchmarks.workloads.workload import Run, Setting, Workload, new_lab
 from roshi.errors import RoshiError
 
 #: These end one side's runs, and the others go on. The harness says by an assertion that a server is down.

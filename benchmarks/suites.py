@@ -3,22 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
-from benchmarks import copies, startup, traffic, watches
-from benchmarks.calls import Count, HomeCall
-from benchmarks.clients import ClientCalls
-from benchmarks.data import MAX_SIZE, Dataset
-from benchmarks.farm import Farm
-from benchmarks.feeds import Feeds, HomeFeeds
-from benchmarks.footprint import Footprint
-from benchmarks.jobs import Rebuild, Reshard, Walk
-from benchmarks.loads import During, Load
-from benchmarks.protocols import V1
-from benchmarks.replay import Replay
-from benchmarks.sides import BASE, ORIGINAL, OURS, Command, Side
-from benchmarks.traffic import Traffic, feeds, inserts, mix, pages, selects
-from benchmarks.transfers import Export, Import, ImportCsv
-from benchmarks.width import Wide
-from benchmarks.workload import Versus, Workload
+from benchmarks.requests import traffic
+from benchmarks.requests.protocols import V1
+from benchmarks.requests.traffic import Traffic, feeds, inserts, mix, pages, selects
+from benchmarks.rig.data import MAX_SIZE, Dataset
+from benchmarks.rig.farm import Farm
+from benchmarks.rig.sides import BASE, ORIGINAL, OURS, Command, Side
+from benchmarks.workloads import copies, startup, watches
+from benchmarks.workloads.calls import Count
+from benchmarks.workloads.clients import ClientCalls
+from benchmarks.workloads.feeds import Feeds, HomeFeeds
+from benchmarks.workloads.footprint import Footprint
+from benchmarks.workloads.jobs import Rebuild, Reshard, Walk
+from benchmarks.workloads.loads import During, Load
+from benchmarks.workloads.transfers import Export, Import, ImportCsv
+from benchmarks.workloads.width import Wide
+from benchmarks.workloads.workload import Versus, Workload
 from roshi.pool.placement.layout import MODULO
 
 _TINY, _SMALL, _LARGE = Dataset(2_000), Dataset(5_000), Dataset(50_000)
@@ -55,11 +55,6 @@ def _v1(name: str, title: str, load: Traffic, connections: int, *options: str, *
     return Load(name, title, _SMALL, load, connections, V1(), options, **{"rounds": 21} | more)
 
 
-def _versus(own: Load, title: str, load: Traffic, data: Dataset = _SMALL) -> Versus:
-    rival = replace(own, title=title, traffic=load, options=())
-    return Versus(own.name, own.title, data, own, rival, rounds=11)
-
-
 def _against(own: Workload, title: str, **changes: Any) -> Versus:
     rival = replace(own, title=title, **changes)
     return Versus(own.name, own.title, own.data, own, rival, figure=own.figure, rounds=5)
@@ -85,8 +80,6 @@ def _feeds() -> list[Workload]:
         Feeds(
             "feed-zipf", "feed of 100 keys, by Zipf's law from 10 times the cache", many, zipf=True, **large
         ),
-        Feeds("feed-even", "the same, drawn evenly", many, **large),
-        Feeds("feed-writes", "the same, with 100 times the writes", many, inserts=100, **large),
         Feeds(
             "feed-10000",
             "feed of 10,000 keys",
@@ -97,15 +90,7 @@ def _feeds() -> list[Workload]:
             rounds=3,
             **_ALONE,
         ),
-        _against(
-            HomeCall("home-client", "`Client.feed` of 1,000 follows", _SMALL), "two calls", in_two_calls=True
-        ),
         _against(Feeds("distinct", "`distinct`, first page", **distinct), "a plain feed", distinct=False),
-        _against(
-            Feeds("distinct-fifth", "`distinct`, fifth page", depth=80, **distinct),
-            "a plain feed",
-            distinct=False,
-        ),
     ]
 
 
@@ -113,7 +98,6 @@ def _watches() -> list[Workload]:
     many, off = Dataset(10_000), {"title": "with the journal off", "journal": False}
     return [
         _against(_v1("journal-insert", "journal: insert 1 event", inserts(1), 64), **off),
-        _against(_v1("journal-insert-100", "journal: insert 100 events", inserts(100), 16), **off),
         watches.Delay(
             "watch-delay", "from a write to its message: p50, p99", many, figure="p50_ms", also=("p99_ms",)
         ),
@@ -122,7 +106,6 @@ def _watches() -> list[Workload]:
         watches.WholeFarm(
             "watch-farm", "a watch of the whole farm", _SMALL, figure="events_per_s", also=("lag_ms",)
         ),
-        watches.Unwatched("watch-none", "journal reads with no watch", many, figure="commands", rounds=1),
     ]
 
 
@@ -136,7 +119,7 @@ def _walk_once(side: Side, farm: Farm) -> Command:
 
 def _more() -> list[Workload]:
     """On a new farm, through the `roshi` commands with their defaults."""
-    fewer, busy = "--read-strategy=SendQuorumReadQuorum", Dataset(15_000)
+    busy = Dataset(15_000)
     few, imported = Dataset(1_000, 10), Dataset(20_000)
     events, calls = {"figure": "events_per_s"}, {"figure": "calls_per_s"}
     during = {"traffic": mix, "connections": 16, "figure": "share_of_rest"}
@@ -150,22 +133,8 @@ def _more() -> list[Workload]:
         *_feeds(),
         _v1("poll", "poll 100 keys, nothing new", traffic.polls(100), 16),
         _v1("older", "older page of 100 keys", traffic.older_pages(100, 100), 16),
-        Replay("history", "replay of a file history", _SMALL, 16, rounds=7),
-        _versus(_v1("lookup", "look up 1 member", traffic.lookups, 64), "a select", selects),
-        _versus(_v1("count", "count a full key", traffic.counts, 4), "reading it", traffic.whole_keys, _FULL),
+        replace(_v1("count", "count a full key", traffic.counts, 4), data=_FULL),
         Count("count-huge", "count a key of 200,000 events", _HUGE),
-        Count("count-lacking", "the same, where one replica lacks the key", _HUGE, lacking=True, rounds=1),
-        *(
-            _versus(
-                _v1(f"quorum-{name}", f"SendQuorumReadQuorum {name}", load, n, fewer, cache_bytes=0),
-                "the default",
-                load,
-            )
-            for name, load, n in (("select", selects, 64), ("feed", feeds(100), 16))
-        ),
-        Load("delete", "delete 1 event", _SMALL, traffic.deletes, 64, **_ALONE),
-        Load("mix", "the mix", _SMALL, mix, 64, **_ALONE),
-        Load("cursor-shallow", "cursor 10 deep in ties", _TIED, pages(10), 64, **_ALONE),
         Load("cursor-deep", "cursor 9,900 deep in ties", _TIED, pages(9_900), 64, **_ALONE),
         Load("full-select", "select a full key", _FULL, selects, 64, **_ALONE),
         Load("full-insert", "insert into a full key", _FULL, inserts(1), 64, **_ALONE),
@@ -184,7 +153,6 @@ def _more() -> list[Workload]:
         startup.Help("cli-help", "`roshi --help`", Dataset(10), **_TIMED),
         ClientCalls("client", "`Client.select`", few, 0, figure="cpu_us"),
         ClientCalls("client-100", "`AsyncClient.select`, 100 at once", few, 100, **calls),
-        ClientCalls("client-1000", "`AsyncClient.select`, 1,000 at once", few, 1_000, **calls, **_ALONE),
         Footprint("bytes-small", "an event in a small key", _SMALL, **size),
         Footprint("bytes-large", "an event in a full key", _FULL, **size),
         WIDE,

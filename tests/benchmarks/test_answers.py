@@ -1,19 +1,18 @@
 """The checks pass on a real farm, and fail on one that is wrong."""
 
-import shutil
-
 import httpx
 import pytest
 
-from benchmarks import answers, replay, traffic, width, wrk
-from benchmarks.data import Dataset
-from benchmarks.errors import RunError
-from benchmarks.farm import Farm
-from benchmarks.jobs import Rebuild, Walk
-from benchmarks.loads import Load
-from benchmarks.protocols import V1, Original
-from benchmarks.sides import OURS, Side
-from benchmarks.workload import Setting, new_lab
+from benchmarks.requests import answers, traffic, wrk
+from benchmarks.requests.protocols import V1, Original
+from benchmarks.rig.data import Dataset
+from benchmarks.rig.errors import RunError
+from benchmarks.rig.farm import Farm
+from benchmarks.rig.sides import OURS, Side
+from benchmarks.workloads import width
+from benchmarks.workloads.jobs import Rebuild, Walk
+from benchmarks.workloads.loads import Load
+from benchmarks.workloads.workload import Setting, new_lab
 from tests.harness.instances import default_binary
 from tests.harness.programs import BIN
 
@@ -72,14 +71,6 @@ def test_polls_counts_and_lookups_fail_on_other_data(farm, server, load):
 def test_a_feed_of_all_keys_is_one_job_for_each_instance(farm, server):
     request = script(traffic.feeds(10), V1())[0].request
     assert width.jobs(farm, server, request) == {"calls": 6, "jobs": 6}
-
-
-@pytest.mark.skipif(not shutil.which("wrk"), reason="wrk is not on PATH")
-def test_a_replay_sends_each_request_once(farm, server, tmp_path):
-    rows = [{"op": "insert", "key": "k", "score": n // 2, "member": f"m{n}"} for n in range(10)]
-    wrk.write_requests(tmp_path / "requests", replay.requests(rows))
-    assert wrk.Wrk(server.url, tmp_path / "requests", 2, 0).run_once(20).requests == 5
-    assert server.http.post("/v1/count", json={"keys": ["k"]}).json()["counts"] == {"k": 10}
 
 
 def test_an_insert_must_be_read_back(server):

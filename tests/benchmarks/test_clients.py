@@ -3,14 +3,14 @@ from dataclasses import replace
 import pytest
 
 from benchmarks import runner
-from benchmarks.clients import ClientCalls
-from benchmarks.sides import BASE, OURS, Side
+from benchmarks.rig.sides import BASE, OURS, Side
 from benchmarks.suites import WORKLOADS
-from benchmarks.workload import Setting
+from benchmarks.workloads.clients import ClientCalls
+from benchmarks.workloads.workload import Setting
 from tests.harness.instances import default_binary
 from tests.harness.programs import BIN
 
-ONE_THREAD, HUNDRED, _ = (each.scaled(0.01) for each in WORKLOADS if isinstance(each, ClientCalls))
+ONE_THREAD, HUNDRED = (each.scaled(0.01) for each in WORKLOADS if isinstance(each, ClientCalls))
 
 
 @pytest.mark.redis

@@ -6,8 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks import answers, feeds, traffic, wrk
-from benchmarks.data import Dataset
+from benchmarks.requests import answers, traffic, wrk
+from benchmarks.rig.data import Dataset
+from benchmarks.workloads import feeds
 
 
 @pytest.mark.skipif(not shutil.which("wrk"), reason="wrk is not on PATH")

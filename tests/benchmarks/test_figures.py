@@ -4,7 +4,8 @@ import time
 
 import pytest
 
-from benchmarks import usage, width
+from benchmarks.rig import usage
+from benchmarks.workloads import width
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives the CPU clock of a process by its id")

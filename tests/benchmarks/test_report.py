@@ -5,12 +5,12 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks import chart, report
-from benchmarks.ratios import Ratio, compare, to_the_original
-from benchmarks.results import Results
-from benchmarks.sides import BASE, ORIGINAL, OURS
+from benchmarks.reporting import chart, report
+from benchmarks.reporting.ratios import Ratio, compare, to_the_original
+from benchmarks.reporting.results import Results
+from benchmarks.rig.sides import BASE, ORIGINAL, OURS
 from benchmarks.suites import WORKLOADS
-from benchmarks.workload import Versus
+from benchmarks.workloads.workload import Versus
 
 BY_NAME = {workload.name: workload for workload in WORKLOADS}
 

@@ -1,8 +1,8 @@
 from functools import partial
 
 from benchmarks import runner
-from benchmarks.errors import RunError
-from benchmarks.workload import Contender, Setting
+from benchmarks.rig.errors import RunError
+from benchmarks.workloads.workload import Contender, Setting
 
 SETTING = Setting({}, None, None, 1)
 

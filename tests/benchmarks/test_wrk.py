@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from benchmarks import wrk
-from benchmarks.errors import RunError
+from benchmarks.requests import wrk
+from benchmarks.rig.errors import RunError
 
 ERRORS = ("connect", "read", "write", "timeout", "status")
 

@@ -93,6 +93,9 @@ class ServerSettings:
     tokens: Tokens = field(default_factory=Tokens)
     tls: SSLContext | None = None
     cors_origins: tuple[str, ...] = ()
+    #: Whether a server with no token may listen beyond loopback, and answer to any name.
+    no_auth: bool = False
+    allowed_hosts: tuple[str, ...] = ()
     shutdown_s: int = 10
     #: How long it goes on serving after SIGTERM, while balancers learn that it is not ready.
     shutdown_delay_s: float = 0
@@ -101,3 +104,10 @@ class ServerSettings:
     access_log: bool = False
     slow_request_s: float = inf
     request_timeout_s: float = 30
+
+    @property
+    def host_names(self) -> tuple[str, ...] | None:
+        """The names that it answers to, beside `localhost` and addresses. None is every name."""
+        if self.allowed_hosts:
+            return self.allowed_hosts
+        return None if self.tokens.closed or self.no_auth else ()

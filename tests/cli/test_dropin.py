@@ -59,6 +59,7 @@ def test_the_defaults_are_the_originals():
         "--statsd-prefix=myservice.",
     }
     server = {
+        "--no-auth",
         "--host=",
         "--port=6302",
         "--write-quorum=51%",

@@ -206,6 +206,6 @@ def test_a_full_server_is_overloaded(lab):
 
     instance.freeze()
     with socket.create_connection(("127.0.0.1", full.http.base_url.port)) as waiting:
-        waiting.sendall(b"GET /v1/feed?key=k HTTP/1.1\r\nHost: a\r\n\r\n")
+        waiting.sendall(b"GET /v1/feed?key=k HTTP/1.1\r\nHost: localhost\r\n\r\n")
         with Client(full.url, retries=0) as client:
             until(turned_away)

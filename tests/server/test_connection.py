@@ -14,7 +14,7 @@ from tests.harness.ports import free_port
 from tests.harness.traffic import send
 from tests.harness.waiting import until
 
-CHUNKED = b"POST /v1/insert HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: %b\r\n\r\n2\r\n[]\r\n0\r\n\r\n"
+CHUNKED = b"POST /v1/insert HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: %b\r\n\r\n2\r\n[]\r\n0\r\n\r\n"
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def connect(server):
 
 def insert(count=1, headers=b"", version=b"1.1"):
     body = json.dumps([{"key": "k", "score": 1, "member": "m"}] * count).encode()
-    return b"POST /v1/insert HTTP/%b\r\nHost: a\r\n%bContent-Length: %d\r\n\r\n%b" % (
+    return b"POST /v1/insert HTTP/%b\r\nHost: localhost\r\n%bContent-Length: %d\r\n\r\n%b" % (
         version,
         headers,
         len(body),
@@ -51,7 +51,8 @@ def statuses(answers):
 
 def test_pipelined_requests_are_answered_in_order(server):
     answers = exchange(
-        server, *(insert(n) if n != 7 else b"GET /nowhere HTTP/1.1\r\nHost: a\r\n\r\n" for n in range(100))
+        server,
+        *(insert(n) if n != 7 else b"GET /nowhere HTTP/1.1\r\nHost: localhost\r\n\r\n" for n in range(100)),
     )
     assert statuses(answers) == [200] * 7 + [404] + [200] * 92
     assert list(map(int, re.findall(rb'"inserted":(\d+)', answers))) == [n for n in range(100) if n != 7]
@@ -87,7 +88,7 @@ def test_expect_100_continue(server):
         client.sendall(body)
         assert statuses(client.recv(1000)) == [200]
         client.sendall(
-            b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 99999999\r\n\r\n"
+            b"POST / HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: 99999999\r\n\r\n"
         )
         assert statuses(client.makefile("rb").read()) == [413]
 
@@ -100,8 +101,8 @@ def test_a_refused_body_is_read_to_its_end_so_that_the_answer_arrives(server, he
 @pytest.mark.parametrize(
     ("request_", "cause"),
     [
-        (insert().replace(b"Host: a\r\n", b""), b"no Host"),
-        (insert(200_000).replace(b"Host: a\r\n", b""), b"no Host"),
+        (insert().replace(b"Host: localhost\r\n", b""), b"no Host"),
+        (insert(200_000).replace(b"Host: localhost\r\n", b""), b"no Host"),
         (insert(1, b"Host: b\r\n"), b"more than one Host"),
         (CHUNKED % b"gzip", b"must be chunked"),
         (CHUNKED % b"gzip, chunked", b"must be chunked"),
@@ -115,7 +116,7 @@ def test_a_head_that_http_forbids_is_refused(server, request_, cause):
 
 
 def test_chunks_are_taken_and_http_1_0_needs_no_host(server):
-    old = insert(version=b"1.0").replace(b"Host: a\r\n", b"")
+    old = insert(version=b"1.0").replace(b"Host: localhost\r\n", b"")
     assert statuses(exchange(server, CHUNKED % b"Chunked", old)) == [200, 200]
 
 
@@ -142,7 +143,7 @@ def test_http_1_0_is_sent_no_100(server):
 @pytest.mark.parametrize("target", [b"/healthz", b"/v1/feed?key=none", b"/docs", b"http://a/healthz#b"])
 def test_head_is_get_without_the_body(server, target):
     whole, head = (
-        exchange(server, b"%b %b HTTP/1.1\r\nHost: a\r\n\r\n" % (method, target))
+        exchange(server, b"%b %b HTTP/1.1\r\nHost: localhost\r\n\r\n" % (method, target))
         for method in (b"GET", b"HEAD")
     )
     body = whole.partition(b"\r\n\r\n")[2]
@@ -151,7 +152,7 @@ def test_head_is_get_without_the_body(server, target):
 
 
 def test_head_on_the_originals_path(server):
-    answer = exchange(server, b"HEAD / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n[]")
+    answer = exchange(server, b"HEAD / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\n[]")
     assert (statuses(answer), answer[-4:]) == ([200], b"\r\n\r\n")
     assert server.http.put("/").headers["allow"] == "GET, POST, DELETE, HEAD"
 
@@ -179,7 +180,7 @@ def test_the_cursor_of_the_longest_member_can_be_used(server):
 
     def get(target, body=""):
         """httpx takes no URL this long."""
-        request = f"GET {target} HTTP/1.1\r\nHost: a\r\nContent-Length: {len(body)}\r\n\r\n{body}"
+        request = f"GET {target} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n\r\n{body}"
         return json.loads(exchange(server, request.encode()).partition(b"\r\n\r\n")[2])
 
     feed = f"/v1/feed?key={key.decode()}&limit=1"
@@ -195,17 +196,21 @@ def test_the_cursor_of_the_longest_member_can_be_used(server):
 @pytest.mark.parametrize(
     ("request_", "cause"),
     [
-        (b"GET / HTTP/1.1\r\nHost: a\r\nx: ".ljust(2**17 + 10, b"y"), b"the headers are longer"),
+        (b"GET / HTTP/1.1\r\nHost: localhost\r\nx: ".ljust(2**17 + 10, b"y"), b"the headers are longer"),
         (b"GET /v1/feed?key=".ljust(2**18, b"y") + b" HTTP/1.1\r\n\r\n", b"the URL is longer"),
         (b"hello\r\n\r\n", b"not valid HTTP"),
         (b"CONNECT a:1 HTTP/1.1\r\nHost: a:1\r\n\r\n", b"not valid HTTP"),
         (
-            b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n[]",
+            b"POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n"
+            b"Transfer-Encoding: chunked\r\n\r\n[]",
             b"not valid HTTP",
         ),
-        (b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", b"not valid HTTP"),
         (
-            b"GET / HTTP/1.1\r\nHost: a\r\nx: ".ljust(2**17 + 99, b"y") + b"\r\n\r\n",
+            b"POST / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n",
+            b"not valid HTTP",
+        ),
+        (
+            b"GET / HTTP/1.1\r\nHost: localhost\r\nx: ".ljust(2**17 + 99, b"y") + b"\r\n\r\n",
             b"the headers are longer",
         ),
     ],
@@ -254,12 +259,12 @@ def test_an_idle_connection_outlasts_one_that_stalls(lab):
 
 def test_a_trailer_that_never_ends_is_cut_off(server):
     with connect(server) as client, pytest.raises(ConnectionError):
-        client.sendall(b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nx: ")
+        client.sendall(b"POST / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nx: ")
         until(lambda: client.sendall(b"y" * 2**16))
 
 
 def test_a_client_that_pipelines_and_does_not_read_shuts_nobody_out(server):
     with connect(server) as client:
-        client.sendall(b"GET /openapi.json HTTP/1.1\r\nHost: a\r\n\r\n" * 2000)
+        client.sendall(b"GET /openapi.json HTTP/1.1\r\nHost: localhost\r\n\r\n" * 2000)
         assert client.recv(12) == b"HTTP/1.1 200"
         send(server.http, [(b"k", 1, b"m")])

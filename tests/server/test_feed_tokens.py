@@ -171,15 +171,17 @@ def test_cors_covers_preflights_errors_and_streams(server):
             return answer.headers.get("access-control-allow-origin")
 
     token, preflight = feed_token(SECRET, expires_in=60, **HOME), {"access-control-request-method": "POST"}
-    for origin, expected in ((APP, APP), ("http://b", "http://b"), (APP + ".example", None)):
+    for origin in (APP, "http://b"):
         assert {
-            allowed(origin, "OPTIONS", "/v1/count", 200 if expected else 403, preflight),
+            allowed(origin, "OPTIONS", "/v1/count", 200, preflight),
             allowed(origin, "GET", f"/v1/watch?token={token}", 200, {"last-event-id": ""}),
             allowed(origin, "GET", f"/v1/feed?token={token}&limit=x", 400),
             allowed(origin, "GET", "/v1/feed", 401),
             allowed(origin, "GET", "/nowhere", 404),
             allowed(origin, "POST", f"/v1/feed?token={token}", 413, content=b" " * 300_000),
-        } == {expected}
+        } == {origin}
+    assert allowed(APP + ".example", "OPTIONS", "/v1/count", 403, preflight) is None
+    assert allowed(APP + ".example", "GET", f"/v1/feed?token={token}", 403) is None
     granted = server.http.options("/v1/watch", headers={"origin": APP} | preflight).headers
     assert {"authorization", "last-event-id"} <= set(granted["access-control-allow-headers"].split(", "))
 

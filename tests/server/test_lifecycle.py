@@ -73,7 +73,7 @@ def test_the_soft_limit_on_files_is_raised(lab):
         address = ("127.0.0.1", httpx.URL(server.url).port)
         clients = [stack.enter_context(socket.create_connection(address, 20)) for _ in range(1500)]
         for client in clients:
-            client.sendall(b"GET /nowhere HTTP/1.1\r\nHost: a\r\n\r\n")
+            client.sendall(b"GET /nowhere HTTP/1.1\r\nHost: localhost\r\n\r\n")
         assert {client.recv(12) for client in clients} == {b"HTTP/1.1 404"}
     assert "WARNING" not in server.log
 

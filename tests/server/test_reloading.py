@@ -106,7 +106,7 @@ def test_a_request_that_began_earlier_is_judged_by_what_its_token_opens_now(lab)
         for token, route, body in requests:
             peer = stack.enter_context(socket.create_connection(address, 20))
             head = f"Authorization: Bearer {token}\r\nContent-Length: {len(body)}\r\nExpect: 100-continue"
-            peer.sendall(f"POST /v1/{route} HTTP/1.1\r\nHost: a\r\n{head}\r\n\r\n".encode())
+            peer.sendall(f"POST /v1/{route} HTTP/1.1\r\nHost: localhost\r\n{head}\r\n\r\n".encode())
             assert peer.recv(99).startswith(b"HTTP/1.1 100")
             begun.append((peer, body.encode()))
         swap(tokens, "read weaker\nwrite narrowed prefix=b\nwrite renamed name=new\n")

@@ -89,7 +89,7 @@ def _translate(values: dict[str, Any], flags: list[Flag]) -> list[str]:
 
 def server_arguments(values: dict[str, Any]) -> list[str]:
     host, port = host_and_port(values["http.address"], "-http.address")
-    return ["serve", f"--host={host}", f"--port={port}", *_translate(values, SERVER_FLAGS)]
+    return ["serve", "--no-auth", f"--host={host}", f"--port={port}", *_translate(values, SERVER_FLAGS)]
 
 
 def walker_arguments(values: dict[str, Any]) -> list[str]:

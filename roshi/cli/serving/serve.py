@@ -10,7 +10,7 @@ from roshi.cli.common.groups import Group
 from roshi.cli.common.options import Pool, WriteQuorum, telemetry_group
 from roshi.farm.settings import READ_STRATEGIES, REPAIR_STRATEGIES, SERVER_CACHE_BYTES, FarmSettings
 from roshi.server.access.certificate import tls_context
-from roshi.server.access.origins import to_origin
+from roshi.server.access.origins import to_host_name, to_origin
 from roshi.server.access.tokens import Tokens
 from roshi.server.settings import MAX_DEFAULT_WORKERS, Limits, ServerSettings, default_workers
 from roshi.support.platforms import require_unix
@@ -80,6 +80,13 @@ def _access(
     cors_origin: Annotated[
         list[str] | None, Option(help="Let this origin's pages call the server. It can be repeated.")
     ] = None,
+    no_auth: Annotated[
+        bool, Option("--no-auth", help="With no token, still listen beyond loopback and answer to any name.")
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(help="Answer only to this name, to localhost and to addresses. It can be repeated."),
+    ] = None,
     tls_cert: Annotated[Path | None, Option(help="Serve HTTPS with this certificate.")] = None,
     tls_key: Annotated[Path | None, Option(help="The key of --tls-cert.")] = None,
 ) -> ServerSettings:
@@ -87,6 +94,8 @@ def _access(
         tokens=Tokens(read_tokens, write_tokens, token_file, jwt_secret_file),
         tls=tls_context(tls_cert, tls_key),
         cors_origins=tuple(map(to_origin, cors_origin or ())),
+        no_auth=no_auth,
+        allowed_hosts=tuple(map(to_host_name, allow_host or ())),
     )
 
 

@@ -15,6 +15,7 @@ from roshi.errors import AnswerTooLargeError, OverloadedError, RoshiError, Unava
 from roshi.farm.coordinator import Coordinator
 from roshi.metrics import REQUESTS_SHED
 from roshi.server.access.grants import Right
+from roshi.server.access.origins import OriginCheck
 from roshi.server.api import scope
 from roshi.server.api.app import OPEN_PATHS
 from roshi.server.api.gate import Gate
@@ -51,6 +52,7 @@ class Router:
         self._gate, self._by_token = Gate(settings.tokens, settings.limits), farm.metrics.by_token
         self._cells, self._answers = farm.metrics.cells, farm.metrics.answers
         self._logs_access = settings.access_log
+        self._origin_check = OriginCheck(settings.cors_origins, settings.host_names)
         self._cors = Cors(settings.cors_origins) if settings.cors_origins else None
         self._latencies, self._slow_s = farm.metrics.latencies, settings.slow_request_s
         self._slow_log = SlowLog(farm)
@@ -76,7 +78,9 @@ class Router:
 
     def admit(self, request: Request) -> None:
         """Judge a request by its head, before any of its body is kept."""
-        if self._cors and (preflight := self._cors.preflight(request)):
+        if cause := self._origin_check.refusal(request.headers):
+            request.refusal = problem(403, cause)
+        elif self._cors and (preflight := self._cors.preflight(request)):
             request.refusal = preflight
         elif (methods := self._routes.get(request.path)) is None:
             request.refusal = problem(404, "no such path: see /docs")

@@ -1,7 +1,6 @@
 """CORS: letting the pages of some origins read our answers. A server with no origin has none of this."""
 
 from roshi.server.http.messages import Request, Response
-from roshi.server.http.problems import problem
 
 _VARY = b"vary: origin\r\n"
 _ALLOW = b"access-control-allow-origin: %b\r\naccess-control-expose-headers: retry-after, x-request-id\r\n"
@@ -24,8 +23,6 @@ class Cors:
         """The answer, if the request is a preflight. That bears no token."""
         if request.method != b"OPTIONS" or b"access-control-request-method" not in request.headers:
             return None
-        if self._headers_for(request) is _VARY:
-            return problem(403, "this origin is not allowed (--cors-origin)")
         return Response(200, _PREFLIGHT, [b""])
 
     def with_headers(self, request: Request, response: Response) -> Response:

@@ -36,7 +36,7 @@ services:
       c2: {condition: service_healthy}
   server:
     <<: *roshi
-    command: [serve, --no-init, --host, 0.0.0.0, --port, "6302"]
+    command: [serve, --no-auth, --allow-host, server, --host, 0.0.0.0, --port, "6302"]
     ports: ["127.0.0.1:6302:6302"]
     healthcheck:
       test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:6302/readyz')"]

@@ -58,7 +58,7 @@ def test_a_rolling_restart_fails_no_request_and_loses_no_message(lab, name):
     clusters, ports = lab.clusters(1, 1, 1), [free_port() for _ in range(3)]
 
     def start(port):
-        command = ("serve", "--redis", clusters, "--port", port, "--workers", 1, "--no-auth")
+        command = ("serve", "--init", "--redis", clusters, "--port", port, "--workers", 1, "--no-auth")
         command += ("--shutdown-delay", DELAY_S)
         return lab.http_program(*command, port=port).wait_until_serving("/readyz?for=traffic")
 

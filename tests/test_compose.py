@@ -64,7 +64,7 @@ def test_its_commands_run_a_farm_that_heals_and_takes_the_spare(lab):
 
     env = {variable: local(value) for variable, value in SERVICES["init"]["environment"].items()}
     assert run(*SERVICES["init"]["command"], env=env).stdout.startswith("founded a farm")
-    assert "--no-init" in SERVICES["server"]["command"]
+    assert "--init" not in SERVICES["server"]["command"]
     start("walker", "6060")
     server, env = start("server", "6302")
     run(*map(local, SERVICES["server"]["healthcheck"]["test"][2:]), program="python")

@@ -35,7 +35,18 @@ def site(lab, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLE)
     demo, listener, port = import_module("demo"), socket.create_server(("127.0.0.1", 0)), free_port()
     flags = demo.access_flags(lab.folder, "app", SECRET, listener.getsockname()[1])
-    command = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1, "--access-log", *flags)
+    command = (
+        "serve",
+        "--init",
+        "--redis",
+        lab.clusters(1),
+        "--port",
+        port,
+        "--workers",
+        1,
+        "--access-log",
+        *flags,
+    )
     site = SimpleNamespace(url=f"http://127.0.0.1:{listener.getsockname()[1]}")
     site.start = lambda: lab.http_program(*command, port=port).wait_until_serving("/readyz")
     site.roshi = site.start()

@@ -34,7 +34,7 @@ class Farm:
     _loop: asyncio.AbstractEventLoop
 
     def __init__(
-        self, pool_settings: PoolSettings, settings: FarmSettings, *, unit: Unit = "s", init: bool = True
+        self, pool_settings: PoolSettings, settings: FarmSettings, *, unit: Unit = "s", init: bool = False
     ) -> None:
         self._new_coordinator = partial(Coordinator, pool_settings, settings, bootstrap=init)
         self._coordinator, self._used = self._new_coordinator(), False
@@ -62,12 +62,12 @@ class Farm:
         cert_file: str | None = None,
         key_file: str | None = None,
         unit: Unit = "s",
-        init: bool = True,
+        init: bool = False,
         cache_bytes: int = 0,
     ) -> Self:
         """The farm at `redis`, such as "a:6379,b:6379;c:6379". The options are those of `roshi serve`.
 
-        A datetime becomes a score in `unit`. Without `init`, it never founds a farm on empty instances.
+        A datetime becomes a score in `unit`. Only with `init` does it found a farm on empty instances.
         """
         connection = ConnectionSettings(timeout_s, None, password_file, ca_file, cert_file, key_file)
         settings = FarmSettings(

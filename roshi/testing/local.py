@@ -106,7 +106,7 @@ def _start_redis(running: ExitStack, binary: str, folder: Path) -> LocalRedis:
 
 def _start_server(running: ExitStack, farm: str, folder: Path, options: Iterable[str]) -> str:
     """Start `roshi serve` with one worker, on a port that the system chooses. Returns its URL."""
-    ours = (f"--redis={farm}", "--host=127.0.0.1", "--port=0", "--workers=1", "--write-quorum=100%")
+    ours = (f"--redis={farm}", "--init", "--host=127.0.0.1", "--port=0", "--workers=1", "--write-quorum=100%")
     # The caller's ROSHI_ variables are meant for another farm, and -P keeps its modules out of ours.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("ROSHI_")}
     server = Child([sys.executable, "-P", "-m", "roshi", "serve", *ours, *options], folder, environment)

@@ -33,7 +33,16 @@ class Stage:
         proxied = {fault.victim for fault in schedule.faults if KINDS[fault.kind].needs_proxy}
         self.proxies = {name: lab.proxy(self.instances[name]) for name in proxied}
         self.ports = [free_port() for _ in range(SERVERS)]
-        serve = ("serve", "--redis", self._farm(self.shape), "--write-quorum", QUORUM, "--max-size", MAX_SIZE)
+        serve = (
+            "serve",
+            "--init",
+            "--redis",
+            self._farm(self.shape),
+            "--write-quorum",
+            QUORUM,
+            "--max-size",
+            MAX_SIZE,
+        )
         serve += ("--workers", schedule.workers, "--read-strategy", schedule.read_strategy)
         serve += () if schedule.repairs else ("--repair-strategy", "NoRepairs")
         self.servers = [lab.http_program(*serve, "--port", port, port=port, env=env) for port in self.ports]

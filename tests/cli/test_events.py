@@ -257,7 +257,7 @@ def test_follow_misses_nothing_across_a_restart_and_ends_quietly(lab, clusters, 
         until(lambda: "waiting" in follower.log)
         client.insert(events[3:])
     port = int(watched.url.rpartition(":")[2])
-    lab.http_program("serve", "--redis", clusters, "--port", port, "--workers", 1, port=port)
+    lab.http_program("serve", "--init", "--redis", clusters, "--port", port, "--workers", 1, port=port)
     until(lambda: len(printed()) >= len(events) - 1, 60)
     before = follower.log
     follower.process.send_signal(signal.SIGINT)

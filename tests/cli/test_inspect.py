@@ -17,7 +17,7 @@ def inspect(clusters, key=KEY):
 
 async def test_it_shows_a_difference_leaves_it_and_names_the_repair(lab):
     clusters = lab.clusters(2, 1, 1)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([(KEY, 1.5, "a"), (KEY, 2, "b"), (KEY, 3, "c")])
         await farm.delete([(KEY, 3, "c")])
     holders = [instance for instance in clusters.instances if instance.sets()]
@@ -49,7 +49,7 @@ async def test_it_shows_a_difference_leaves_it_and_names_the_repair(lab):
 
 async def test_it_shows_the_pin_the_policy_and_the_floor(lab):
     clusters, now = lab.clusters(2), time.time()
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("feed:a", now - 60, "old"), ("feed:a", now, "new")])
         await farm.clear([("feed:a", now - 30)])
     mirrors = sorted(instance.address for instance in clusters[0])

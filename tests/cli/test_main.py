@@ -65,7 +65,7 @@ def test_comparing_placements():
 
 def test_status_warns_and_fails_when_a_quorum_is_lost(lab):
     clusters = lab.clusters(2, 1, 1)
-    assert "the farm is empty" in run("status", "--redis", clusters, check=False).stderr
+    assert "hold no farm" in run("status", "--redis", clusters, check=False).stderr
     run("import", "-", "--redis", clusters, stdin=b"key,score,member")
     a, _, c, d = clusters.instances
     c.client.config_set("maxmemory-policy", "allkeys-lru")

@@ -43,7 +43,7 @@ async def test_a_datetime_counts_in_the_unit_wherever_a_score_goes(server, clust
         client.insert([(unit, NOON, "m")])
         assert client.feed(unit, after=Cursor(NOON)).events == expected
         assert client.feed(unit, after=Cursor(NOON + tick)).events == []
-    async with Farm.connect(str(clusters), unit=unit) as farm:
+    async with Farm.connect(str(clusters), init=True, unit=unit) as farm:
         assert (await farm.feed(unit, before=Cursor(NOON + tick))).events == expected
         assert (await farm.select(unit, stop=Cursor(NOON + tick))).records[unit] == []
         await farm.delete([{"key": unit, "score": NOON - tick, "member": "m"}])
@@ -96,11 +96,11 @@ def test_a_report_is_a_routes_json(client):
 
 async def test_without_init_a_farm_is_found_but_never_founded(lab):
     clusters = lab.clusters(1)
-    with pytest.raises(UnavailableError):
-        async with Farm.connect(str(clusters), init=False):
+    with pytest.raises(UnavailableError, match="roshi init"):
+        async with Farm.connect(str(clusters)):
             pass
     assert clusters[0][0].client.dbsize() == 0
-    async with Farm.connect(str(clusters)), Farm.connect(str(clusters), init=False) as farm:
+    async with Farm.connect(str(clusters), init=True), Farm.connect(str(clusters)) as farm:
         assert await farm.insert([("k", 1, "m")]) == 1
 
 

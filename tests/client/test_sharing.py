@@ -181,7 +181,7 @@ import asyncio, os, sys, time
 from roshi import AsyncClient, ConfigError, Farm
 from tests.client.test_sharing import read_all
 
-reader = AsyncClient(sys.argv[1], retries=0) if "//" in sys.argv[1] else Farm.connect(sys.argv[1])
+reader = AsyncClient(sys.argv[1], retries=0) if "//" in sys.argv[1] else Farm.connect(sys.argv[1], init=True)
 loop = asyncio.new_event_loop()
 loop.run_until_complete(reader.__aenter__())
 assert loop.run_until_complete(read_all(reader))
@@ -220,7 +220,7 @@ import asyncio, os, sys, redis
 from roshi import Farm
 from tests.client.test_sharing import is_own
 
-loop, farm = asyncio.new_event_loop(), Farm.connect(sys.argv[1], timeout_s=5)
+loop, farm = asyncio.new_event_loop(), Farm.connect(sys.argv[1], init=True, timeout_s=5)
 loop.run_until_complete(farm.__aenter__())
 redis.Redis.from_url(f"redis://{sys.argv[1]}", protocol=2).client_pause(300)
 call = loop.create_task(farm.select("inbox:1"))
@@ -241,7 +241,7 @@ def test_a_child_that_runs_on_in_its_parents_loop_takes_none_of_its_replies(clus
 
 
 def test_a_farm_serves_the_loop_that_opened_it_and_can_be_opened_again(clusters):
-    farm = Farm.connect(str(clusters))
+    farm = Farm.connect(str(clusters), init=True)
 
     async def use():
         async with farm:
@@ -258,7 +258,7 @@ def test_a_farm_serves_the_loop_that_opened_it_and_can_be_opened_again(clusters)
 
 
 async def test_a_farm_opens_once_for_two_tasks_and_owes_nothing_once_it_is_closed(clusters):
-    farm, before = Farm.connect(str(clusters)), asyncio.all_tasks()
+    farm, before = Farm.connect(str(clusters), init=True), asyncio.all_tasks()
     first, second = await asyncio.gather(farm.__aenter__(), farm.__aenter__(), return_exceptions=True)
     assert (first, type(second)) == (farm, ConfigError)
     await farm.__aexit__()

@@ -41,7 +41,9 @@ async def opened(kind, urls, clusters=None, **options):
             yield Threaded(client)
     else:
         async with (
-            AsyncClient(urls, **options) if kind == "AsyncClient" else Farm.connect(str(clusters)) as it
+            AsyncClient(urls, **options)
+            if kind == "AsyncClient"
+            else Farm.connect(str(clusters), init=True) as it
         ):
             yield it
 
@@ -104,7 +106,7 @@ async def test_bad_arguments_raise(watcher, options):
 
 
 async def test_closing_a_farm_ends_its_watches(clusters, writer):
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await take(changes := farm.watch("k"))
     with pytest.raises(UnavailableError, match="closed"):
         await take(changes)
@@ -121,7 +123,9 @@ async def test_a_client_outlasts_its_servers_and_gives_text(lab, clusters, write
         first.kill()
         assert (await take(changes)).op == "degraded"
         writer.insert([(kind, 1, "missed")])
-        second = lab.http_program("serve", "--redis", clusters, "--port", port, "--workers", 1, port=port)
+        second = lab.http_program(
+            "serve", "--init", "--redis", clusters, "--port", port, "--workers", 1, port=port
+        )
         assert [(await take(changes))[:4] for _ in range(2)] == [
             ("insert", kind, 1, "missed"),
             ("ready", None, None, None),

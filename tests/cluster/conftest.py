@@ -12,5 +12,5 @@ def instance(module_lab):
 async def farm(instance):
     """A new farm on the module's one instance."""
     instance.client.flushall()
-    async with Farm.connect(instance.address, timeout_s=30) as farm:
+    async with Farm.connect(instance.address, init=True, timeout_s=30) as farm:
         yield farm

@@ -53,7 +53,7 @@ async def test_a_page_deep_in_equal_scores_costs_few_commands(farm, instance):
 
 async def test_the_oldest_fall_off_whatever_the_order(instance):
     instance.client.flushall()
-    async with Farm.connect(instance.address, max_size=3) as farm:
+    async with Farm.connect(instance.address, init=True, max_size=3) as farm:
         for score in random.Random(1).sample(range(10), 10):
             await farm.insert([("k", score, f"i{score}")])
         await farm.delete([("k", score, f"d{score}") for score in range(10)])
@@ -66,7 +66,7 @@ async def test_reads_larger_than_one_call(instance):
     instance.client.flushall()
     events = [Event(b"%d" % (n % 2 if n > 2500 else n), n // 3, b"%06d" % n) for n in reversed(range(28_000))]
     keys = {event.key for event in events}
-    async with Farm.connect(instance.address, max_size=20_000) as farm:
+    async with Farm.connect(instance.address, init=True, max_size=20_000) as farm:
         await farm.insert(events)
         assert (await farm.feed(keys, offset=5, limit=25_000)).events == events[5:25_005]
         assert (await farm.feed(keys, limit=25_000, after=Cursor(-1))).events == events[-25_000:]
@@ -88,4 +88,4 @@ async def test_a_feed_of_large_members_comes_in_bounded_replies(farm, monkeypatc
 
 async def test_a_farm_must_be_opened(instance):
     with pytest.raises(UnavailableError, match="async with"):
-        await Farm.connect(instance.address).select("k")
+        await Farm.connect(instance.address, init=True).select("k")

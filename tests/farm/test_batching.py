@@ -29,7 +29,7 @@ def calls_of(instance, command):
 
 async def test_each_request_gets_its_own_answer_and_is_counted_once(lab):
     clusters = lab.clusters(1, 2, 1)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await asyncio.gather(*(farm.insert([event]) for event in EVENTS))
         await farm.drain()
         assert calls_of(clusters[0][0], "exists") < MANY / 2, "a job looks for tombstones once"
@@ -47,7 +47,7 @@ async def test_each_request_gets_its_own_answer_and_is_counted_once(lab):
 async def test_selects_with_other_options_get_their_own_pages(lab):
     events = [Event(b"k", score, b"m%d" % score) for score in range(9, -1, -1)]
     options = [(offset, limit, until) for offset in (0, 1) for limit in (0, 1, 3) for until in (5, 10)] * 5
-    async with Farm.connect(str(lab.clusters(1))) as farm:
+    async with Farm.connect(str(lab.clusters(1)), init=True) as farm:
         await farm.insert(events)
         pages = await asyncio.gather(*(farm.select("k", offset=o, limit=n, until=u) for o, n, u in options))
     assert [page.records[b"k"] for page in pages] == [events[10 - u :][o : o + n] for o, n, u in options]
@@ -60,7 +60,7 @@ async def test_a_bad_request_fails_alone(lab):
     for instance in clusters.instances:
         instance.client.set("text+", "not a set")
     bad = {Event(b"text", 1, b"m"): QuorumError, Event(b"soon:", 1000 * time.time(), b"m"): InputError}
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         for event, error in (*bad.items(), (Event(b"k", 1, FLOOR), InputError)):
             outcomes = await at_once(farm.insert([e]) for e in [*EVENTS[:20], event, *EVENTS[20:]])
             assert [(n, type(o)) for n, o in enumerate(outcomes) if isinstance(o, Exception)] == [(20, error)]
@@ -73,7 +73,7 @@ async def test_a_bad_request_fails_alone(lab):
 
 async def test_no_request_hides_a_missing_quorum(lab):
     clusters = lab.clusters(1, 1, 1)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert(EVENTS)
         await farm.drain()
         for instance in clusters.instances[:2]:

@@ -35,7 +35,7 @@ def clusters(servers):
 
 
 def connect(clusters, strategy="SendAllReadAll", **options):
-    return Farm.connect(str(clusters), read_strategy=strategy, max_size=100_000, **options)
+    return Farm.connect(str(clusters), init=True, read_strategy=strategy, max_size=100_000, **options)
 
 
 def fill(instances, entries, name="k+"):

@@ -31,7 +31,7 @@ async def digests_of(farm, key, **options):
 @pytest.mark.parametrize("size", [3, 1_000], ids=["whole", "hashed"])
 async def test_only_a_key_that_may_lose_entries_pays_for_an_exact_digest(lab, size):
     clusters = lab.clusters(1, 1)
-    async with Farm.connect(str(clusters), max_size=size) as farm:
+    async with Farm.connect(str(clusters), init=True, max_size=size) as farm:
         for instance in clusters.instances:
             instance.client.zadd("full+", members(size))
             instance.client.zadd("over+", members(size + 1))
@@ -45,7 +45,7 @@ async def test_a_reshard_takes_exact_digests_before_it_deletes(lab, monkeypatch)
     old, new = lab.clusters(2).instances
     seen, judge = [], handover.sets_lacking
     monkeypatch.setattr(handover, "sets_lacking", lambda own, other: seen.append(own) or judge(own, other))
-    async with Farm.connect(f"{old.address},{new.address}") as farm:
+    async with Farm.connect(f"{old.address},{new.address}", init=True) as farm:
         old.client.zadd("k+", members(3))
         pool, route = farm._coordinator.pool, farm._coordinator.routes.current().route(b"k")
         await handover.hand_over(route, pool.node(old.address), [pool.node(new.address)], [b"k"])
@@ -56,7 +56,7 @@ async def test_a_reshard_takes_exact_digests_before_it_deletes(lab, monkeypatch)
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="needs a redis-server beside Valkey")
 async def test_equal_sets_are_not_read_because_their_servers_differ(lab):
     clusters = Clusters([lab.instance(binary=binary)] for binary in ("redis-server", valkey_binary()))
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         for instance in clusters.instances:
             instance.client.zadd("k+", members(5))
         assert len({instance.client.dump("k+") for instance in clusters.instances}) == 2
@@ -74,7 +74,7 @@ async def test_a_set_that_outgrows_its_encoding_after_its_digest_is_read_whole(l
         return await read(*arguments)
 
     monkeypatch.setattr(keyspace, "pieces", grow_first)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         a.client.zadd("k+", members(5))
         b.client.zadd("k+", members(4))
         await synchronise(farm._coordinator.routes, [b"k"])
@@ -85,7 +85,7 @@ async def test_a_set_that_outgrows_its_encoding_after_its_digest_is_read_whole(l
 async def test_a_rebuild_copies_sets_whole(lab, member_bytes):
     clusters = lab.clusters(1, 1, options=("--rdbcompression", "no"))
     a, b = clusters.instances
-    async with Farm.connect(str(clusters), write_quorum=1) as farm:  # so the copies are no news
+    async with Farm.connect(str(clusters), init=True, write_quorum=1) as farm:  # so the copies are no news
         routes, keys = farm._coordinator.routes, [b"k%d" % n for n in range(200)]
         await farm.insert([(key, 2, key.ljust(member_bytes)) for key in keys])
         await farm.delete([(key, 1, b"gone") for key in keys[::2]])
@@ -99,7 +99,7 @@ async def test_a_rebuild_copies_sets_whole(lab, member_bytes):
 
 async def test_dumps_have_their_checksum_where_snapshots_have_none(lab):
     clusters = lab.clusters(1, 1, options=("--rdbchecksum", "no"))
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         for score, instance in enumerate(clusters.instances):
             instance.client.zadd("k+", {"m": score})
         assert (await synchronise(farm._coordinator.routes, [b"k"])).divergent == {b"k"}
@@ -108,7 +108,7 @@ async def test_dumps_have_their_checksum_where_snapshots_have_none(lab):
 @pytest.mark.parametrize("allow_degraded", [True, False])
 async def test_an_export_loses_its_last_replica_after_the_digests(lab, allow_degraded):
     instance = lab.instance()
-    async with Farm.connect(instance.address) as farm:
+    async with Farm.connect(instance.address, init=True) as farm:
         await farm.insert([("k", 1, "m")])
         scope = Scope(keys=(b"k",), allow_degraded=allow_degraded)
 

@@ -118,7 +118,9 @@ async def test_pages_are_cuts_of_the_models_timeline(clusters, monkeypatch, limi
     if limits != "usual":
         monkeypatch.setattr("roshi.farm.reading.source.FEW_KEYS", 0)
         monkeypatch.setattr("roshi.farm.reading.source.FEW_PAIRS", 0)
-    async with Farm.connect(str(clusters), repair_strategy="NoRepairs", cache_bytes=cache_bytes) as farm:
+    async with Farm.connect(
+        str(clusters), init=True, repair_strategy="NoRepairs", cache_bytes=cache_bytes
+    ) as farm:
         writes, lengths = Writes(farm, clusters, rng), []
         await writes.some(40)
         for fields in combinations(rng):
@@ -140,7 +142,7 @@ async def test_pages_are_cuts_of_the_models_timeline(clusters, monkeypatch, limi
 @pytest.mark.parametrize("field", ["keys_from", "except_from", "hide_from"])
 async def test_a_list_that_is_unavailable_fails_the_feed_and_a_degraded_one_shows(clusters, field):
     fields = {"keys": ["posts"], "keys_from": "follows", field: "list"}
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("posts", 1, "m")])
         nodes = {node.address for node in farm._coordinator.routes.current().route(b"list").nodes}
         first, *others = (instance for instance in clusters.instances if instance.address in nodes)
@@ -155,7 +157,7 @@ async def test_a_list_that_is_unavailable_fails_the_feed_and_a_degraded_one_show
 
 
 async def test_a_count_that_would_look_at_too_many_rows_is_refused(clusters):
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("posts", n, n) for n in range(30)])
         feed, everything = Feed([b"posts"], distinct=True), Window()
         with pytest.raises(InputError, match="more than 10 rows"):
@@ -171,7 +173,7 @@ async def page_of(farm, feed, limit, window=Window(), **limits):  # noqa: B008
 @pytest.mark.parametrize("most", [150, 10**9])
 @pytest.mark.parametrize("window", [Window(), Window(Cursor(120)), Window(None, Cursor(120), True)])
 async def test_a_large_max_per_key_does_not_make_a_page_read_whole_keys(clusters, most, window):
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert((key, n, n) for key in POSTS for n in range(200))
         page = await page_of(farm, Feed(POSTS, max_per_key=most), 20, window, max_rows_looked_at=300)
         assert page == await page_of(farm, Feed(POSTS), 20, window)
@@ -181,7 +183,7 @@ async def test_only_a_filters_page_must_fit_in_an_answer_and_it_stops_once_that_
     clusters, monkeypatch
 ):
     monkeypatch.setattr(filters, "MAX_ROWS_PER_ROUND", 5)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert((key, n, b"%b%0992d" % (key, n)) for key in POSTS for n in range(50))
         assert len((await page_of(farm, Feed(POSTS, max_per_key=5), 3, max_bytes=10_000)).events) == 3
         real, rounds = filters.Filter._next_rows, []
@@ -195,7 +197,7 @@ async def test_far_down_a_feed_only_the_keys_that_hold_a_member_are_looked_up(cl
     keys, looked_up, real = [b"%d" % n for n in range(200)], [], scores
     monkeypatch.setattr(filters, "MAX_ROWS_AT_ONCE", 600)
     monkeypatch.setattr("roshi.farm.reading.source.scores", lambda r, p: looked_up.extend(p) or real(r, p))
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert((key, n, b"%b.%d" % (key, n)) for key in keys for n in range(5))
         await farm.insert([(b"0", 1.5, b"99.0")])
         page = await farm.feed(keys, distinct=True, before=Cursor(1), limit=2)

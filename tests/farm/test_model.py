@@ -64,7 +64,7 @@ def clusters(module_lab):
 def connect(clusters, **options):
     for instance in clusters.instances:
         instance.client.flushall()
-    return Farm.connect(str(clusters), timeout_s=30, **options)
+    return Farm.connect(str(clusters), init=True, timeout_s=30, **options)
 
 
 async def apply(farm, clusters, writes):

@@ -28,7 +28,7 @@ def equal(clusters):
 async def test_a_page_is_refilled_past_any_number_of_deleted_members(clusters):
     stale, *others = clusters.instances
     async with Farm.connect(
-        str(clusters), read_strategy="SendAllReadAll", repair_strategy="NoRepairs"
+        str(clusters), init=True, read_strategy="SendAllReadAll", repair_strategy="NoRepairs"
     ) as farm:
         await farm.insert([("k", 0, "survivor")])
         stale.client.zadd("k+", {str(n): n for n in range(1, 3000)})
@@ -39,7 +39,7 @@ async def test_a_page_is_refilled_past_any_number_of_deleted_members(clusters):
 
 
 async def test_agreement_costs_no_lookup(clusters):
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("k", 1.5, "m")])
         await farm.drain()
         await farm.select("k")
@@ -48,7 +48,9 @@ async def test_agreement_costs_no_lookup(clusters):
 
 
 async def test_a_repair_larger_than_the_rate_is_done_in_parts(clusters):
-    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll", repair_rate=200) as farm:
+    async with Farm.connect(
+        str(clusters), init=True, read_strategy="SendAllReadAll", repair_rate=200
+    ) as farm:
         clusters.instances[0].client.zadd("k+", {str(n): n for n in range(400)})
         await farm.select("k", limit=400)
         await farm.drain()
@@ -62,7 +64,7 @@ async def test_a_repair_larger_than_the_rate_is_done_in_parts(clusters):
 async def test_a_full_repair_queue_counts_what_it_drops(clusters, monkeypatch):
     monkeypatch.setattr(repair, "MAX_QUEUED_MEMBERS", 30)
     async with Farm.connect(
-        str(clusters), read_strategy="SendAllReadAll", repair_strategy="AllRepairs"
+        str(clusters), init=True, read_strategy="SendAllReadAll", repair_strategy="AllRepairs"
     ) as farm:
         clusters.instances[0].client.zadd("k+", {str(n): n for n in range(100)})
         assert len((await farm.select("k", limit=100)).records[b"k"]) == 100
@@ -76,7 +78,7 @@ async def test_missed_writes_are_healed_unread_up_to_the_bound(lab, monkeypatch)
     monkeypatch.setattr(key_repair, "MAX_KEYS_PER_INSTANCE", 150)
     clusters = lab.clusters(1, 1, 1, options=("--appendonly", "yes"))
     away = clusters.instances[0]
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("gone", 1, "m")])
         await farm.drain()
         away.kill()
@@ -92,7 +94,7 @@ async def test_missed_writes_are_healed_unread_up_to_the_bound(lab, monkeypatch)
 @pytest.mark.parametrize("suffix", "+-")
 async def test_a_foreign_value_fails_only_its_own_key(clusters, suffix):
     keys = [b"k%d" % n for n in range(40)]
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         for instance in clusters.instances:
             instance.client.set(f"k7{suffix}", "not ours")
         clusters.instances[0].client.set("k3+", "not ours, on one replica")
@@ -122,7 +124,7 @@ async def read_all_ways(farm, key=b"k"):
 async def test_a_replica_that_missed_a_clear_is_not_paged_through(clusters):
     stale = clusters.instances[0]
     options = {"read_strategy": "SendAllReadAll", "repair_strategy": "NoRepairs", "max_size": 50_000}
-    async with Farm.connect(str(clusters), **options) as farm:
+    async with Farm.connect(str(clusters), init=True, **options) as farm:
         await farm.insert([("k", 50_000, "new")])
         stale.client.zadd("k+", {str(n): n for n in range(30_000)})
         await write_without(farm, [stale], [Event(b"k", 40_000, FLOOR)], deleted=True)
@@ -134,7 +136,7 @@ async def test_a_replica_that_missed_a_clear_is_not_paged_through(clusters):
 @pytest.mark.parametrize("has_floor", [False, True])
 async def test_repair_carries_a_floor_and_finishes_a_clear(clusters, has_floor):
     stale = clusters.instances[0]
-    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll") as farm:
+    async with Farm.connect(str(clusters), init=True, read_strategy="SendAllReadAll") as farm:
         await write_without(farm, [stale], [Event(b"k", 500, FLOOR)], deleted=True)
         stale.client.zadd("k+", {str(n): n for n in range(100)})
         if has_floor:
@@ -145,7 +147,7 @@ async def test_repair_carries_a_floor_and_finishes_a_clear(clusters, has_floor):
 
 async def test_expired_events_are_neither_read_nor_repaired(clusters):
     now = time.time()
-    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll") as farm:
+    async with Farm.connect(str(clusters), init=True, read_strategy="SendAllReadAll") as farm:
         pool, cells = farm._coordinator.pool, farm._coordinator.metrics.cells
         await farm.insert([(key, now, "new") for key in ("k", "kept")] + [("kept", 1, "1")])
         clusters.instances[0].client.zadd("k+", {str(n): n for n in range(2_000)})
@@ -162,7 +164,7 @@ async def test_expired_events_are_neither_read_nor_repaired(clusters):
 
 async def test_a_full_key_is_repaired_when_only_its_tail_is_read(clusters):
     behind = clusters.instances[0]
-    async with Farm.connect(str(clusters), read_strategy="SendAllReadAll", max_size=100) as farm:
+    async with Farm.connect(str(clusters), init=True, read_strategy="SendAllReadAll", max_size=100) as farm:
         await farm.insert([("k", n, str(n)) for n in range(100)])
         await farm.drain()
         await write_without(farm, [behind], [Event(b"k", n, b"%d" % n) for n in range(100, 120)], False)

@@ -190,7 +190,7 @@ async def test_a_read_quorum_is_found_past_a_fault(lab, fault):
     proxy = lab.proxy(faulty)
     spec = f"{proxy.address};{stale.address};{fresh.address}"
     options = {"threshold_latency_s": 0.01, "timeout_s": NEVER_S, "repair_strategy": "NoRepairs"}
-    async with Farm.connect(spec, read_strategy="SendQuorumReadQuorum", **options) as farm:
+    async with Farm.connect(spec, init=True, read_strategy="SendQuorumReadQuorum", **options) as farm:
         await farm.insert([EVENT, ("k", 1, "gone")])
         await farm.drain()
         await write_without(farm, [stale], [Event(b"k", 2, b"gone")], deleted=True)

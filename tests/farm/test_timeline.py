@@ -18,7 +18,7 @@ def clusters(lab, request):
 
 @pytest.fixture
 async def farm(clusters):
-    async with Farm.connect(str(clusters), repair_strategy="NoRepairs") as farm:
+    async with Farm.connect(str(clusters), init=True, repair_strategy="NoRepairs") as farm:
         yield farm
 
 

@@ -57,7 +57,7 @@ class Lab(contextlib.ExitStack):
         return server
 
     def server(self, farm, *arguments, workers=1, **more):
-        """`roshi serve`, once it answers."""
+        """`roshi serve --init`, once it answers. A `--no-init` among the arguments wins."""
         port = free_port()
-        command = ("serve", "--redis", farm, "--port", port, "--workers", workers, *arguments)
+        command = ("serve", "--init", "--redis", farm, "--port", port, "--workers", workers, *arguments)
         return self.http_program(*command, port=port, **more).wait_until_serving()

@@ -151,9 +151,9 @@ async def test_a_lone_word_also_opens_instances_that_only_the_topology_names(gua
 async def test_a_lone_password_is_neither_shown_nor_stored(guarded, caplog):
     address, _ = guarded
     with pytest.raises(UnavailableError, match="wrong password") as refused:
-        async with Farm.connect(f"redis://s3cr-typo@{address}"):
+        async with Farm.connect(f"redis://s3cr-typo@{address}", init=True):
             pass
-    async with Farm.connect(f"redis://s3cr-default@{address}"):
+    async with Farm.connect(f"redis://s3cr-default@{address}", init=True):
         with redis.Redis.from_url(f"redis://:s3cr-default@{address}") as client:
             stored = client.hgetall("roshi:topology")
     assert stored

@@ -45,7 +45,7 @@ async def node(proxy):
 
 async def test_no_write_fails_when_a_failover_moves_the_address(lab, instance, proxy, any_age):
     promoted = lab.instance("--replicaof", "127.0.0.1", str(instance.port))
-    async with Farm.connect(proxy.address) as farm:
+    async with Farm.connect(proxy.address, init=True) as farm:
         await farm.insert([("k", 1, "before")])
         bulk = farm._coordinator.pool.node(proxy.address).bulk
         assert await bulk.command("ZCARD", "k+") == 1
@@ -86,7 +86,7 @@ async def test_repeats_have_a_limit(instance, node, any_age):
 
 async def test_a_repeat_to_a_dead_instance_fails_at_once(lab, any_age):
     instance = lab.instance()
-    async with Farm.connect(instance.address) as farm:
+    async with Farm.connect(instance.address, init=True) as farm:
         instance.kill()
         with pytest.raises(UnavailableError, match="connection refused"):
             await farm.insert([("k", 1, "m")])

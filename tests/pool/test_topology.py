@@ -51,7 +51,7 @@ async def test_servers_that_start_together_agree(lab):
     clusters = lab.clusters(2, 2)
 
     async def start(**options):
-        async with Farm.connect(str(clusters), **options) as farm:
+        async with Farm.connect(str(clusters), init=True, **options) as farm:
             await farm.insert([("k", 1, "m")])
             return farm._coordinator.pool.topology
 
@@ -63,9 +63,11 @@ async def test_servers_that_start_together_agree(lab):
 
 async def test_the_stored_topology_wins_and_one_instance_finds_it(lab, caplog):
     clusters = lab.clusters(2, 1)
-    async with Farm.connect(str(clusters), max_size=50) as farm:
+    async with Farm.connect(str(clusters), init=True, max_size=50) as farm:
         await farm.insert([(f"k{n}", score, str(score)) for n in range(10) for score in range(3)])
-    async with Farm.connect(clusters[0][1].address, max_size=1, sharding="modulo", write_quorum=2) as farm:
+    async with Farm.connect(
+        clusters[0][1].address, init=True, max_size=1, sharding="modulo", write_quorum=2
+    ) as farm:
         await farm.insert([(f"k{n}", 3, "3") for n in range(10)])
         assert len((await farm.feed([f"k{n}" for n in range(10)], limit=99)).events) == 40
     assert "max_size 1 (stored: 50)" in caplog.text
@@ -84,7 +86,7 @@ def test_settings_that_list_one_member_do_not_differ_and_others_are_told_the_wei
 async def test_it_is_put_back_on_an_instance_that_restarts_empty(lab, caplog):
     clusters = lab.clusters(1, 1, 1)
     victim = clusters.instances[0]
-    async with Farm.connect(str(clusters)):
+    async with Farm.connect(str(clusters), init=True):
         before = stored(victim)
         victim.restart()
         await eventually(lambda: "has lost state" in caplog.text)
@@ -95,8 +97,8 @@ async def test_events_without_a_topology_are_not_guessed_at(lab):
     clusters = lab.clusters(2)
     clusters[0][1].client.zadd("k-", {"m": 1})
     with pytest.raises(ConfigError, match="--sharding modulo"):
-        await Farm.connect(str(clusters)).__aenter__()
-    async with Farm.connect(str(clusters), sharding="modulo") as farm:
+        await Farm.connect(str(clusters), init=True).__aenter__()
+    async with Farm.connect(str(clusters), init=True, sharding="modulo") as farm:
         await farm.insert([("other", 1, "m")])
     assert [stored(instance) for instance in clusters.instances] == [None, None]
 
@@ -106,28 +108,28 @@ async def test_a_few_empty_instances_do_not_found_a_farm(lab):
     clusters.instances[0].kill()
     clusters.instances[1].kill()
     with pytest.raises(UnavailableError, match="connection refused"):
-        await Farm.connect(str(clusters)).__aenter__()
+        await Farm.connect(str(clusters), init=True).__aenter__()
     assert stored(clusters.instances[2]) is None
 
 
 async def test_an_instance_that_takes_no_writes_does_not_stop_the_founding(lab):
     clusters = lab.clusters(1, 1, 1)
     min(clusters.instances, key=lambda instance: instance.address).client.replicaof("127.0.0.1", free_port())
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         assert await farm.insert([("k", 1, "m")]) == 1
 
 
 async def test_a_wrong_quorum_stores_nothing(lab):
     clusters = lab.clusters(1)
     with pytest.raises(ConfigError, match="between 1 and 1 clusters"):
-        await Farm.connect(str(clusters), write_quorum=2).__aenter__()
+        await Farm.connect(str(clusters), init=True, write_quorum=2).__aenter__()
     assert clusters.instances[0].client.dbsize() == 0
 
 
 async def test_instances_of_two_farms_are_refused(lab):
     clusters = lab.clusters(1, 1)
     for instance in clusters.instances:
-        async with Farm.connect(instance.address):
+        async with Farm.connect(instance.address, init=True):
             pass
     with pytest.raises(ConfigError, match="belong to different farms"):
-        await Farm.connect(str(clusters)).__aenter__()
+        await Farm.connect(str(clusters), init=True).__aenter__()

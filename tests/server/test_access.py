@@ -148,7 +148,7 @@ def test_listening_beyond_loopback_without_a_token_warns_once(lab, tokens, warni
     script = "import roshi.server.processes.supervisor as s, roshi.cli.main as m\n"
     script += "s.is_loopback = lambda _: False; m.main()"
     port = free_port()
-    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 2, *tokens)
+    arguments = ("serve", "--init", "--redis", lab.clusters(1), "--port", port, "--workers", 2, *tokens)
     server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
     assert server.log.count("beyond loopback") == warnings
     addresses = ("127.0.0.2", "::1", "0.0.0.0", "::")

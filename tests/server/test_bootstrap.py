@@ -3,15 +3,20 @@
 import os
 import signal
 
+from tests.harness.ports import free_port
 from tests.harness.programs import run
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
 
 
-def test_with_no_init_a_server_waits_for_someone_else_to_found_the_farm(lab):
-    clusters = lab.clusters(1)
-    server = lab.server(clusters, "--no-init")
-    assert server.http.get("/readyz").status_code == 503
+def test_by_default_a_server_waits_for_someone_else_to_found_the_farm(lab):
+    clusters, port = lab.clusters(1), free_port()
+    server = lab.http_program("serve", "--redis", clusters, "--port", port, "--workers", 1, port=port)
+    server.wait_until_serving()
+    for path in ("/readyz", "/v1/feed?key=k"):
+        answer = server.http.get(path)
+        assert (answer.status_code, "roshi init" in answer.text) == (503, True)
+    assert "roshi init" in server.log
     assert clusters[0][0].client.keys() == []
     send(lab.server(clusters).http, [(b"k", 1, b"m")])
     until(lambda: server.http.get("/readyz").is_success)

@@ -245,7 +245,7 @@ def test_an_idle_connection_outlasts_one_that_stalls(lab):
         "import roshi.server.http.connection as c, roshi.cli.main as m; c.TRANSFER_TIMEOUT_S = 1; m.main()"
     )
     port = free_port()
-    arguments = ("serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
+    arguments = ("serve", "--init", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
     server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
     with connect(server) as idle, connect(server) as in_head, connect(server) as in_body:
         idle.sendall(insert())

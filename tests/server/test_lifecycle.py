@@ -61,7 +61,18 @@ def test_during_the_delay_it_is_not_ready_but_serves_requests_and_watches(lab):
 
 def under_limits(lab, soft, hard, *options):
     port, script = free_port(), f'ulimit -Sn {soft} && ulimit -Hn {hard} && exec "$@"'
-    command = (BIN / "roshi", "serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1, *options)
+    command = (
+        BIN / "roshi",
+        "serve",
+        "--init",
+        "--redis",
+        lab.clusters(1),
+        "--port",
+        port,
+        "--workers",
+        1,
+        *options,
+    )
     return lab.http_program("-c", script, "sh", *command, port=port, program="/bin/sh").wait_until_serving()
 
 

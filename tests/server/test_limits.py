@@ -147,13 +147,13 @@ def test_a_worker_that_dies_is_replaced_and_none_outlives_the_parent(lab):
 def test_a_port_in_use_is_not_shared(lab):
     clusters = lab.clusters(1)
     port = httpx.URL(lab.server(clusters, workers=2).url).port
-    second = run("serve", "--redis", clusters, "--port", port, "--workers", 2, check=False)
+    second = run("serve", "--init", "--redis", clusters, "--port", port, "--workers", 2, check=False)
     assert second.stderr == f"error: cannot listen on 127.0.0.1:{port}: Address already in use\n"
 
 
 def test_under_nohup_a_hangup_stops_nothing(lab):
     port = free_port()
-    arguments = (BIN / "roshi", "serve", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
+    arguments = (BIN / "roshi", "serve", "--init", "--redis", lab.clusters(1), "--port", port, "--workers", 1)
     server = lab.http_program(*arguments, port=port, program=shutil.which("nohup")).wait_until_serving()
     workers = server.children()
     server.signal_all(signal.SIGHUP)

@@ -14,7 +14,7 @@ from tests.harness.programs import run
 async def test_a_few_short_members_do_not_make_a_large_set_look_small(lab):
     clusters = lab.clusters(1, 1)
     members = {b"s%d" % n: n for n in range(5)} | {b"%06d" % n * 10_000: 9 + n for n in range(200)}
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         clusters[0][0].client.zadd("k+", members)
         assert (await walk(farm._coordinator, Pace(), Progress())).repaired == 1
     assert [instance.calls("dump") for instance in clusters.instances] == [0, 0]
@@ -25,7 +25,7 @@ async def test_a_few_short_members_do_not_make_a_large_set_look_small(lab):
 async def test_a_walk_and_a_count_do_without_a_disabled_command(lab, command):
     clusters = lab.clusters(1, 1, options=("--rename-command", command, ""))
     sets = {b"k%d+" % size: {b"m%d" % n: n for n in range(size)} for size in (1, 100, 1_000)}
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         for name, members in sets.items():
             clusters[0][0].client.zadd(name, members)
         summary = await walk(farm._coordinator, Pace(), Progress())
@@ -39,7 +39,7 @@ async def test_a_refill_does_with_the_smallest_arguments_that_redis_can_be_set_t
     clusters = lab.clusters(1, 1, options=("--proto-max-bulk-len", "1mb", "--rdbcompression", "no"))
     sizes = {b"large+": 30} | {b"k%d+" % n: 5 for n in range(8)}
     sets = {name: {b"%06d" % n * 10_000: n for n in range(size)} for name, size in sizes.items()}
-    async with Farm.connect(str(clusters), write_quorum=1) as farm:  # so the copies are no news
+    async with Farm.connect(str(clusters), init=True, write_quorum=1) as farm:  # so the copies are no news
         for name, members in sets.items():
             clusters[0][0].client.zadd(name, members)
         summary = await walk(farm._coordinator, Pace(), Progress())

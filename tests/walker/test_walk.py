@@ -203,7 +203,7 @@ async def test_large_members_move_in_bounded_pieces(lab, monkeypatch):
         return found
 
     monkeypatch.setattr(keyspace, "pieces", measured)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         clusters[0][0].client.zadd("k+", {b"%09d" % n * 1000: n for n in range(1000)})
         assert (await walk(farm._coordinator, Pace(), Progress())).written == 1000
         assert (await walk(farm._coordinator, Pace(), Progress())).divergent == 0

@@ -14,7 +14,7 @@ livenessProbe:
 {{- $name := include "roshi.name" . }}
 {{- $labels := include "roshi.labels" (list . "server") | fromYaml | toJson }}
 {{- $server := .Values.server }}
-{{- $args := list "serve" "--no-init" "--host" "" "--port" 6302 "--workers" $server.workers "--shutdown-delay" $server.shutdownDelaySeconds "--shutdown-timeout" $server.shutdownTimeoutSeconds }}
+{{- $args := list "serve" "--host" "" "--port" 6302 "--workers" $server.workers "--shutdown-delay" $server.shutdownDelaySeconds "--shutdown-timeout" $server.shutdownTimeoutSeconds }}
 {{- $zone := dict "name" "ROSHI_ZONE" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.labels['topology.kubernetes.io/zone']")) }}
 apiVersion: apps/v1
 kind: Deployment

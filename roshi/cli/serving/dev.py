@@ -85,6 +85,7 @@ def dev(
                 FarmSettings(cache_bytes=SERVER_CACHE_BYTES),
                 settings,
                 TelemetrySettings(NAMESPACE),
+                init=True,
             ),
             lambda url: print(_BANNER.format(url=url, farm=farm, storage=storage, curl=curl), flush=True),
         )

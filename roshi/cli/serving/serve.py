@@ -151,8 +151,8 @@ def serve(
     farm: Annotated[FarmSettings, Group(_farm)],
     server: Annotated[ServerSettings, Group(_server)],
     telemetry: Annotated[TelemetrySettings, telemetry_group(NAMESPACE)],
-    no_init: Annotated[
-        bool, Option("--no-init", help="Never found a farm on empty instances: wait for `roshi init`.")
+    init: Annotated[
+        bool, Option(help="Found a farm if all instances are empty, and do not wait for `roshi init`.")
     ] = False,
 ) -> None:
     """Serve a farm over HTTP."""
@@ -160,4 +160,4 @@ def serve(
     from roshi.server.processes import supervisor
     from roshi.server.processes.worker import Service
 
-    supervisor.serve(Service(pool, farm, server, telemetry, bootstrap=not no_init))
+    supervisor.serve(Service(pool, farm, server, telemetry, init=init))

@@ -135,7 +135,8 @@ class Discovery:
             raise UnavailableError(f"cannot find the farm's topology: {_failures(answers)}{advice}")
         if not self.bootstrap:
             raise UnusedFarmError(
-                "the farm is empty: no server has used these instances yet, and `roshi init` has not been run"
+                "these instances are empty, and hold no farm: check their addresses, "
+                "or found a new farm on them with `roshi init`"
             )
         await self._store_first(blank)
 

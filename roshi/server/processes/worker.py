@@ -44,7 +44,7 @@ class Service(NamedTuple):
     farm: FarmSettings
     server: ServerSettings
     telemetry: TelemetrySettings
-    bootstrap: bool = True
+    init: bool
 
 
 class Shared(NamedTuple):
@@ -80,7 +80,7 @@ async def _work(service: Service, shared: Shared, slot: int) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, followed.reload_all)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, HANDLED_SIGNALS)
-    bootstrap = service.bootstrap and not last_seen
+    bootstrap = service.init and not last_seen
     settings = replace(service.farm, max_member_bytes=service.server.limits.max_member_bytes)
     farm = Coordinator(
         service.pool, settings, bootstrap=bootstrap, keep_looking=True, shared=memory.shared(slot)

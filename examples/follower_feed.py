@@ -12,8 +12,7 @@ from datetime import UTC, datetime, timedelta
 from roshi import Client
 
 PAGE_SIZE = 3
-#: A key at the farm's max size (10,000 by default) drops its oldest events. That suits posts, but it
-#: would end a reader's oldest follows unseen, so the list is held well below it.
+#: One feed merges at most the server's --max-keys (10,000 by default), so a reader follows well under that.
 MAX_FOLLOWS = 5_000
 
 

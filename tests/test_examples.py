@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from roshi import InputError
-from roshi.pool.settings import DEFAULT_MAX_SIZE
+from roshi.server.settings import Limits
 from roshi.testing import local_farm
 from tests.harness.instances import default_binary
 from tests.harness.programs import BIN, environment, run
@@ -60,10 +60,10 @@ def test_the_follower_feed_gives_the_same_pages_each_time(roshi_farm):
         ]
 
 
-def test_the_follower_feed_refuses_a_follow_before_the_cap_can_drop_one(roshi_client):
+def test_the_follower_feed_refuses_a_follow_before_its_feed_has_too_many_keys(roshi_client):
     example, now = runpy.run_path(EXAMPLE), datetime.now(UTC)
     most = example["MAX_FOLLOWS"]
-    assert most < DEFAULT_MAX_SIZE
+    assert most < Limits.max_keys
     roshi_client.insert(("follows:ana", now, author) for author in range(most - 1))
     for author in ("last", "last", "0"):
         example["follow"](roshi_client, "ana", author, now)
@@ -107,7 +107,7 @@ def test_the_pytest_example(tmp_path):
 
 def test_the_recipes():
     """On a farm of their own, since policies outlast a reset."""
-    with local_farm(options=["--max-size", "1000"], redis_server=default_binary()) as farm:
+    with local_farm(redis_server=default_binary()) as farm:
         names, env = {}, environment({"FARM": farm.redis, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"})
         for language, code in blocks("recipes.md"):
             if language == "sh":
@@ -118,6 +118,8 @@ def test_the_recipes():
             now = names["now"]
             client.insert(("followers:star", now, reader) for reader in range(1001))
             assert client.count("followers:star").counts["followers:star"] == 1001
+            client.insert(("inbox:full", now, message) for message in range(1001))
+            assert client.count("inbox:full").counts["inbox:full"] == 1000
             for message in range(100):
                 names["deliver"]("ed", message, now)
             assert names["badge"]("ed") == "99+"

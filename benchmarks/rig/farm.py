@@ -44,7 +44,7 @@ def digests(instance: Instance) -> dict[bytes, bytes]:
 class Farm:
     """New, empty instances. The side's own program founds the farm, in its own format, before `fill`."""
 
-    max_size: int | None = None
+    max_size = MAX_SIZE
 
     def __init__(self, lab: Lab, binary: Path, sharding: str, cache: Path, compression: bool) -> None:
         self.lab, self.sharding, self._binary, self._cache = lab, sharding, binary, cache

@@ -9,8 +9,8 @@ import msgspec
 
 from roshi.errors import InputError
 from roshi.events import UNITS_PER_SECOND
+from roshi.pool.placement.layout import NO_MAX_SIZE, max_size_or_none
 from roshi.pool.pool import Pool
-from roshi.pool.settings import MAX_MAX_SIZE
 from roshi.pool.topology.policies import MAX_POLICIES, Policies, Policy
 from roshi.pool.topology.record import Topology
 from roshi.support.text import duration, plural, quoted
@@ -29,7 +29,10 @@ class Retention(NamedTuple):
         return cls(topology.max_size, topology.policies)
 
     def encode(self) -> dict[str, object]:
-        return {"max_size": self.max_size, "policies": msgspec.to_builtins(list(self.policies))}
+        return {
+            "max_size": max_size_or_none(self.max_size),
+            "policies": msgspec.to_builtins(list(self.policies)),
+        }
 
     @classmethod
     def decode(cls, header: Mapping[str, object] | None) -> Self | None:
@@ -38,7 +41,7 @@ class Retention(NamedTuple):
             return None
         try:
             size, policies = msgspec.convert(
-                (header["max_size"], header.get("policies")), tuple[int, list[Policy]]
+                (header["max_size"], header.get("policies")), tuple[int | None, list[Policy]]
             )
             if len(policies) > MAX_POLICIES or not all(map(_is_valid, [Policy(max_size=size), *policies])):
                 raise ValueError("a value is out of range")
@@ -46,7 +49,7 @@ class Retention(NamedTuple):
             raise InputError(
                 f"the limits in the export's header are damaged ({error}): import the original"
             ) from None
-        return cls(size, Policies(policies))
+        return cls(size or NO_MAX_SIZE, Policies(policies))
 
     def applied_to(self, topology: Topology) -> Topology:
         return replace(
@@ -86,7 +89,7 @@ class Retention(NamedTuple):
 def _is_valid(policy: Policy) -> bool:
     return (
         policy.unit in UNITS_PER_SECOND
-        and (policy.max_size is None or 1 <= policy.max_size <= MAX_MAX_SIZE)
+        and (policy.max_size is None or 1 <= policy.max_size <= NO_MAX_SIZE)
         and (policy.max_age_s is None or 0 < policy.max_age_s < inf)
         and 0 <= (policy.max_ahead_s or 0) < inf
     )

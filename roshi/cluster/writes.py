@@ -24,7 +24,6 @@ _member = itemgetter(2)
 Entries = dict[bytes, list[str | bytes]]
 #: The most events of a key: one number for all of a job's keys, or one for each.
 Caps = int | list[int]
-NO_CAP = 2**52
 
 
 def portions(events: list[Event]) -> Iterator[list[Event]]:

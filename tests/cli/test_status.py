@@ -28,7 +28,7 @@ def test_a_server_reports_what_redis_does(lab):
     until(lambda: server.http.get("/v1/status", headers=headers).json()["advice"] == direct["advice"])
     shown = run("status", "--url", server.url, env=env).stdout
     assert shown.startswith(
-        "degraded - epoch 1, slicing, max size 10000, write quorum 2 of 3, format 3\n  100% of"
+        "degraded - epoch 1, slicing, no max size, write quorum 2 of 3, format 3\n  100% of"
     )
     assert "Redis keys" in shown and f"  {direct['advice'][0]['command']}\n" in shown
     clusters[1][0].kill()

@@ -104,7 +104,7 @@ async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeyp
         return await look_up(holders, members)
 
     monkeypatch.setattr(Replicas, "look_up", rewriting_first)
-    async with Farm.connect(str(clusters)) as farm:
+    async with Farm.connect(str(clusters), init=True) as farm:
         clusters[0][0].client.zadd("k+", {"m": 1})
         assert await exports.exported(farm._coordinator) == [(b"k", 3, b"m", False)]
 
@@ -183,7 +183,7 @@ def test_a_floor_survives_import_and_export(lab):
     run("import", "-", "--redis", clusters, stdin=CLEARING)
     assert clusters.contents() == [{b"k+": {b"new": 3}, b"k-": {FLOOR: 2}}] * 2
     assert export(clusters).stdout.splitlines() == [
-        '{"roshi_export": 2, "max_size": 10000, "policies": []}',
+        '{"roshi_export": 2, "max_size": null, "policies": []}',
         '{"op": "clear", "key": "k", "score": 2}',
         '{"op": "insert", "key": "k", "score": 3, "member": "new"}',
         '{"roshi_export_end": 2}',

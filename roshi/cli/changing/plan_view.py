@@ -10,7 +10,7 @@ from rich.text import Text
 from roshi.cli.common.console import console, figure, new_table
 from roshi.cli.common.maps import Legend
 from roshi.farm.settings import Quorum
-from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout
+from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout, spell_max_size
 from roshi.reshard.plan import Plan
 
 _SVG_COLUMNS = 88
@@ -74,14 +74,16 @@ def _notes(plan: Plan, quorum: Quorum) -> list[str]:
             "the original Roshi cannot use this farm afterwards: its servers and walkers must stay stopped"
         )
         notes.append(
-            f"the max size will be stored as {after.max_size}: pass --max-size if the servers use another"
+            f"the max size will be stored as {spell_max_size(after.max_size)}: "
+            "pass --max-size if the servers use another"
         )
     elif before.sharding != after.sharding:
         notes.append(f"sharding changes from {before.sharding} to {after.sharding}")
     if before.max_size != after.max_size:
-        loss = f": all but the newest {after.max_size} events of each key are DROPPED for good"
-        lower = after.max_size < before.max_size
-        notes.append(f"max size changes from {before.max_size} to {after.max_size}{loss * lower}")
+        note = f"max size changes from {spell_max_size(before.max_size)} to {spell_max_size(after.max_size)}"
+        if after.max_size < before.max_size:
+            note += f": all but the newest {after.max_size} events of each key are DROPPED for good"
+        notes.append(note)
     for pin, key in (before.pinned | after.pinned).items():
         old, new = ([name for c in side.clusters for name in c.pins.get(pin, ())] for side in (before, after))
         if old != new:

@@ -1,7 +1,6 @@
 """`roshi policy set`, `roshi policy list` and `roshi policy remove`."""
 
 import os
-import re
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Annotated, Any
@@ -18,12 +17,13 @@ from roshi.events import UNITS_PER_SECOND
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.connections.address import parse_farm
-from roshi.pool.settings import MAX_MAX_SIZE, PoolSettings, one_of
+from roshi.pool.settings import PoolSettings, one_of, parse_max_size
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.reshard import amend
 from roshi.support.text import parse_duration, plural, printable, quoted
 
 NONE = "none"
+FARMS_OWN = "farm"
 _LIMITS = ("max_size", "max_age_s", "max_ahead_s")
 
 
@@ -51,17 +51,15 @@ def _seconds(text: str, flag: str) -> float | None:
 
 
 def _size(text: str) -> int | None:
-    if text == NONE:
-        return None
-    if not (re.fullmatch(r"\d{1,10}", text, re.ASCII) and 1 <= int(text) <= MAX_MAX_SIZE):
-        raise ConfigError(f"--max-size must be from 1 to {MAX_MAX_SIZE}, not {quoted(text)}")
-    return int(text)
+    return None if text == FARMS_OWN else parse_max_size(text)
 
 
 async def set_(
     prefix: Prefix,
     pool: Pool,
-    max_size: Annotated[str | None, _limit("The most events of a key, in place of the farm's.")] = None,
+    max_size: Annotated[
+        str | None, _limit(f"The most events of a key. `{FARMS_OWN}` leaves that to the farm.")
+    ] = None,
     max_age: Annotated[str | None, _limit("How long events are kept, as in 30d.")] = None,
     max_ahead: Annotated[str | None, _limit("How far in the future a score may be, as in 1h.")] = None,
     unit: Annotated[

@@ -20,7 +20,7 @@ from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.placement.layout import MODULO
-from roshi.pool.settings import PoolSettings
+from roshi.pool.settings import PoolSettings, parse_max_size
 from roshi.pool.topology.record import Topology
 from roshi.reshard.decision import RunKind
 from roshi.reshard.operation import Reshard
@@ -89,7 +89,8 @@ async def reshard(
         ),
     ] = None,
     max_size: Annotated[
-        int | None, Option(help="Change the most events of a key.", allow_from_autoenv=False)
+        str | None,
+        Option(help="Change the most events of a key. `none` lifts the limit.", allow_from_autoenv=False),
     ] = None,
     hash: Annotated[str | None, Option(help=HASH_HELP, allow_from_autoenv=False)] = None,  # noqa: A002 - it names the flag
     how: Annotated[_RunOptions, Group(_RunOptions)],
@@ -101,8 +102,9 @@ async def reshard(
     --sharding, --hash and --max-size are not read from the environment, where they describe the
     farm as it was founded.
     """
-    pool = PoolSettings(parse_farm(redis), sharding, hash, max_size, connection)
-    options = replace(options, sharding=None if pool.sharding == MODULO else pool.sharding, max_size=max_size)
+    size = None if max_size is None else parse_max_size(max_size)
+    pool = PoolSettings(parse_farm(redis), sharding, hash, size, connection)
+    options = replace(options, sharding=None if pool.sharding == MODULO else pool.sharding, max_size=size)
     logging.getLogger("roshi.topology").disabled = True  # here the settings are meant to differ
     farm = Coordinator(pool, FarmSettings(quorum), bootstrap=False)
     if options.target:

@@ -9,7 +9,7 @@ from roshi.cli.common.console import warn
 from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
-from roshi.pool.placement.layout import Layout
+from roshi.pool.placement.layout import Layout, spell_max_size
 from roshi.pool.settings import PoolSettings
 from roshi.support.text import plural
 
@@ -42,9 +42,8 @@ async def opened_or_founded(
             _announce(farm.pool.topology.layout, option)
             if retention:
                 policies = plural(len(retention.policies), "policy", "policies")
-                logs.say(
-                    "info", f"the farm's limits follow {origin}: max size {retention.max_size}, {policies}"
-                )
+                size = spell_max_size(retention.max_size)
+                logs.say("info", f"the farm's limits follow {origin}: max size {size}, {policies}")
         yield farm
 
 

@@ -10,7 +10,7 @@ from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
-from roshi.pool.settings import DEFAULT_MAX_SIZE, PoolSettings
+from roshi.pool.settings import MODULO_MAX_SIZE, PoolSettings, parse_max_size
 from roshi.support.text import quoted
 from roshi.telemetry.settings import TelemetrySettings
 
@@ -57,12 +57,16 @@ def _pool(
     ] = None,
     hash: Annotated[str | None, Option(help=HASH_HELP)] = None,  # noqa: A002 - it names the flag
     max_size: Annotated[
-        int | None,
-        Option(help=f"For a new or modulo farm: most events of a key. [default: {DEFAULT_MAX_SIZE}]"),
+        str | None,
+        Option(
+            help="For a new or modulo farm: the most events of a key, or `none`. "
+            f"[default: none; {MODULO_MAX_SIZE} for modulo]"
+        ),
     ] = None,
     connection: Connection,
 ) -> PoolSettings:
-    return PoolSettings(parse_farm(redis), sharding, hash, max_size, connection)
+    size = None if max_size is None else parse_max_size(max_size)
+    return PoolSettings(parse_farm(redis), sharding, hash, size, connection)
 
 
 def _quorum(

@@ -56,9 +56,8 @@ def _show(found: Inspection, repair: str, out: Console) -> None:
     )
     out.print(f"key: {found.key}")
     out.print(f"pin: {printable(', '.join(found.pinned_to)) or 'none'}")
-    out.print(
-        f"policy: {found.policy}{expiry}" if found.policy else f"policy: none (max size {found.max_size})"
-    )
+    cap = f"max size {found.max_size}" if found.max_size else "no max size"
+    out.print(f"policy: {found.policy}{expiry}" if found.policy else f"policy: none ({cap})")
     out.print(f"floor: {'none' if found.floor is None else _score(found.floor)}\n")
     floors_differ = any(replica.floor != found.floor for replica in found.replicas if not replica.problem)
     headings = ["events", "tombstones", "bytes", "newest", *["floor"] * floors_differ]

@@ -21,9 +21,10 @@ _VERDICTS = {
 
 def show(status: Status, out: Console) -> None:
     serving = sum(any(instance.share for instance in cluster.instances) for cluster in status.clusters)
+    cap = f"max size {status.max_size}" if status.max_size else "no max size"
     out.print(
         _VERDICTS[status.health],
-        f"- epoch {status.epoch}, {printable(status.sharding)}, max size {status.max_size}, "
+        f"- epoch {status.epoch}, {printable(status.sharding)}, {cap}, "
         f"write quorum {status.write_quorum} of {serving}"
         + (f", format {status.format}" if status.format else ""),
     )

@@ -18,8 +18,7 @@ from roshi.errors import InputError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.lease import Lease
-from roshi.pool.placement.layout import MODULO
-from roshi.pool.settings import MAX_MAX_SIZE
+from roshi.pool.placement.layout import MODULO, NO_MAX_SIZE
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
 from roshi.telemetry.settings import TelemetrySettings
@@ -58,7 +57,7 @@ def walk(
     """
     once, pace, memory = once or dry_run or keys is not None, Pace(rate, batch_size), SharedMemory(1)
     if pool.sharding == MODULO and pool.max_size is None:
-        pool = replace(pool, max_size=MAX_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
+        pool = replace(pool, max_size=NO_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
     address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
 
     async def work(progress: Progress, only: Iterator[bytes] | None) -> Summary:

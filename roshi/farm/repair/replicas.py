@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from roshi.cluster.reads import LookupQuery
 from roshi.cluster.writes import (
     MAX_EVENTS_PER_JOB,
-    NO_CAP,
     Purge,
     entries_by_key,
     portions,
@@ -24,6 +23,7 @@ from roshi.farm.routing.routes import Route
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import Job
+from roshi.pool.placement.layout import NO_MAX_SIZE
 from roshi.support.tasks import together
 
 T = TypeVar("T")
@@ -108,7 +108,7 @@ class Replicas:
         another farm is no news if it falls off at once and beats no event.
         `pipelined` queues all the jobs at once, so the caller must see to it that the events fit a queue.
         """
-        caps = self.route.caps if bounded or not deleted else lambda _: NO_CAP
+        caps = self.route.caps if bounded or not deleted else lambda _: NO_MAX_SIZE
 
         @cache
         def pack(same: Link) -> tuple[dict[bytes, Purge], list[Job]]:

@@ -15,6 +15,7 @@ from roshi.farm.repair.versions import Digests, stretches
 from roshi.farm.routing.retry import on_current_view
 from roshi.farm.routing.routes import Routes, View
 from roshi.pool.placement.hashing import point
+from roshi.pool.placement.layout import max_size_or_none
 from roshi.pool.topology.policies import NO_POLICY
 from roshi.pool.topology.routing import Locator
 from roshi.pool.topology.routing import replicas as replicas_of
@@ -54,7 +55,7 @@ class Inspection:
 
     key: str
     epoch: int
-    max_size: int
+    max_size: int | None
     pinned_to: list[str]
     replicas: list[ReplicaReport] = field(default_factory=list)
     policy: str | None = None
@@ -128,7 +129,7 @@ async def _measure(key: bytes, view: View) -> Inspection:
     topology, route = view.topology, view.route(key)
     serving = topology.read_layouts[-1]
     pinned_to = [name for cluster in serving.clusters for name in cluster.pins.get(point(key), ())]
-    found = Inspection(printable(key), topology.epoch, route.cap(key), pinned_to)
+    found = Inspection(printable(key), topology.epoch, max_size_or_none(route.cap(key)), pinned_to)
     if (policy := topology.policies.find(key)) is not NO_POLICY:
         found.policy = f"{quoted(policy.prefix)} {policy}"
         found.expired_through = policy.expiry(view.pool.now_s())

@@ -10,6 +10,19 @@ from roshi.pool.placement.sharding import generate
 from roshi.pool.placement.slices import SPACE, SliceMap
 
 MODULO = "modulo"
+#: The max size that stands for none. A sorted set holds fewer members than this, so it never drops one,
+#: and sizes compare as plain numbers. Records and reports show it as null.
+NO_MAX_SIZE = 2**32
+
+
+def max_size_or_none(max_size: int) -> int | None:
+    """Return a max size as records and reports have it."""
+    return None if max_size == NO_MAX_SIZE else max_size
+
+
+def spell_max_size(max_size: int | None) -> str:
+    """Return a max size as `--max-size` takes it."""
+    return "none" if max_size in (None, NO_MAX_SIZE) else str(max_size)
 
 
 @dataclass(frozen=True)

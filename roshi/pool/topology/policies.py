@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from roshi.events import UNITS_PER_SECOND
+from roshi.pool.placement.layout import spell_max_size
 from roshi.support.text import duration
 
 MAX_POLICIES = 1_000
@@ -24,7 +25,7 @@ class Policy:
         """Its limits, as the options that set them."""
         times = {"--max-age": self.max_age_s, "--max-ahead": self.max_ahead_s}
         options = [f"{name} {duration(seconds)}" for name, seconds in times.items() if seconds is not None]
-        size = [f"--max-size {self.max_size}"] if self.max_size else []
+        size = [f"--max-size {spell_max_size(self.max_size)}"] if self.max_size else []
         return " ".join(size + options + [f"--unit {self.unit}"] * bool(options)) or "no limits of its own"
 
     def expiry(self, now_s: float) -> float | None:

@@ -18,7 +18,7 @@ from roshi.errors import ConfigError, InputError
 from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.lost_state.rule import Peers
 from roshi.pool.placement.instances import Instance
-from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout
+from roshi.pool.placement.layout import MODULO, NO_MAX_SIZE, ClusterLayout, Layout, max_size_or_none
 from roshi.pool.placement.slices import SliceMap
 from roshi.pool.topology.policies import Policies, Policy
 
@@ -215,7 +215,7 @@ def _encode_layout(layout: Layout) -> dict[str, Any]:
     return {
         "sharding": layout.sharding,
         "hash": layout.hash,
-        "max_size": layout.max_size,
+        "max_size": max_size_or_none(layout.max_size),
         "pinned": {f"{point:016x}": key for point, key in sorted(layout.pinned.items())},
         "clusters": [
             {
@@ -240,4 +240,4 @@ def _decode_layout(record: dict[str, Any]) -> Layout:
         for cluster in record["clusters"]
     )
     pinned = {int(point, 16): key for point, key in record["pinned"].items()}
-    return Layout(record["sharding"], record["hash"], record["max_size"], clusters, pinned)
+    return Layout(record["sharding"], record["hash"], record["max_size"] or NO_MAX_SIZE, clusters, pinned)

@@ -18,7 +18,7 @@ from roshi.farm.routing.routes import Routes, View
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import LEASE_KEYS
-from roshi.pool.placement.layout import ClusterLayout, Layout
+from roshi.pool.placement.layout import ClusterLayout, Layout, max_size_or_none
 from roshi.pool.placement.slices import SPACE
 from roshi.pool.topology import store
 from roshi.pool.topology.record import Topology
@@ -52,7 +52,7 @@ async def report(routes: Routes) -> Status:
         ready=obstacle(routes) is None,
         epoch=topology.epoch,
         sharding=layout.sharding,
-        max_size=topology.max_size,
+        max_size=max_size_or_none(topology.max_size),
         write_quorum=routes.quorum.writes(len(layout.clusters)),
         reshard=topology.change.step if topology.change else None,
         pinned=sorted(layout.pinned.values()),

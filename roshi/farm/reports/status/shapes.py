@@ -85,7 +85,7 @@ class Status:
     ready: bool
     epoch: int
     sharding: str
-    max_size: int
+    max_size: int | None
     write_quorum: int
     reshard: str | None
     pinned: list[str]

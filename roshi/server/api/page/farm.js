@@ -23,7 +23,7 @@ export function headline(status) {
     `epoch ${status.epoch}`,
     status.sharding,
     `write quorum ${status.write_quorum} of ${serving.length}`,
-    `max size ${number(status.max_size)}`,
+    status.max_size ? `max size ${number(status.max_size)}` : "no max size",
     ...(status.format ? [`format ${status.format}`] : []),
   ];
   return [

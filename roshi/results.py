@@ -25,11 +25,16 @@ def unanswered(keys: Sequence[bytes | str]) -> UnavailableError:
 class Records(Mapping[K, V]):
     """What was found for each key. A key can be looked up in any form in which it can be given.
 
-    Looking up an unavailable key raises UnavailableError, also through `get`.
+    Reading the value of an unavailable key raises UnavailableError, also through `get`, in a loop over
+    the values or in a comparison. `available` has the other keys alone.
     """
 
     def __init__(self, found: dict[bytes, V], unavailable: list[bytes], *, text: bool = False) -> None:
-        self._found, self._unavailable, self._text = found, frozenset(unavailable), text
+        self._found, self._unavailable, self._text = found, dict.fromkeys(unavailable), text
+
+    @property
+    def available(self) -> "Records[K, V]":
+        return Records(self._found, [], text=self._text)
 
     def __getitem__(self, key: Name) -> V:
         if (name := to_name(key, "key")) in self._unavailable:
@@ -37,16 +42,21 @@ class Records(Mapping[K, V]):
         return self._found[name]
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, Name) and not isinstance(key, bool) and to_name(key, "key") in self._found
+        if not isinstance(key, Name) or isinstance(key, bool):
+            return False
+        name = to_name(key, "key")
+        return name in self._found or name in self._unavailable
 
     def __iter__(self) -> Iterator[K]:
-        return map(bytes.decode, self._found) if self._text else iter(self._found)  # type: ignore[arg-type]
+        names = iter(self._found | self._unavailable)
+        return map(bytes.decode, names) if self._text else names  # type: ignore[arg-type, return-value]
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._found | self._unavailable)
 
     def __repr__(self) -> str:
-        return f"Records({dict(self)!r})"
+        unavailable = f", unavailable={list(self._unavailable)!r}" if self._unavailable else ""
+        return f"Records({dict(self.available)!r}{unavailable})"
 
 
 class Scores(Sequence[float | None]):

@@ -1,4 +1,4 @@
-"""From the JSON of good answers to results. No I/O."""
+"""This module turns the JSON of good answers into results. It does no I/O."""
 
 from binascii import a2b_base64
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _UNAVAILABLE = "unavailable"
 
 
 class Answers(Generic[S]):
-    """Gives keys and members as text, or as bytes."""
+    """A reader of answers, which gives keys and members either as text or as bytes."""
 
     def __init__(self, text: bool) -> None:
         self._text = text
@@ -27,9 +27,13 @@ class Answers(Generic[S]):
         return Counts(self._records(answer, "counts", int), *self._flags(answer), answer.get("total"))
 
     def page(self, cursors: bool, answer: Any) -> Page[S]:
-        places = [row["cursor"] for row in answer["events"]] if cursors else None
+        each_cursor = [row["cursor"] for row in answer["events"]] if cursors else None
         return Page(
-            self._events(answer["events"]), answer["older"], answer["newer"], *self._flags(answer), places
+            self._events(answer["events"]),
+            answer["older"],
+            answer["newer"],
+            *self._flags(answer),
+            each_cursor,
         )
 
     def lookup(self, keys: list[bytes], answer: Any) -> Lookup[S]:

@@ -1,9 +1,14 @@
-"""The methods of both clients, each declared once: what is sent for a caller's arguments. No I/O."""
+"""The methods of both clients are declared here, once. They say what is sent for a caller's arguments.
+
+They do no I/O: each is a generator that yields attempts, which `driving` hands to a transport.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from operator import itemgetter
 from typing import Any, Generic, Literal, Unpack, get_args
+
+from msgspec import Raw
 
 from roshi import arguments
 from roshi.arguments import AnyCursor, Events, Floors, Keys, Name, Pairs, Score, Unit, check_counts, to_keys
@@ -13,12 +18,12 @@ from roshi.client.batches import BatchLimits, bodies, to_json
 from roshi.client.servers import Call, Series, Servers, T
 from roshi.errors import InputError, RoshiError
 from roshi.events import DEFAULT_LIMIT, Change, Cursor, Event, S
-from roshi.feeds import Feed, FeedOptions, Lists, to_feed, to_watched
+from roshi.feeds import FeedOptions, Lists, to_feed, to_watched
 from roshi.results import Counts, Lookup, Page, Selection
 
-#: The `older` or `newer` of an earlier page, or a place of the caller's own choice.
-Place = str | AnyCursor | None
-#: The operators' routes, which take a GET.
+#: The `older` or `newer` of an earlier page, or a cursor of the caller's own making.
+PageCursor = str | AnyCursor | None
+#: The operators' endpoints, which take a GET.
 Report = Literal["status", "hot", "load"]
 DEFAULT_PAGE_SIZE = 500
 #: A select asks for no more rows at once than a server allows by default.
@@ -35,7 +40,7 @@ class Calls(Generic[S]):
         return self._write("insert", "inserted", "event", self._event_rows(events))
 
     def delete(self, /, events: Events) -> Call[int]:
-        """As `insert`. A delete beats any insert of the member with the same or a lower score."""
+        """Delete (key, score, member)s. A delete beats an insert with the same or a lower score."""
         return self._write("delete", "deleted", "event", self._event_rows(events))
 
     def clear(self, /, floors: Floors) -> Call[int]:
@@ -53,11 +58,11 @@ class Calls(Generic[S]):
         since: Score | None = None,
         until: Score | None = None,
     ) -> Call[Selection[S]]:
-        """Each key's newest events, with scores from `since` (inclusive) to `until` (exclusive)."""
+        """Read each key's newest events, with scores from `since` (inclusive) to `until` (exclusive)."""
         check_counts(offset=offset, limit=limit)
-        most = max(1, MAX_ROWS // max(1, offset + limit))
-        rest = self._query({"keys": []}, since, until, offset=offset, limit=limit)
-        return self._by_key("select", keys, most, rest, self._answers.selection)
+        max_keys = max(1, MAX_ROWS // max(1, offset + limit))
+        fields = {"offset": offset, "limit": limit, **self._range(since, until)}
+        return self._by_key("select", to_keys(keys), max_keys, fields, self._answers.selection)
 
     def feed(
         self,
@@ -65,20 +70,22 @@ class Calls(Generic[S]):
         keys: Keys | None = None,
         *,
         limit: int = DEFAULT_LIMIT,
-        before: Place = None,
-        after: Place = None,
+        before: PageCursor = None,
+        after: PageCursor = None,
         since: Score | None = None,
         until: Score | None = None,
         cursors: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Call[Page[S]]:
-        """A page of the keys' one timeline: the newest, or the one next to an earlier page's cursor."""
+        """Read a page of the keys' one timeline: the newest, or the one next to an earlier page's cursor."""
         check_counts(1, limit=limit)
-        places = {"before": self._place(before, "before"), "after": self._place(after, "after")}
-        body = self._query(
-            _chosen(keys, options), since, until, limit=limit, cursors=cursors or None, **places
-        )
-        return self.servers.ask("feed", body, partial(self._answers.page, cursors))
+        fields = _chosen(keys, options) | self._range(since, until)
+        fields["limit"] = limit
+        fields["before"] = self._cursor(before, "before")
+        fields["after"] = self._cursor(after, "after")
+        if cursors:
+            fields["cursors"] = True
+        return self.servers.ask("feed", _body(fields), partial(self._answers.page, cursors))
 
     def iter_feed(
         self,
@@ -86,21 +93,23 @@ class Calls(Generic[S]):
         keys: Keys | None = None,
         *,
         page_size: int = DEFAULT_PAGE_SIZE,
-        before: Place = None,
-        after: Place = None,
+        before: PageCursor = None,
+        after: PageCursor = None,
         since: Score | None = None,
         until: Score | None = None,
-        allow_degraded: bool = True,
+        allow_degraded: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Series[Event[S]]:
-        """The whole timeline, newest first; with `after`, what is newer than that, oldest first.
+        """Yield the whole timeline, newest first. With `after`, yield what is newer than that, oldest first.
 
-        Raises UnavailableError rather than leave a key out.
+        It raises UnavailableError rather than leave an event out.
         """
         check_counts(1, page_size=page_size)
-        chosen, more = _chosen(keys, options), True
-        # With a feed token, only the server knows whether there is a filter.
-        filtered = not chosen.keys() & {"keys", "keys_from"} or Feed(**{"keys": [], **chosen}).filtered
+        chosen = _chosen(keys, options)
+        # If a feed token chooses the feed, only the server knows whether it has a filter.
+        by_token = "keys" not in chosen and "keys_from" not in chosen
+        filtered = by_token or to_feed(keys, options).filtered
+        more = True
         while more:
             page = yield from self.feed(
                 **chosen, limit=page_size, before=before, after=after, since=since, until=until
@@ -120,20 +129,21 @@ class Calls(Generic[S]):
         keys: Keys | None = None,
         *,
         limit: int | None = None,
-        after: Place = None,
+        after: PageCursor = None,
         since: Score | None = None,
         until: Score | None = None,
         **options: Unpack[FeedOptions],
     ) -> Call[Counts[S]]:
-        """How many events a feed of each key would give. Counting stops at `limit`."""
+        """Count the events that a feed of each key would give. Counting stops at `limit`."""
         if limit is not None:
             check_counts(limit=limit)
-        chosen, fields = _chosen(keys, options), {"limit": limit, "after": self._place(after, "after")}
-        if options or keys is None:  # any field of a feed asks for its total
-            body = self._query({"distinct": False} | chosen, since, until, **fields)
-            return self.servers.ask("count", body, self._answers.counts)
-        rest = self._query({"keys": []}, since, until, **fields)
-        return self._by_key("count", chosen["keys"], self._limits.max_keys, rest, self._answers.counts)
+        chosen = _chosen(keys, options)
+        fields = {"limit": limit, "after": self._cursor(after, "after"), **self._range(since, until)}
+        if options or keys is None:
+            # The server gives a total if the request has any field of a feed, even one at its default.
+            chosen.setdefault("distinct", False)
+            return self.servers.ask("count", _body(chosen | fields), self._answers.counts)
+        return self._by_key("count", chosen["keys"], self._limits.max_keys, fields, self._answers.counts)
 
     def watch(
         self,
@@ -144,56 +154,59 @@ class Calls(Generic[S]):
         position: str | None = None,
         **lists: Unpack[Lists],
     ) -> Series[Change[S]]:
-        """The changes of some keys, or of all with a prefix, from now or from an earlier change's position.
+        """Yield the changes of some keys, or of all with a prefix, from now or from an earlier position.
 
         It reconnects by itself, to any of the servers, and goes on where it was.
         """
-        fields = (
-            _chosen(keys, lists, Lists) if prefix is None else {"prefix": to_watched(keys, prefix, lists)}
-        )
-        return watching.watch(
-            self.servers, fields | ({} if position is None else {"position": position}), self._answers.name
-        )
+        if prefix is None:
+            fields = _chosen(keys, lists, Lists)
+        else:
+            fields = {"prefix": to_watched(keys, prefix, lists)}
+        return watching.watch(self.servers, fields, position, self._answers.name)
 
     def lookup(self, /, pairs: Pairs) -> Call[Lookup[S]]:
-        """The score of each (key, member), or None where the member is absent or deleted."""
+        """Find the score of each (key, member), or None where the member is absent or deleted."""
         checked = arguments.to_pairs(pairs)
         rows = ({"key": key, "member": member} for key, member in checked)
         limits = self._limits._replace(max_events=min(self._limits.max_events, self._limits.max_keys))
-        keys, start, found = [key for key, _ in checked], 0, []
-        for count, body in list(bodies(rows, limits)) or [(0, b"[]")]:
+        keys = [key for key, _ in checked]
+        found = []
+        start = 0
+        for count, body in _at_least_one(bodies(rows, limits)):
             read = partial(self._answers.lookup, keys[start : start + count])
-            found.append((yield from self.servers.ask("lookup", body, partial(_checked, read))))
+            found.append((yield from self.servers.ask("lookup", body, partial(_readable, read))))
             start += count
         return self._answers.lookup(keys, _joined(found))
 
-    def _by_key(self, route: str, keys: Keys, most: int, rest: bytes, read: Callable[[Any], T]) -> Call[T]:
-        """`rest` is the request with an empty list of keys."""
-        limits = BatchLimits(min(most, self._limits.max_keys), self._limits.max_body_bytes - len(rest))
-        batches = list(bodies(to_keys(keys), limits)) or [(0, b"[]")]
-        if len(batches) == 1:
-            return (yield from self.servers.ask(route, rest.replace(b"[]", batches[0][1]), read))
-        found = []
-        for _, batch in batches:
-            body = rest.replace(b"[]", batch)
-            found.append((yield from self.servers.ask(route, body, partial(_checked, read))))
-        return read(_joined(found))
-
     def report(self, /, name: Report) -> Call[dict[str, Any]]:
-        """The JSON of an operators' route: `report("status")` is `GET /v1/status`."""
+        """Get the JSON of an operators' endpoint: `report("status")` is `GET /v1/status`."""
         if name not in get_args(Report):
             raise InputError(f"the report must be one of {', '.join(get_args(Report))}")
         return self.servers.ask(name, None, lambda answer: {**answer})
+
+    def _by_key(
+        self, name: str, keys: list[bytes], max_keys: int, fields: dict[str, Any], read: Callable[[Any], T]
+    ) -> Call[T]:
+        """Ask about the keys in batches, each with the same other `fields`, and join the answers."""
+        room = self._limits.max_body_bytes - len(_body({"keys": [], **fields}))
+        limits = BatchLimits(min(max_keys, self._limits.max_keys), room)
+        batches = [_body({"keys": Raw(batch), **fields}) for _, batch in _at_least_one(bodies(keys, limits))]
+        if len(batches) == 1:
+            return (yield from self.servers.ask(name, batches[0], read))
+        found = []
+        for body in batches:
+            found.append((yield from self.servers.ask(name, body, partial(_readable, read))))
+        return read(_joined(found))
 
     def _event_rows(self, events: Events) -> Iterable[object]:
         checked = arguments.to_events(events, self._unit)
         return ({"key": key, "score": score, "member": member} for key, score, member in checked)
 
-    def _write(self, route: str, receipt: str, noun: str, rows: Iterable[object]) -> Call[int]:
+    def _write(self, name: str, receipt: str, noun: str, rows: Iterable[object]) -> Call[int]:
         written = 0
         for count, body in bodies(rows, self._limits):
             try:
-                yield from self.servers.ask(route, body, itemgetter(receipt))
+                yield from self.servers.ask(name, body, itemgetter(receipt))
             except RoshiError as error:
                 if not written:
                     raise
@@ -205,50 +218,61 @@ class Calls(Generic[S]):
             written += count
         return written
 
-    def _query(
-        self, chosen: dict[str, Any], since: Score | None, until: Score | None, **fields: object
-    ) -> bytes:
-        """What is not given is left out, so that an older server takes all that it knows."""
-        fields |= chosen
-        fields["since"] = arguments.to_bound(since, "since", self._unit)
-        fields["until"] = arguments.to_bound(until, "until", self._unit)
-        return to_json({name: value for name, value in fields.items() if value is not None})
+    def _range(self, since: Score | None, until: Score | None) -> dict[str, Any]:
+        return {
+            "since": arguments.to_bound(since, "since", self._unit),
+            "until": arguments.to_bound(until, "until", self._unit),
+        }
 
-    def _place(self, place: Place, field: str) -> str | None:
-        if not isinstance(place, str | Cursor | None):
+    def _cursor(self, given: PageCursor, field: str) -> str | None:
+        if given is None or isinstance(given, str):
+            return given
+        if not isinstance(given, Cursor):
             raise InputError(f"{field} must be the `older` or `newer` of an earlier page, or a Cursor")
-        if isinstance(place, str):
-            return place
-        return str(cursor) if (cursor := arguments.to_cursor(place, field, self._unit)) else None
+        return str(arguments.to_cursor(given, field, self._unit))
+
+
+def _body(fields: dict[str, Any]) -> bytes:
+    """Encode a request's fields, less those that are None."""
+    return to_json({name: value for name, value in fields.items() if value is not None})
 
 
 def _chosen(keys: Keys | None, options: Mapping[str, Any], known: Any = FeedOptions) -> dict[str, Any]:
-    """A feed's fields that are not at their default. An empty key is a key.
+    """Check the fields that choose a feed, and return those that are not at their default.
 
     Whether keys may be left out is for the server to say, since a feed token holds its own.
     """
-    fields = to_feed([] if keys is None else keys, options, known)._asdict()
-    if keys is None:
-        del fields["keys"]
-    return {
-        name: value
-        for name, value in fields.items()
-        if value or (value is not None and name in ("keys", "keys_from"))
-    }
+    feed = to_feed([] if keys is None else keys, options, known)
+    fields = {name: value for name, value in feed._asdict().items() if value}
+    # An empty list of keys, and a list whose name is empty, are choices too.
+    if keys is not None:
+        fields["keys"] = feed.keys
+    if feed.keys_from is not None:
+        fields["keys_from"] = feed.keys_from
+    return fields
 
 
-def _checked(read: Callable[[Any], object], answer: Any) -> Any:
+def _at_least_one(batches: Iterable[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
+    """A read of nothing is sent too, so that it fails where any other read would."""
+    return list(batches) or [(0, b"[]")]
+
+
+def _readable(read: Callable[[Any], object], answer: Any) -> Any:
+    """Return a batch's answer as it came. If it is malformed, `read` raises, and another server is asked."""
     read(answer)
     return answer
 
 
 def _joined(answers: list[dict[str, Any]]) -> dict[str, Any]:
-    """The answers to a read's batches, as the answer to the whole."""
-    whole: dict[str, Any] = {}
+    """Join the answers to a read's batches into the answer to the whole read."""
+    whole: dict[str, Any] = {"records": {}, "counts": {}, "scores": [], "degraded": False}
+    unavailable: list[str] = []
     for answer in answers:
-        for field, value in answer.items():
-            whole[field] = (
-                whole.get(field, []) + value if type(value) is list else whole.get(field, value) | value
-            )
-    whole["unavailable"] = list(dict.fromkeys(whole.get("unavailable", ())))
+        whole["records"].update(answer.get("records", {}))
+        whole["counts"].update(answer.get("counts", {}))
+        whole["scores"].extend(answer.get("scores", []))
+        unavailable.extend(answer.get("unavailable", []))
+        if answer.get("degraded"):
+            whole["degraded"] = True
+    whole["unavailable"] = list(dict.fromkeys(unavailable))
     return whole

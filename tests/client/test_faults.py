@@ -161,23 +161,27 @@ def test_lost_replicas_never_look_empty(lab):
         for instance in clusters.instances[2:]:
             instance.kill()
         assert client.select(keys).degraded
-        assert len(list(client.iter_feed(keys))) == len(keys)
+        assert len(list(client.iter_feed(keys, allow_degraded=True))) == len(keys)
         with pytest.raises(UnavailableError, match="too few replicas"):
-            next(client.iter_feed(keys, allow_degraded=False))
+            next(client.iter_feed(keys))
         with pytest.raises(QuorumError):
             client.insert([(keys[0], 1, "m")])
 
         clusters[0][0].kill()
         found = client.select(keys)
         assert found.unavailable == client.feed(keys).unavailable == lost
-        assert set(found.records) == set(keys) - set(lost)
+        assert set(found.records) == set(keys)
+        assert set(found.records.available) == set(keys) - set(lost)
         counted, looked_up = client.count(keys), client.lookup((key, "m") for key in keys)
         assert counted.unavailable == looked_up.unavailable == lost
         with Client(server.url, max_keys=len(keys) // 2) as batching:
-            assert (batching.select(keys), batching.count(keys)) == (found, counted)
+            assert repr((batching.select(keys), batching.count(keys))) == repr((found, counted))
             assert batching.lookup((key, "m") for key in keys * 2).unavailable == lost
-        assert counted.counts == dict.fromkeys(found.records, 1)
-        assert {looked_up.scores[keys.index(key)] for key in found.records} == {1}
+        assert counted.counts.available == dict.fromkeys(found.records.available, 1)
+        assert {looked_up.scores[keys.index(key)] for key in found.records.available} == {1}
+        for whole in (lambda: dict(found.records), lambda: sum(counted.counts.values())):
+            with pytest.raises(UnavailableError, match="no replica answered"):
+                whole()
         for read in (list, itemgetter(keys.index(lost[0])), itemgetter(slice(None))):
             with pytest.raises(UnavailableError, match="no replica answered"):
                 read(looked_up.scores)

@@ -2,10 +2,15 @@
 
 import asyncio
 import contextlib
+import json
 
 import pytest
 
 from roshi import AsyncClient, Client, Farm, InputError, UnavailableError
+from roshi.client import watching
+from roshi.client.endpoints import parse_endpoints
+from roshi.client.messages import Response
+from roshi.client.servers import Servers
 from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
 
@@ -139,3 +144,15 @@ async def test_a_wrong_url_fails_at_once(kind):
     async with opened(kind, f"http://127.0.0.1:{free_port()}", retries=0) as client:
         with pytest.raises(UnavailableError):
             await take(client.watch("k"))
+
+
+def test_a_heartbeat_is_not_yielded_and_moves_the_position_from_which_a_watch_resumes():
+    servers = Servers(parse_endpoints("http://127.0.0.1:1", None), retries=0)
+    steps = watching.watch(servers, {"keys": []}, None, str)
+    next(steps)
+    steps.send(Response(200, {}, b"", stream="the stream"))
+    heartbeat = b"id: moved\nevent: heartbeat\ndata: {}\n\n"
+    for piece in (heartbeat[:-1], heartbeat[-1:] + b"id: unfinished\n"):
+        assert steps.send(piece) == []
+        next(steps)
+    assert json.loads(steps.send(None).body)["position"] == "moved"

@@ -25,8 +25,6 @@ _PING_TIMEOUT_S = 1
 #: Redis hangs up on an HTTP request, mostly without a word.
 _HUNG_UP = re.compile("was lost|reset|Broken pipe|not HTTP")
 _NOT_REDIS = "--url takes a roshi server, as `roshi serve` or `roshi dev` starts one"
-#: A field of each report that servers of earlier releases do not send.
-_NEWER_FIELDS = {"status": "health", "load": "instances"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,14 +73,12 @@ class ServerOptions:
 
         with self.client(url) as client:
             body = client.report(name)
-        if _NEWER_FIELDS[name] not in body:
-            raise ConfigError(f"the server's /v1/{name} has no `{_NEWER_FIELDS[name]}`: upgrade the server")
         try:
             return TypeAdapter(shape).validate_python(body)
         except ValidationError as error:
             field = ".".join(map(str, error.errors()[0]["loc"]))
             raise ConfigError(
-                f"the server's /v1/{name} has an unknown shape at `{field}`: upgrade roshi"
+                f"the server's /v1/{name} has an unknown shape at `{field}`: use the same version as it"
             ) from None
 
 

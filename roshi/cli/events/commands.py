@@ -151,7 +151,7 @@ def select(
     """Show each key's newest events."""
     with servers.client() as client:
         found = client.select(_raw(keys), offset=offset, limit=limit, since=scores.since, until=scores.until)
-    eventview.show(list(chain.from_iterable(found.records.values())), found, scores.unit, json)
+    eventview.show(list(chain.from_iterable(found.records.available.values())), found, scores.unit, json)
 
 
 def feed(

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from roshi.cli.common.console import warn
 from roshi.cli.events import view
 from roshi.client import Client
-from roshi.errors import ConfigError, InputError, UnavailableError
+from roshi.errors import InputError, UnavailableError
 from roshi.events import Cursor, Event, order
 
 PAGE_SIZE = 500
@@ -38,9 +38,8 @@ class FeedPrinter:
         self._answered = self._waiting = False
 
     def run(self, limit: int, interval_s: float) -> NoReturn:
-        with suppress(
-            InputError, ConfigError
-        ):  # no journal, or an older server. A poll meets any other cause too.
+        # A farm with no journal refuses a watch. If the cause is another, the poll meets it too.
+        with suppress(InputError):
             self._watch(limit, interval_s)
         while True:
             self._catch_up(limit, interval_s)

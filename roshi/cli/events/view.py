@@ -51,11 +51,13 @@ def show(
 def counts(read: Counts, as_json: bool) -> None:
     if as_json:
         total = {} if read.total is None else {"total": read.total}
-        print_json({"counts": {_name(key): n for key, n in read.counts.items()}, **total, **_flags(read)})
+        print_json(
+            {"counts": {_name(key): n for key, n in read.counts.available.items()}, **total, **_flags(read)}
+        )
     elif read.total is not None:
         print(read.total)
     else:
-        for key, count in read.counts.items():
+        for key, count in read.counts.available.items():
             print(f"{printable(key)}\t{count}")
     _report_gaps(read)
 

@@ -41,7 +41,7 @@ class Pool(Members):
         self._tasks = Tasks()
         self._discovery = Discovery(self, Topology.first(settings.layout()), bootstrap=bootstrap)
         self._survey = Survey(self, self._tasks)
-        self.passwords, self.with_users = self.dialer.passwords, self.dialer.with_users
+        self.passwords = self.dialer.passwords
         self.read_clock = self._survey.read_clock
         self._wanted = asyncio.Event()
         self._next_survey: asyncio.Event | None = None

@@ -67,8 +67,10 @@ async def with_retries(retry_s: float, call: Callable[[*A], Awaitable[T]], *argu
     while True:
         try:
             return await call(*arguments)
-        except InstanceError:
+        except InstanceError as error:
+            if not retry_s:
+                raise
             deadline = deadline or time.monotonic() + retry_s
             if time.monotonic() >= deadline:
-                raise
+                raise type(error)(error.address, f"{error.cause}, still after {retry_s:g} s") from None
         await asyncio.sleep(_RETRY_DELAY_S)

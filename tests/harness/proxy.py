@@ -9,8 +9,8 @@ _DRIP_S = 0.02
 
 
 class Proxy:
-    def __init__(self, port, target_port):
-        self.address = f"127.0.0.1:{port}"
+    def __init__(self, port, target_port, host="127.0.0.1"):
+        self.address = f"{host}:{port}"
         #: Seconds by which every reply is late.
         self.delay_s = 0.0
         #: The bytes a second at which it passes replies, and commands. 0 is no limit.
@@ -21,7 +21,7 @@ class Proxy:
         self.flowing = threading.Event()
         self.flowing.set()
         self._target = ("127.0.0.1", target_port)
-        self._listener = socket.create_server(("127.0.0.1", port))
+        self._listener = socket.create_server((host, port))
         self._sockets = {self._listener}
         threading.Thread(target=self._accept, daemon=True).start()
 

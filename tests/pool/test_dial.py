@@ -129,23 +129,20 @@ def guarded(module_lab):
     return instance.address, module_lab.folder / "passwords"
 
 
-async def test_a_lone_word_is_a_password_or_a_user_name(guarded):
+async def test_a_lone_word_is_a_password_and_never_a_user_name(guarded):
     address, passwords = guarded
     for file in (None, passwords):
         assert await on(f"redis://s3cr-default@{address}", "ACL", "WHOAMI", password_file=file) == b"default"
-    for login in ("ada", "ada:"):
-        assert await on(f"redis://{login}@{address}", "ACL", "WHOAMI", password_file=passwords) == b"ada"
+    assert await on(f"redis://ada:@{address}", "ACL", "WHOAMI", password_file=passwords) == b"ada"
+    with pytest.raises(ConnectionError, match="wrong password"):
+        await on(f"redis://ada@{address}", "ACL", "WHOAMI", password_file=passwords)
 
 
-@pytest.mark.parametrize(("word", "user"), [("ada", "ada"), ("s3cr-default", "default")])
-async def test_a_lone_word_also_opens_instances_that_only_the_topology_names(guarded, word, user):
+async def test_a_lone_word_also_opens_instances_that_only_the_topology_names(guarded):
     address, passwords = guarded
-    spec = parse_farm(f"redis://{word}@{address}")
-    dialer = dialer_for(f"redis://{word}@127.0.0.1:1", password_file=passwords)
-    dialer.meet(spec.instances)
-    assert await once(dialer, address, "ACL", "WHOAMI") == user.encode()
-    dialer.learn(spec)
-    assert [instance.user for instance in (await dialer.with_users(spec)).instances] == [user]
+    dialer = dialer_for("redis://s3cr-default@127.0.0.1:1", password_file=passwords)
+    dialer.meet(parse_farm(f"redis://s3cr-default@{address}").instances)
+    assert await once(dialer, address, "ACL", "WHOAMI") == b"default"
 
 
 async def test_a_lone_password_is_neither_shown_nor_stored(guarded, caplog):

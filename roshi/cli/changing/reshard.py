@@ -137,8 +137,6 @@ async def _reshard(farm: Coordinator, options: Options, how: _RunOptions) -> dic
     from roshi.cli.changing import plan_view
 
     pace, quorum = Pace(how.rate), farm.settings.quorum
-    if options.target:
-        options = replace(options, target=await farm.pool.with_users(options.target))
     _check_dead_names(farm.pool.topology, options, how.abort)
     operation = await Reshard.prepare(farm, options, abort=how.abort, accept_loss=how.accept_loss)
     if operation is None:

@@ -11,7 +11,7 @@ from roshi.farm.routing.routes import Route
 from roshi.metrics import TOMBSTONES_DROPPED
 from roshi.pool.fence.script import Job
 
-#: How long a write that only lacks a reshard's new owner waits for that instance to come back.
+#: Writes that lack only a reshard's new owner wait for it, until it has been failing for this long.
 JOINING_GRACE_S = 3.0
 
 
@@ -47,7 +47,12 @@ class WriteCall:
 
     def may_pass_next_time(self, retry: Retry) -> bool:
         """For a while, if the topology keeps changing, or if it lacks only a reshard's new owner."""
-        lacks_joiner = bool(self.errors) and all(e.address in self.route.joining for e in self.errors)
+        awaited = {
+            node.address
+            for node in self.route.nodes
+            if node.address in self.route.joining and node.problem_age_s < JOINING_GRACE_S
+        }
+        lacks_joiner = bool(self.errors) and all(error.address in awaited for error in self.errors)
         return (retry.moved or lacks_joiner) and time.monotonic() < retry.first_failure_s + JOINING_GRACE_S
 
     def receive(self, bit: int, reply: Any) -> None:

@@ -58,7 +58,6 @@ def parse_farm(text: str) -> FarmSpec:
     clusters: list[tuple[Instance, ...]] = []
     logins: dict[str, Login] = {}
     tls_options: dict[str, dict[str, Any]] = {}
-    lone_words: set[str] = set()
     for number, cluster in enumerate(text.split(";"), 1):
         instances = []
         for position, item in enumerate(filter(None, cluster.split(",")), 1):
@@ -73,14 +72,12 @@ def parse_farm(text: str) -> FarmSpec:
             instances.append(instance)
             if login:
                 logins[instance.address] = login
-            if url["lone_word"]:
-                lone_words.add(instance.address)
             if url["tls"]:
                 tls_options[instance.address] = {name: url[name] for name in TLS_OPTIONS if name in url}
         if not instances:
             raise ConfigError(f"cluster {number} is empty")
         clusters.append(tuple(instances))
-    spec = FarmSpec(tuple(clusters), logins, tls_options, lone_words)
+    spec = FarmSpec(tuple(clusters), logins, tls_options)
     if len(clusters) > MAX_CLUSTERS or len(spec.instances) > MAX_INSTANCES:
         raise ConfigError(f"a farm has at most {MAX_CLUSTERS} clusters and {MAX_INSTANCES} instances")
     for what in ("address", "name"):
@@ -144,8 +141,9 @@ def _parse_url(item: str) -> dict[str, Any]:
         raise ConfigError(f"has a wrong value for {wrong}" if wrong else _NO_PLACE) from None
     if "://" not in item and "port" not in parsed:
         raise ConfigError(_NO_PLACE)
-    lone_word = bool(login) and ":" not in login and "password" not in parsed
-    return {**parsed, **own, "tls": url.scheme == "rediss", "lone_word": lone_word}
+    if login and ":" not in login and "password" not in parsed:
+        parsed["password"] = parsed.pop("username")  # as redis-cli reads redis://WORD@host
+    return {**parsed, **own, "tls": url.scheme == "rediss"}
 
 
 def _endpoint(url: dict[str, Any]) -> Location:
@@ -168,7 +166,7 @@ def _instance(url: dict[str, Any]) -> tuple[Instance, Login | None]:
     for label in ("name", "zone"):
         if label in url and not _LABEL.fullmatch(url[label]):
             raise ConfigError(f"needs a {label} of 1 to 200 letters, digits and . : / _ -")
-    user, password = (None, url["username"]) if url["lone_word"] else map(url.get, _LOGIN_OPTIONS)
+    user, password = url.get("username"), url.get("password")
     login = Login(user or DEFAULT_USER, password) if password else None
     user = login.user if login else user
     return Instance(url.get("name", address), address, weight, url.get("zone"), user), login

@@ -5,7 +5,7 @@ import contextlib
 import os
 import ssl
 from collections.abc import Iterator
-from dataclasses import replace
+from ipaddress import ip_address
 from typing import Any
 
 from redis import exceptions
@@ -13,7 +13,7 @@ from redis.asyncio import Connection, UnixDomainSocketConnection
 from redis.asyncio.connection import AbstractConnection
 
 from roshi.errors import ConfigError
-from roshi.pool.connections.address import DEFAULT_USER, Location, parse_endpoint
+from roshi.pool.connections.address import Location, parse_endpoint
 from roshi.pool.connections.handshake import reply_text, shake_hands
 from roshi.pool.connections.logins import Logins
 from roshi.pool.connections.names import NameResolver
@@ -42,24 +42,21 @@ class Dialer:
         with _checking_files():
             self._tls.learn(spec)
 
-    async def with_users(self, spec: FarmSpec) -> FarmSpec:
-        """A farm that was `learn`ed, with each lone word that proves to be a user name stored as one."""
-        users: dict[str, str] = {}
-        for address, given in spec.logins.items():
-            if self._logins.candidates(address) != [given]:
-                with contextlib.suppress(ConnectionError):
-                    connection, login = await self._open(address)
-                    await connection.disconnect(nowait=True)
-                    if login and login.user != DEFAULT_USER:
-                        users[address] = login.user
-        clusters = tuple(
-            tuple(replace(i, user=users.get(i.address, i.user)) for i in cluster) for cluster in spec.clusters
-        )
-        return FarmSpec(clusters, {a: login for a, login in spec.logins.items() if a not in users})
+    async def has_moved(self, address: str, wire: Wire) -> bool:
+        """Whether the address's name now leads somewhere else than this connection does."""
+        endpoint = parse_endpoint(address)
+        if endpoint.path or not wire.peer:
+            return False
+        try:
+            hosts = await self._resolve(endpoint)
+        except OSError:
+            return False
+        connected = ip_address(wire.peer[0].partition("%")[0])
+        return all(ip_address(host.partition("%")[0]) != connected for host in hosts)
 
     async def dial(self, address: str, patience_s: float = 0) -> Wire:
         """A connection on which Redis has shown that it serves, or a ConnectionError with the cause."""
-        connection, _ = await self._open(address)
+        connection = await self._open(address)
         # redis-py's own reply loop served selects at about 0.9 of the wire's rate. It has no public way
         # to give a socket up, so tests/pool/test_dial.py guards these two attributes.
         reader, writer = connection._reader, connection._writer
@@ -70,7 +67,7 @@ class Dialer:
             raise ConnectionRefusedError("connection lost")
         return Wire(writer, self._timeout_s + patience_s)
 
-    async def _open(self, address: str) -> tuple[AbstractConnection, Login | None]:
+    async def _open(self, address: str) -> AbstractConnection:
         try:
             logins = self._logins.candidates(address)
         except (OSError, UnicodeError) as error:
@@ -85,7 +82,7 @@ class Dialer:
                     except BaseException:
                         await connection.disconnect(nowait=True)
                         raise
-                    return connection, login
+                    return connection
         except exceptions.TimeoutError as error:
             what = f"reply for {self._timeout_s:g}"
             if "connecting" in str(error):

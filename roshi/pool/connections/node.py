@@ -1,6 +1,7 @@
 """One Redis instance, as this process sees it."""
 
 import logging
+import time
 from functools import partial
 
 from roshi.pool.connections.dial import Dialer
@@ -34,6 +35,8 @@ class Node:
         #: The name of its loss of state, as of the last survey. Each loss has a new one.
         self.loss: bytes | None = None
         self._down = False
+        self._dialer = dialer
+        self._problem_began_s = 0.0
 
     @property
     def fault(self) -> str | None:
@@ -49,6 +52,11 @@ class Node:
     def problem(self) -> str | None:
         """Why a write to it would fail now, if it would."""
         return self.failure or self.refusal
+
+    @property
+    def problem_age_s(self) -> float:
+        """For how long writes to it have been failing, or 0 if they are not."""
+        return time.monotonic() - self._problem_began_s if self.problem else 0
 
     @property
     def identity(self) -> Identity:
@@ -81,6 +89,7 @@ class Node:
 
     def exclude(self, cause: str | None, *, wrong_identity: bool = False) -> None:
         """Fail every job at once, for this cause; or, with None, stop doing so."""
+        self._note_problem()
         if cause and cause != self.requests.excluded:
             log.error("%s is not used: %s", self.address, cause)
         elif self.requests.excluded and not cause:
@@ -89,6 +98,7 @@ class Node:
         self.wrong_identity = cause if wrong_identity else None
 
     def set_refusal(self, cause: str | None) -> None:
+        self._note_problem()
         if cause and not self.refusal:
             log.warning("%s takes no writes: %s", self.address, cause)
         elif self.refusal and not cause:
@@ -101,6 +111,17 @@ class Node:
                 "%s has lost state, and counts toward no read quorum: run `roshi walk --once`", self.address
             )
         self.loss = loss
+
+    def redial(self) -> None:
+        """Replace its connections, since its name may have led to the wrong Redis for a while."""
+        if self._requests_wire and self._requests_wire.replaceable:
+            for link in (self.requests, self.bulk, self.blocking):
+                link.reconnect()
+
+    async def has_moved(self) -> bool:
+        """Whether its name now leads somewhere else than the connection for requests does."""
+        wire = self._requests_wire
+        return wire is not None and await self._dialer.has_moved(self.address, wire)
 
     async def close(self) -> None:
         await self.requests.close()
@@ -118,7 +139,13 @@ class Node:
             self._requests_wire = wire
         return wire
 
+    def _note_problem(self) -> None:
+        """Called before each change of its health, so the last call while it was well dates a problem."""
+        if not (self._down or self.requests.excluded or self.refusal):
+            self._problem_began_s = time.monotonic()
+
     def _report_outage(self, cause: str | None) -> None:
+        self._note_problem()
         if cause and not self._down:
             log.warning("%s is down: %s", self.address, cause)
         elif self._down and not cause:

@@ -43,6 +43,8 @@ class Wire(asyncio.Protocol):
         self.behind = False
         self._writer = writer  # which would close the socket if it were collected
         self._transport = writer.transport
+        #: The socket's other end: an IP address and a port, or a path.
+        self.peer = self._transport.get_extra_info("peername")
         self._transport.set_protocol(self)
         keep_from_children(self, self._transport)
         self._tick()

@@ -29,8 +29,6 @@ class FarmSpec:
     logins: dict[str, Login]
     #: redis-py's TLS options, for each `rediss://` address.
     tls_options: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
-    #: The addresses written as `redis://WORD@host`. Their login has the word as its password.
-    lone_words: set[str] = field(default_factory=set)
 
     @property
     def instances(self) -> list[Instance]:

@@ -9,6 +9,7 @@ import contextlib
 import time
 from itertools import zip_longest
 from statistics import median
+from weakref import WeakKeyDictionary
 
 from msgspec import json
 
@@ -20,6 +21,7 @@ from roshi.errors import (
     RestartingError,
     WrongInstanceError,
 )
+from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.journal import stream
 from roshi.pool.journal.limits import JournalLimits
@@ -33,6 +35,7 @@ from roshi.support.tasks import Tasks
 
 #: Requests may wait for a survey, so neither half of it waits long for a frozen instance.
 WAIT_S = 0.25
+_STRANGERS = (Relation.BLANK, Relation.FOREIGN, Relation.MISNAMED)
 
 
 class Survey:
@@ -45,6 +48,8 @@ class Survey:
         self.journal_reach_s: dict[str, float] = {}
         self._trimmed_to: dict[str, JournalLimits] = {}
         self._probed: dict[str, int] | None = None
+        #: For each side link, the number of the last connection that was checked.
+        self._checked: WeakKeyDictionary[Link, int] = WeakKeyDictionary()
 
     @property
     def _topology(self) -> Topology:
@@ -102,6 +107,7 @@ class Survey:
         look: asyncio.Future[None],
         looked: asyncio.Event,
     ) -> None:
+        unreadable = False
         try:
             try:
                 found = await self._look(node)
@@ -118,6 +124,7 @@ class Survey:
             await self._tend(node, found)
         except ConfigError as error:
             node.set_refusal(str(error))
+            unreadable = True
         except WrongInstanceError as error:
             node.exclude(error.cause, wrong_identity=True)
         except FencedError:
@@ -125,6 +132,35 @@ class Survey:
         except InstanceError as error:
             if not node.fault:
                 node.set_refusal(error.cause)
+        if node.requests.excluded or unreadable:
+            node.redial()
+        elif node.lost:
+            self._tasks.start(self._follow_name(node))
+
+    async def _follow_name(self, node: Node) -> None:
+        """An instance that seems to have lost state may be an empty stranger at the member's last address."""
+        if await node.has_moved():
+            node.redial()
+
+    def _check_side_links(self, node: Node) -> None:
+        """Check each new connection beside the one for requests, since it may have reached another Redis."""
+        for link in (node.bulk, node.blocking):
+            if link.connections != self._checked.get(link, 0):
+                self._checked[link] = link.connections
+                self._tasks.start(self._check_side_link(link))
+
+    async def _check_side_link(self, link: Link) -> None:
+        topology = self._topology
+        try:
+            found = await store.read(link, topology)
+        except InstanceError:
+            self._checked[link] = 0
+        except ConfigError:
+            link.reconnect()
+        else:
+            member = topology.instances.get(link.address)
+            if member and trust.relation(topology, member, found) in _STRANGERS:
+                link.reconnect()
 
     async def _look(self, node: Node) -> Stored:
         found = await store.read(node.requests, self._members.known)
@@ -169,6 +205,7 @@ class Survey:
                     node.exclude(error.cause)
                 raise
         node.exclude(None)
+        self._check_side_links(node)
         peers = self._topology.peers.keeping.get(node.identity.name.decode(), ())
         await counters.check(node, self._topology.fence, peers, found.gaps, found.unconfirmed)
         await self._beat(node)

@@ -9,5 +9,7 @@ COPY --from=build /opt/roshi /opt/roshi
 ENV PATH=/opt/roshi/bin:$PATH
 USER 10001:10001
 EXPOSE 6302
-ENTRYPOINT ["roshi"]
+# As PID 1, roshi would miss a signal that came while Python starts. It unblocks them itself.
+ENTRYPOINT ["env", "--block-signal=TERM,HUP", "roshi"]
+# To listen beyond loopback, it needs tokens, as in ROSHI_TOKEN_FILE, or ROSHI_NO_AUTH=true.
 CMD ["serve", "--host", "0.0.0.0"]

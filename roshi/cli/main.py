@@ -13,6 +13,7 @@ from typer.core import TyperGroup
 from roshi.cli.common.console import Exit, complain
 from roshi.cli.common.groups import as_command
 from roshi.cli.common.logs import start_logging
+from roshi.cli.common.signals import guard_the_start
 from roshi.errors import BusyError, ConfigError, RoshiError
 from roshi.support import garbage
 
@@ -128,10 +129,12 @@ def _usage_error(error: typer.TyperException) -> str:
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    guard_the_start(serves=arguments[:1] == ["serve"])
     garbage.tune_collector()
     start_logging()
     try:
-        code = app(sys.argv[1:] if arguments is None else arguments, prog_name="roshi", standalone_mode=False)
+        code = app(arguments, prog_name="roshi", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
         code = complain(_usage_error(error), Exit.USAGE)

@@ -112,6 +112,8 @@ class Metrics:
         self.latencies: defaultdict[str, Latencies] = defaultdict(Latencies)
         #: How many watches are open.
         self.watches = 0
+        #: How many lines and files of tokens, secrets and certificates are broken.
+        self.access_problems = 0
         self.keys_read: Sampler[bytes] = Sampler(bytes)
         self.events_written: Sampler[Event] = Sampler(itemgetter(0))
 

@@ -53,6 +53,7 @@ class Gauges(TypedDict):
     walked_at: float
     journal_reach_s: float | None
     watches: int
+    access_problems: int
     cache_bytes: int
     instances: dict[str, InstanceView]
     #: By label: rows of that label's value, a status and a count.
@@ -139,6 +140,8 @@ class Snapshot(Collector):
         yield "topology.epoch", "The topology's epoch.", max(epoch or 0 for epoch in epochs)
         yield "last_walk.timestamp.seconds", "When the last complete walk ended, or 0.", walked_at
         yield "watch.open", "Watches that are open.", sum(worker["watches"] for worker in self.workers)
+        problems = max(worker["access_problems"] for worker in self.workers)
+        yield "access.problems", "Broken lines and files of tokens, secrets and certificates.", problems
         yield "cache.bytes", "The memory in cached heads.", sum(w["cache_bytes"] for w in self.workers)
         reaches = [reach for worker in self.workers if (reach := worker["journal_reach_s"]) is not None]
         yield "journal.reach.seconds", "How far back the shortest journal reaches.", min(reaches, default=nan)

@@ -115,6 +115,7 @@ class Reporter:
             walked_at=pool.walked_at,
             journal_reach_s=min(pool.journal_reach_s.values(), default=None),
             watches=metrics.watches,
+            access_problems=metrics.access_problems,
             cache_bytes=self._farm.cache.used_bytes if self._farm.cache else 0,
             instances={address: self._view(node) for address, node in pool.nodes.items()},
             answers={

@@ -11,7 +11,8 @@ import pytest
 import trustme
 
 from roshi import ConfigError
-from roshi.server.access.tokens import MAX_FILE_BYTES, Tokens
+from roshi.server.access.token_files import MAX_FILE_BYTES
+from roshi.server.access.tokens import Tokens
 from roshi.server.http.sockets import is_loopback
 from tests.harness.ports import free_port
 from tests.harness.programs import run
@@ -142,14 +143,33 @@ def test_unix_sockets_and_databases(lab, tmp_path_factory):
     assert {name: db["keys"] for name, db in instance.client.info("keyspace").items()} == {"db1": 3, "db2": 3}
 
 
-@pytest.mark.parametrize(("tokens", "warnings"), [((), 1), (("--write-tokens", "t"), 0)])
-def test_listening_beyond_loopback_without_a_token_warns_once(lab, tokens, warnings):
-    """The server is only told that it is exposed: tests bind nothing but loopback."""
-    script = "import roshi.server.processes.supervisor as s, roshi.cli.main as m\n"
-    script += "s.is_loopback = lambda _: False; m.main()"
+#: The server is only told that it is exposed: tests bind nothing but loopback.
+EXPOSED = """
+import roshi.server.processes.supervisor as s, roshi.cli.main as m
+s.is_loopback = lambda _: False
+m.main()
+"""
+
+
+def test_a_server_with_no_token_does_not_listen_beyond_loopback(lab):
+    arguments = ("serve", "--redis", lab.clusters(1), "--port", free_port())
+    done = run("-c", EXPOSED, *arguments, program="python", check=False)
+    assert (done.returncode, "--no-auth" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("name", ["READ_TOKENS", "WRITE_TOKENS", "TOKEN_FILE", "JWT_SECRET_FILE", "TLS_CERT"])
+def test_an_access_setting_that_is_present_and_empty_is_an_error(lab, name):
+    serve = ("serve", "--redis", lab.clusters(1), "--port", free_port())
+    done = run(*serve, env={f"ROSHI_{name}": ""}, check=False, timeout_s=30)
+    assert (done.returncode, f"ROSHI_{name} is set but empty" in done.stderr) == (2, True)
+    assert run(*serve, f"--{name.lower().replace('_', '-')}=", check=False, timeout_s=30).returncode == 2
+
+
+@pytest.mark.parametrize(("tokens", "warnings"), [(("--no-auth",), 1), (("--write-tokens", "t"), 0)])
+def test_listening_beyond_loopback_takes_a_token_or_no_auth(lab, tokens, warnings):
     port = free_port()
     arguments = ("serve", "--init", "--redis", lab.clusters(1), "--port", port, "--workers", 2, *tokens)
-    server = lab.http_program("-c", script, *arguments, port=port, program="python").wait_until_serving()
+    server = lab.http_program("-c", EXPOSED, *arguments, port=port, program="python").wait_until_serving()
     assert server.log.count("beyond loopback") == warnings
     addresses = ("127.0.0.2", "::1", "0.0.0.0", "::")
     sockets = [SimpleNamespace(getsockname=lambda address=address: (address, 1)) for address in addresses]

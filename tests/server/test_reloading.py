@@ -7,12 +7,14 @@ import shutil
 import signal
 import socket
 import ssl
+from unittest.mock import Mock
 
 import httpx
 import pytest
 import trustme
 
 from roshi import feed_token
+from roshi.server.access.tokens import Tokens
 from roshi.support import followed
 from tests.harness.access import SECRET, bearing, swap, watching
 from tests.harness.ports import free_port
@@ -89,8 +91,57 @@ def test_all_workers_follow_tokens_and_secrets_and_end_the_watches_of_revoked_on
     swap(tokens, "read newer\nbroken\n")
     until(lambda: server.log.count(f"line 2 of {tokens}") == 3)
     replace_workers(server)
-    until(lambda: statuses(server, "new") == {200})
-    assert statuses(server, "newer") == statuses(server, "old") == {401}
+    until(lambda: statuses(server, "newer") == {200})
+    assert statuses(server, "new") == statuses(server, "old") == {401}
+
+
+def test_a_removed_token_is_revoked_although_another_line_is_broken(lab):
+    tokens = swap(lab.folder / "tokens", "write leaked\nwrite mistyped\nread ops\n")
+    server = lab.server(lab.clusters(1), "--token-file", tokens, workers=2)
+    server.http.headers.update(bearing("ops"))
+    server.wait_until_serving("/readyz")
+
+    def shown():
+        advice = server.http.get("/v1/status").json()["advice"]
+        lines = [each["message"] for each in advice if str(tokens) in each["message"]]
+        return [line[:6] for line in lines], server.metrics()["roshiserver_access_problems"]
+
+    swap(tokens, "wirte mistyped\nread ops\n")
+    until(lambda: statuses(server, "leaked") == statuses(server, "mistyped") == {401})
+    until(lambda: shown() == (["line 1"], 1))
+    assert "mistyped" not in server.log + server.http.get("/v1/status").text
+    swap(tokens, "write mistyped\nread ops\n")
+    until(lambda: (statuses(server, "mistyped"), shown()) == ({200}, ([], 0)))
+
+
+@pytest.mark.parametrize("text", [None, "", "broken", "write old\nwrite old prefix=a"])
+def test_a_file_that_is_gone_empty_or_unclear_grants_nothing(tmp_path, text):
+    (file := tmp_path / "tokens").write_text("write old")
+    (secrets := tmp_path / "secrets").write_text(SECRET)
+    tokens, signed = (
+        Tokens("flag", None, file, secrets),
+        feed_token(SECRET, expires_in=600, keys="a").encode(),
+    )
+    assert tokens.grant(b"old") and tokens.feed_grant(signed)
+    for path in (file, secrets):
+        if text is None:
+            path.unlink()
+        else:
+            path.write_text(text)
+    followed.reload_all()
+    assert tokens.grant(b"old") is tokens.feed_grant(signed) is None
+    assert tokens.closed and tokens.grant(b"flag")
+    assert all(str(path) in str(tokens.problems()) for path in (file, secrets))
+
+
+def test_a_file_that_could_not_be_read_is_tried_again(tmp_path):
+    (file := tmp_path / "file").touch()
+    load = Mock(side_effect=["first", OSError("too many open files"), "second"])
+    value = followed.Followed([file], load, fallback="nothing")
+    value.reload()
+    assert value.value == "nothing"
+    value.check(settle_s=0)
+    assert (value.value, value.failure) == ("second", None)
 
 
 def test_a_request_that_began_earlier_is_judged_by_what_its_token_opens_now(lab):

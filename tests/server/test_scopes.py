@@ -161,10 +161,27 @@ def test_a_token_that_is_given_twice_has_both_rights(tmp_path):
     assert Tokens("t", None, tmp_path / "tokens").grant(b"t") == Tokens(None, "t").grant(b"t")
 
 
-@pytest.mark.parametrize("token", ["name=hunter2", "prefix=hunter2"])
-def test_the_second_word_is_always_the_token(tmp_path, caplog, token):
-    (tmp_path / "tokens").write_text(f"write {token}\n")
-    grant = Tokens(file=tmp_path / "tokens").grant(token.encode())
-    assert grant == Tokens(None, token).grant(token.encode()) is not None
-    assert "second word" in caplog.text
-    assert "hunter2" not in caplog.text
+@pytest.mark.parametrize(
+    "slip",
+    [
+        *("prefix=posts:", "name=admin", "prefix=", "--access-log", "--port=1", "read", "None", '""', "#"),
+        *("$TOKEN", '"$TOKEN"', "${TOKEN}", "app-${TOKEN}", "$(TOKEN)", "{{.Token}}", "%TOKEN%", "<token>"),
+    ],
+)
+def test_a_token_that_is_plainly_a_slip_is_an_error(tmp_path, slip):
+    (tmp_path / "tokens").write_text(f"write {slip}\n")
+    with pytest.raises(ConfigError, match=r"line 1 of .*variable"):
+        Tokens(file=tmp_path / "tokens")
+    with pytest.raises(ConfigError, match=r"--write-tokens: .*variable"):
+        Tokens(None, f"good,{slip}")
+
+
+def test_a_secret_that_was_not_expanded_is_an_error(tmp_path):
+    (tmp_path / "secrets").write_text("${THE_SECRET_OF_FEED_TOKENS_IN_PRODUCTION}\n")
+    with pytest.raises(ConfigError, match="not expanded"):
+        Tokens(secret_file=tmp_path / "secrets")
+
+
+@pytest.mark.parametrize("token", ["bmFtZQ==", "--Zq3_x-9", "a$b", "$2b$12$abc", "x{y}%z#", "reader"])
+def test_a_random_token_is_no_slip(token):
+    assert Tokens(None, token).grant(token.encode())

@@ -1,5 +1,6 @@
 """`roshi serve`."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,7 @@ from typer import Option
 
 from roshi.cli.common.groups import Group
 from roshi.cli.common.options import Pool, WriteQuorum, telemetry_group
+from roshi.errors import ConfigError
 from roshi.farm.settings import READ_STRATEGIES, REPAIR_STRATEGIES, SERVER_CACHE_BYTES, FarmSettings
 from roshi.server.access.certificate import tls_context
 from roshi.server.access.origins import to_host_name, to_origin
@@ -20,6 +22,16 @@ from roshi.telemetry.settings import TelemetrySettings
 NAMESPACE = "roshiserver"
 _CACHE_BYTES = size(SERVER_CACHE_BYTES)
 MAX_WAIT_S = 86_400
+#: typer takes an empty variable for one that is unset, which for these would leave a door open.
+_NEVER_EMPTY = (
+    "ROSHI_READ_TOKENS",
+    "ROSHI_WRITE_TOKENS",
+    "ROSHI_TOKEN_FILE",
+    "ROSHI_JWT_SECRET_FILE",
+    "ROSHI_ALLOW_HOST",
+    "ROSHI_TLS_CERT",
+    "ROSHI_TLS_KEY",
+)
 
 Port = Annotated[int, Option(min=0, max=65535, help="The HTTP port.")]
 Workers = Annotated[
@@ -90,6 +102,9 @@ def _access(
     tls_cert: Annotated[Path | None, Option(help="Serve HTTPS with this certificate.")] = None,
     tls_key: Annotated[Path | None, Option(help="The key of --tls-cert.")] = None,
 ) -> ServerSettings:
+    for variable in _NEVER_EMPTY:
+        if os.environ.get(variable, "unset").strip() == "":
+            raise ConfigError(f"{variable} is set but empty: give it a value, or unset it")
     return ServerSettings(
         tokens=Tokens(read_tokens, write_tokens, token_file, jwt_secret_file),
         tls=tls_context(tls_cert, tls_key),

@@ -9,7 +9,7 @@ from fastapi import FastAPI, Query, Request, Response
 
 from roshi.errors import InputError, UnavailableError
 from roshi.farm.coordinator import Coordinator
-from roshi.farm.reports.status import Status, obstacle, report
+from roshi.farm.reports.status import Advice, Status, obstacle, report
 from roshi.server.api import openapi
 from roshi.server.api.queries import parameters
 from roshi.server.settings import ServerSettings
@@ -58,7 +58,10 @@ def add_routes(
 
     @get("/v1/status", summary="The farm's shape and health", responses=openapi.errors(401, 503))
     async def status() -> Status:
-        return await report(farm.routes)
+        found = await report(farm.routes)
+        cure = "Mend the file. The server reads it again by itself, and would not start with it as it is."
+        found.advice += [Advice("risk", [], problem, cure, None) for problem in settings.tokens.problems()]
+        return found
 
     @get("/v1/hot", summary="This server's hottest keys", responses=openapi.errors(400, 401))
     async def hot(request: Request, encoding: _Encoding = "text") -> Hot:

@@ -6,6 +6,8 @@ import os
 import signal
 from multiprocessing.process import BaseProcess
 
+from roshi.metrics import Metrics
+from roshi.server.access.tokens import Tokens
 from roshi.server.api.watches import Watches
 from roshi.support import followed
 
@@ -14,10 +16,11 @@ log = logging.getLogger("roshi")
 INTERVAL_S = 1.0
 
 
-def keep_following(watches: Watches) -> None:
+def keep_following(watches: Watches, tokens: Tokens, metrics: Metrics) -> None:
     """In a worker, for as long as its event loop turns."""
-    asyncio.get_running_loop().call_later(INTERVAL_S, keep_following, watches)
+    asyncio.get_running_loop().call_later(INTERVAL_S, keep_following, watches, tokens, metrics)
     followed.check_all()
+    metrics.access_problems = len(tokens.problems())
     watches.sweep()
 
 

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
+from roshi.errors import ConfigError
 from roshi.farm.coordinator import CLOSE_DEADLINE_S, Coordinator
 from roshi.pool.topology.record import Topology
 from roshi.server.http.sockets import is_loopback, listen, url_of
@@ -37,6 +38,13 @@ def serve(service: Service, on_listening: Callable[[str], None] = lambda url: No
     """Returns after SIGTERM or SIGINT, when the workers have ended."""
     settings, reloader = service.server, Reloader()
     listeners = listen(settings.host, settings.port, settings.workers)
+    if not settings.tokens.closed and not is_loopback(listeners[0]):
+        if not settings.no_auth:
+            raise ConfigError(
+                "a server with no token listens only on loopback: give it tokens with --token-file, "
+                "or pass --no-auth to let everyone who reaches the port read and write"
+            )
+        log.warning("listening beyond loopback with no token: anyone who reaches the port can read and write")
     if service.telemetry.statsd:  # a wrong address ends the command with one line, and crashes no worker
         statsd.connect(service.telemetry.statsd).close()
     pulses = Pulses(settings.workers, settings.worker_timeout_s)
@@ -46,8 +54,6 @@ def serve(service: Service, on_listening: Callable[[str], None] = lambda url: No
         if (zone := service.farm.zone) and all(i.zone != zone for i in topology.instances.values()):
             log.warning("no instance is in the zone %s, so --zone has no effect", quoted(zone))
     open_files.raise_limit(settings.limits, len(service.pool.spec.instances))
-    if not settings.tokens.closed and not is_loopback(listeners[0]):
-        log.warning("listening beyond loopback with no token: anyone who reaches the port can read and write")
     stopping: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda number, frame: stopping.append(number))

@@ -90,7 +90,7 @@ async def _work(service: Service, shared: Shared, slot: int) -> None:
     async with Reporter(service.telemetry, memory, slot, farm) as reporter, farm:
         app = create_app(farm, service.server, reporter, stop)
         router = Router(farm, service.server, app)
-        keep_following(router.watches)
+        keep_following(router.watches, service.server.tokens, farm.metrics)
         garbage.tune_collector()
         async with serving(
             app, listeners[slot], service.server, partial(Connection, router, service.server, stop)

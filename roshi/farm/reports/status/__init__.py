@@ -5,6 +5,6 @@ keys, and `advice` words each fault, with the command from `commands` that cures
 """
 
 from roshi.farm.reports.status.examine import obstacle, report
-from roshi.farm.reports.status.shapes import ClusterStatus, InstanceStatus, Status
+from roshi.farm.reports.status.shapes import Advice, ClusterStatus, InstanceStatus, Status
 
-__all__ = ["ClusterStatus", "InstanceStatus", "Status", "obstacle", "report"]
+__all__ = ["Advice", "ClusterStatus", "InstanceStatus", "Status", "obstacle", "report"]

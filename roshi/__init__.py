@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from roshi.events import Change, Cursor, Event
     from roshi.farm import Farm
     from roshi.feed_tokens import feed_token
+    from roshi.groups import Group, Groups
     from roshi.results import Counts, Lookup, Page, Selection, Timeline
 
 __all__ = [
@@ -33,6 +34,8 @@ __all__ = [
     "Cursor",
     "Event",
     "Farm",
+    "Group",
+    "Groups",
     "InputError",
     "Lookup",
     "OverloadedError",
@@ -55,6 +58,7 @@ if not TYPE_CHECKING:  # the client does not pay for the farm, nor pytest's plug
             "events": ["Change", "Cursor", "Event"],
             "farm": ["Farm"],
             "feed_tokens": ["feed_token"],
+            "groups": ["Group", "Groups"],
             "results": ["Counts", "Lookup", "Page", "Selection", "Timeline"],
         },
     )

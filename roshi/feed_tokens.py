@@ -9,9 +9,9 @@ from datetime import timedelta
 from math import ceil, inf
 from typing import Any, NamedTuple, Unpack
 
-from roshi.arguments import Keys
+from roshi.arguments import Keys, to_keys
 from roshi.errors import AccessError, ConfigError, InputError
-from roshi.feeds import Lists, to_feed
+from roshi.feeds import Claim, to_feed, to_fields
 from roshi.support.text import quoted
 
 ALGORITHM = "HS256"
@@ -31,10 +31,11 @@ class Verified(NamedTuple):
 
 
 def feed_token(
-    secret: str | bytes, *, expires_in: float | timedelta, keys: Keys | None = None, **lists: Unpack[Lists]
+    secret: str | bytes, *, expires_in: float | timedelta, keys: Keys | None = None, **lists: Unpack[Claim]
 ) -> str:
     """A token whose bearer may read, count and watch this feed and nothing else, for `expires_in` seconds.
 
+    With `unread_in`, the bearer may also read, count, watch and remove the events of that key.
     `secret` is a line of the server's `--jwt-secret-file`. The bearer can read the names of the keys.
     """
     import jwt
@@ -42,9 +43,12 @@ def feed_token(
     seconds = expires_in.total_seconds() if isinstance(expires_in, timedelta) else expires_in
     if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not 0 < seconds < inf:
         raise InputError("expires_in must be a number of seconds above 0, or a timedelta")
-    chosen = to_feed(keys, lists, Lists)._asdict()
-    given = [name for name, value in {"keys": keys, **lists}.items() if value is not None]
-    claims = {"exp": ceil(time.time() + seconds), "feed": {name: _text(chosen[name]) for name in given}}
+    chosen = None if keys is None else to_keys(keys)
+    claim = to_fields(lists, Claim)
+    to_feed(chosen, claim | {"unread_in": None}, Claim)  # a feed that a server would refuse fails here
+    if chosen is not None:
+        claim = {"keys": chosen} | claim
+    claims = {"exp": ceil(time.time() + seconds), "feed": _text(claim)}
     if len(token := jwt.encode(claims, to_secret(secret), ALGORITHM)) > MAX_TOKEN_BYTES:
         raise InputError(
             f"the token would be longer than the limit of {MAX_TOKEN_BYTES} bytes: use keys_from"
@@ -92,7 +96,12 @@ def verify(token: bytes, secrets: Iterable[bytes]) -> Verified | None:
     return None
 
 
-def _text(value: bytes | list[bytes]) -> Any:
+def _text(value: Any) -> Any:
+    """Return a claim, or a piece of it, with text in the place of bytes."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict):
+        return {name: _text(piece) for name, piece in value.items()}
     if isinstance(value, list):
         return list(map(_text, value))
     try:

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
@@ -16,8 +16,10 @@ from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.reading.lists import FeedLimits
+from roshi.farm.removal import remove
 from roshi.farm.settings import FarmSettings, Quorum
-from roshi.feeds import FeedOptions, Lists, to_feed, to_watched, total_of
+from roshi.feeds import CountOptions, FeedOptions, Lists, to_feed, to_watched, total_of
+from roshi.groups import DEFAULT_SAMPLE, Groups, Order, to_grouping
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.settings import PoolSettings
@@ -119,6 +121,19 @@ class Farm:
         await self._open().writer.clear(checked)
         return len(checked)
 
+    async def remove(
+        self,
+        key: Name,
+        *,
+        parts: str | None = None,
+        where: Mapping[str, Keys] | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> int:
+        """Delete each event of the key that matches, at its own score. Returns how many there were."""
+        feed, farm = to_feed(arguments.to_name(key, "key"), {"parts": parts, "where": where}), self._open()
+        return await remove(farm.reader, farm.writer, feed, self._window(None, None, since, until))
+
     async def select(
         self,
         keys: Keys,
@@ -156,6 +171,26 @@ class Farm:
         found = await self._open().reader.page(feed, bounds, window, offset, limit, FeedLimits())
         return replace(found, cursors=[str(Cursor.below(e)) for e in found.events]) if cursors else found
 
+    async def groups(
+        self,
+        keys: Keys | None = None,
+        *,
+        group_by: str | Sequence[str],
+        sample: int = DEFAULT_SAMPLE,
+        unread_in: Name | None = None,
+        order: Order = "newest",
+        limit: int = DEFAULT_LIMIT,
+        before: str | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
+        **options: Unpack[FeedOptions],
+    ) -> Groups:
+        """A page of the feed's events in groups, each with its exact count and its newest `sample` events."""
+        feed = to_feed(keys, {**options, "group_by": group_by or ()}, CountOptions)
+        grouping = to_grouping(limit, before, sample, unread_in, order)
+        bounds = self._window(None, None, since, until)
+        return await self._open().reader.groups(feed, bounds, grouping, FeedLimits())
+
     async def count(
         self,
         keys: Keys | None = None,
@@ -164,12 +199,12 @@ class Farm:
         after: AnyCursor | str | None = None,
         since: Score | None = None,
         until: Score | None = None,
-        **options: Unpack[FeedOptions],
+        **options: Unpack[CountOptions],
     ) -> Counts:
         """How many events a feed of each key would give. Counting stops at `limit`."""
         if limit is not None:
             check_counts(limit=limit)
-        feed, bounds = to_feed(keys, options), self._window(None, None, since, until)
+        feed, bounds = to_feed(keys, options, CountOptions), self._window(None, None, since, until)
         window, reader = self._window(None, after, since, until), self._open().reader
         counts, degraded, unavailable = await reader.count_feed(feed, bounds, window, limit, FeedLimits())
         return Counts(

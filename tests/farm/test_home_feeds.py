@@ -186,8 +186,8 @@ async def test_only_a_filters_page_must_fit_in_an_answer_and_it_stops_once_that_
     async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert((key, n, b"%b%0992d" % (key, n)) for key in POSTS for n in range(50))
         assert len((await page_of(farm, Feed(POSTS, max_per_key=5), 3, max_bytes=10_000)).events) == 3
-        real, rounds = filters.Filter._next_rows, []
-        monkeypatch.setattr(filters.Filter, "_next_rows", lambda *given: rounds.append(1) or real(*given))
+        real, rounds = filters.Filter._read_round, []
+        monkeypatch.setattr(filters.Filter, "_read_round", lambda *given: rounds.append(1) or real(*given))
         with pytest.raises(AnswerTooLargeError):
             await page_of(farm, Feed(POSTS, distinct=True), 400, max_bytes=10_000)
         assert len(rounds) == 3

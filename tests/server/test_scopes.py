@@ -20,9 +20,9 @@ write outside prefix=other:
 """
 OPEN = {"healthz", "readyz"}
 OPERATORS = {"status", "hot", "load", "rates", "prometheus"}
-FEEDS = {"feed", "feed_by_query", "count", "watch", "watch_by_query"}
+FEEDS = {"feed", "feed_by_query", "groups", "groups_by_query", "count", "watch", "watch_by_query"}
 READS = FEEDS | {"select", "lookup", "original_select"}
-INSERTS, ERASURES = {"insert", "original_insert"}, {"delete", "original_delete", "clear"}
+INSERTS, ERASURES = {"insert", "original_insert"}, {"delete", "original_delete", "remove", "clear"}
 DATA = READS | INSERTS | ERASURES
 
 
@@ -44,7 +44,8 @@ def statuses(server, token, *, in_query=False, with_keys=True):
             body = "requestBody" in operation and operation["requestBody"]["content"]["application/json"]
             body = body["example"] if body else None
             if name in FEEDS and not with_keys:
-                query, body = {}, body and {}
+                query.pop("key", None)
+                body = body and {field: value for field, value in body.items() if field != "keys"}
             query, headers = (query | {"token": token}, {}) if in_query else (query, bearing(token))
             with server.http.stream(method, path, params=query, json=body, headers=headers) as answer:
                 found[name] = answer.status_code
@@ -83,17 +84,20 @@ def test_every_route_with_every_kind_of_token(server, token, how, opened, otherw
 
 def test_every_field_that_names_keys_is_held_to_the_prefixes(server):
     paths, tried = server.http.get("/openapi.json").json()["paths"], set()
-    for path in ("/v1/select", "/v1/feed", "/v1/count", "/v1/watch"):
+    for path in ("/v1/select", "/v1/feed", "/v1/groups", "/v1/count", "/v1/watch", "/v1/remove"):
         schema = paths[path]["post"]["requestBody"]["content"]["application/json"]["schema"]
         for name, field in schema["properties"].items():
             kind = field.get("anyOf", [field])[0]
-            if kind.get("items", kind) == {"type": "string"} and name != "key_prefix":
-                body = {} if name == "prefix" else {"keys": ["timeline:a"]}
+            names_keys = kind.get("items", kind) == {"type": "string"} or name == "hide"
+            if names_keys and name not in ("key_prefix", "parts", "group_by"):
+                body = {} if name in ("prefix", "key") else {"keys": ["timeline:a"]}
+                body |= {"parts": "a/b", "group_by": "a"} if path == "/v1/groups" else {}
                 body[name] = ["timeline:a", "timeline"] if "items" in kind else "timeline"
+                body |= {"hide": {"a": ["timeline:a", "timeline"]}} if name == "hide" else {}
                 answer = server.http.post(path, json=body, headers=bearing("inside"))
                 assert (answer.status_code, "'timeline'" in answer.text) == (403, True), (path, name)
                 tried.add(name)
-    assert tried >= {"keys", "keys_from", "except_from", "hide_from", "prefix"}
+    assert tried >= {"keys", "keys_from", "except_from", "hide_from", "hide", "unread_in", "key", "prefix"}
     assert server.http.get("/v1/watch?prefix=", headers=bearing("inside")).status_code == 403
 
 

@@ -234,10 +234,8 @@ def test_the_openapi_document_is_true(lab):
     data = [path for path, methods in paths.items() if "post" in methods]
     assert sorted(data) == [
         "/",
-        *(
-            f"/v1/{name}"
-            for name in ["clear", "count", "delete", "feed", "insert", "lookup", "select", "watch"]
-        ),
+        *(f"/v1/{name}" for name in ["clear", "count", "delete", "feed", "groups", "insert"]),
+        *(f"/v1/{name}" for name in ["lookup", "remove", "select", "watch"]),
     ]
     assert {"/healthz", "/metrics", "/readyz", "/v1/status"} <= paths.keys()
     assert "swagger" in server.http.get("/docs").text

@@ -1,6 +1,7 @@
 """Reads. The `reader` offers them, and the other modules are their parts. From the top down:
 
-- `lists` find a feed's keys and `filters` leave events out. Both get their rows from a `source`.
+- `lists` find a feed's keys, `filters` leave events out in `stages`, and `groups` sums up what is left.
+  They get their rows from a `source`.
 - `pages` (select), `timeline` (feed), `counts` and `scores` (lookup) decide what to ask next, until
   the answer is whole. `allowance` bounds its bytes.
 - `merging` turns the replies to one query into its true result, and requests repairs.

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from itertools import accumulate, islice
+from itertools import accumulate
 from operator import itemgetter
 from sys import maxsize
 
@@ -19,6 +19,8 @@ _member = itemgetter(2)
 
 
 class Allowance:
+    """The bytes of members that one answer has left."""
+
     __slots__ = ("_left", "_max_bytes", "_member_bytes")
 
     def __init__(self, max_bytes: int | None, member_bytes: int = 0) -> None:
@@ -27,20 +29,21 @@ class Allowance:
         self._max_bytes = self._left = maxsize if max_bytes is None else max_bytes
 
     def spend(self, events: Iterable[Event]) -> None:
-        """For events that are sure to be in the answer."""
+        """Charge events that are sure to be in the answer. It raises if they do not fit."""
         self._left -= sum(map(len, map(_member, events)))
         if self._left < 0:
             raise AnswerTooLargeError(f"the answer has more than {self._max_bytes} bytes of members")
 
     def fitting(self, events: list[Event], start: int) -> int:
-        """How many of the events from `start` on it has room for."""
-        return bisect_right(list(accumulate(map(len, map(_member, islice(events, start, None))))), self._left)
+        """Return how many of the events from `start` on there is room for."""
+        sizes = map(len, map(_member, events[start:]))
+        return bisect_right(list(accumulate(sizes)), self._left)
 
     def plain_rows(self) -> int:
-        """How many rows plain commands may read in one round trip: they cannot stop at a size."""
+        """Return how many rows plain commands may read in one round trip, as they cannot stop at a size."""
         return min(self._left, MAX_BYTES_PER_ROUND_TRIP) // self._member_bytes
 
     def budget(self, jobs: int) -> Budget:
-        """Where each of some scripts that run side by side is to stop. Each gives one row at least."""
+        """Return where each of some scripts that run side by side is to stop. Each still gives one row."""
         together = min(self._max_bytes, MAX_BYTES_PER_ROUND_TRIP) // _SCRIPTS_DIVISOR
         return Budget(min(MAX_BYTES_PER_JOB, together // jobs), self._member_bytes)

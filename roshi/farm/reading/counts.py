@@ -27,7 +27,7 @@ _FACTOR = 4
 
 
 async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
-    """For each of the read's keys, up to `limit`, which is 1 or more."""
+    """Count the events of each of the read's keys, up to `limit`, which is 1 or more."""
     found = dict.fromkeys(read.keys, 0)
     waiting, window = list(read.keys), Window(window.before, window.after)
     query = partial(CountQuery, window, read.cutoffs, limit, MAX_ROWS_PER_JOB, Method.QUICK)
@@ -38,9 +38,8 @@ async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
             answered = _tallies(answer)
             waiting += answer.query.keys[len(answered) :]
             for key, tallies in zip(answer.query.keys, answered, strict=False):
-                first = tallies[0]
-                if len(tallies) == 1 and not first.rest and (len(answer.replies) == 1 or not first.unproven):
-                    found[key] = first.events
+                if _is_final(tallies, len(answer.replies)):
+                    found[key] = tallies[0].events
                 else:
                     unfinished.append((key, tallies))
         for at in range(0, len(unfinished), MAX_KEYS_AT_ONCE):
@@ -53,28 +52,33 @@ async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
 
 
 def _tallies(answer: Answer[CountQuery]) -> list[list[Tally]]:
-    """The distinct tallies of each key that every reply has come to."""
-    return [
-        list(set(found)) for found in zip(*map(answer.query.tallies, distinct(answer.replies)), strict=False)
-    ]
+    """Return the distinct tallies of each key that every reply has come to."""
+    by_reply = [answer.query.tallies(reply) for reply in distinct(answer.replies)]
+    return [list(set(of_key)) for of_key in zip(*by_reply, strict=False)]
+
+
+def _is_final(tallies: list[Tally], replies: int) -> bool:
+    """Say whether the replicas have counted a key's whole window, and are known to mean the same events."""
+    first = tallies[0]
+    return len(tallies) == 1 and not first.rest and (replies == 1 or not first.unproven)
 
 
 async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, tallies: list[Tally]) -> int:
-    """`tallies` are those of the window's first piece."""
+    """Count one key's window, a piece at a time. `tallies` are those of its first piece."""
     total, piece, costly = 0, MAX_ROWS_PER_JOB, False
     rest: Window | None
     while True:
         most, method = max(tally.events for tally in tallies), Method.HASH
-        if len(tallies) == 1 and tallies[0].unproven:
+        if len(tallies) == 1 and tallies[0].unproven:  # equal numbers, which a digest must confirm
             rest, method = window, Method.CHECKSUM
-        elif len(tallies) == 1:
+        elif len(tallies) == 1:  # agreed, so go on past this piece
             total, piece = total + most, min(_FACTOR * piece, MAX_ROWS_PER_JOB)
             rest = Window(tallies[0].rest, window.after) if tallies[0].rest else None
         elif most > MAX_ROWS_PER_DISPUTE and not costly:  # a quorum of other replicas may agree
             rest = window
-        elif most > MAX_ROWS_PER_DISPUTE:
+        elif most > MAX_ROWS_PER_DISPUTE:  # disputed, and too large to read
             rest, piece = window, min(max(most // _FACTOR, MAX_ROWS_PER_DISPUTE), MAX_ROWS_PER_JOB)
-        else:
+        else:  # disputed, and small enough to read
             events, rest = await _count_rows(read, key, window, min(MAX_ROWS_PER_DISPUTE, limit - total))
             total, piece = total + events, MAX_ROWS_PER_DISPUTE
         if rest is None or total == limit:

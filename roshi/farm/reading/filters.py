@@ -1,30 +1,30 @@
-"""A page of a feed that leaves events out: by `max_per_key`, `hide_from` and `distinct`.
+"""Reading a feed that leaves events out. Its rows are read in rounds, and go through the `stages` in steps.
+
+    rows ─> max_per_key ─> where ─> hide, hide_from ─> distinct, or one event of each group
 
 Whether an event is in the timeline depends only on what is stored, never on the pages before it. So a
-cursor needs no state, and pages are plain cuts. Rows are read in rounds until enough have passed.
+cursor needs no state, and pages are plain cuts.
 """
 
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from itertools import chain
-from math import inf
 from typing import NamedTuple
 
-from roshi.errors import AnswerTooLargeError
-from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window, order
+from roshi.errors import AnswerTooLargeError, InputError
+from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window
+from roshi.farm.reading import stages
 from roshi.farm.reading.allowance import Allowance
-from roshi.farm.reading.lists import hidden_among
 from roshi.farm.reading.source import Source
 from roshi.feeds import Feed
 
 MAX_ROWS_PER_ROUND = 5_000
-#: The most rows that are read at once to find the keys' newest events, or the members that stand higher.
+#: The most rows that are read ahead, and the most lookups of one step.
 MAX_ROWS_AT_ONCE = 20_000
-#: So many lookups of a member in a key, or events that Redis counts, cost as much as looking at one row.
-LOOKUPS_PER_ROW = 20
-_ROWS_PER_ROUND_TRIP = 20
+#: Rows that were read ahead are judged in steps of twice a page, and of at least so many.
+MIN_ROWS_PER_STEP = 100
+#: Each round reads so many times more rows than the one before.
 _GROWTH = 4
-
-Place = tuple[float, bytes, bytes]
 
 
 class Filtered(NamedTuple):
@@ -35,141 +35,130 @@ class Filtered(NamedTuple):
 
 
 class Filter:
-    """`bounds` are the feed's `since` and `until`, and `window` is the part of them that a page lies in."""
+    """One pass over a feed, for a `page` or for `everything`.
+
+    `bounds` are the feed's `since` and `until`, and `window` is the part of them that is to be read.
+    """
 
     def __init__(self, source: Source, feed: Feed, keys: list[bytes], bounds: Window, window: Window) -> None:
-        self._source, self._feed, self._keys, self._bounds, self._window = source, feed, keys, bounds, window
-        self._per_key, self._looked_at = min(feed.max_per_key or 0, MAX_EXACT_INTEGER), 0
-        #: With `max_per_key`: how many events of a key are newer than its next row.
-        self._newer: dict[bytes, float] = {}
-        #: All the rows that take part, if they were few enough to be read at once.
-        self._rows: list[Event] | None = None
-        #: With `distinct`, the newest place that each member was seen at, and whether no newer can be unseen.
-        self._newest: dict[bytes, Place] = {}
-        self._saw_all_newer = False
-        #: Where one can be: the events of the members that are being judged, newest first.
-        self._rivals: dict[bytes, list[Event]] = {}
+        self._source, self._feed, self._keys, self._bounds = source, feed, keys, bounds
+        #: What is left of the window, the rows of it that are read already, and whether they are its last.
+        self._window, self._rows, self._ended = window, list[Event](), False
+        self._scanning = False
+        self._per_key: stages.PerKey | None = None
+        self._stages: list[stages.Stage] = []
+        #: The first row that it looked at, whether or not that passed.
+        self.first_row: Event | None = None
 
     async def page(self, limit: int, max_rows: int) -> Filtered:
-        await self._read_ahead(limit, min(MAX_ROWS_AT_ONCE, max_rows // 2))
+        """Return the first `limit` events, or fewer if that takes more than `max_rows` rows."""
+        await self._start(limit, max_rows)
         events: list[Event] = []
-        allowance, distinct, newest = Allowance(self._source.max_bytes), self._feed.distinct, self._newest
-        window, size = self._window, min(limit + limit // 2 + 1, MAX_ROWS_PER_ROUND)
-        while True:
-            rows, ended = await self._next_rows(window, max(1, min(size, max_rows - self._looked_at)))
-            step = self._rows_per_step(limit)
-            for at in range(0, len(rows), step):
-                part, start = rows[at : at + step], len(events)
-                for row in await self._candidates(part):
-                    counted = row.member in self._rivals and await self._find_newest(row)
-                    if not distinct or newest.setdefault(row.member, place := order(row)) == place:
-                        events.append(row)
-                    if len(events) == limit or (counted and self._looked_at >= max_rows):
-                        part = part[: part.index(row) + 1]
-                        break
-                allowance.spend(events[start:])
-                window, self._looked_at = window.past(part[-1]), self._looked_at + len(part)
-                if len(events) == limit or (ended and part[-1] is rows[-1]):
-                    return Filtered(events, None)
-                if self._looked_at >= max_rows:
-                    return Filtered(events, window.origin)
-            if ended:
-                return Filtered(events, None)
-            size = min(size * _GROWTH, MAX_ROWS_PER_ROUND)
+        allowance = Allowance(self._source.max_bytes)
+        while len(events) < limit and not self._finished:
+            passed = (await self._advance())[: limit - len(events)]
+            allowance.spend(passed)
+            events += passed
+            if self._effort.exceeded and len(events) < limit and not self._finished:
+                return Filtered(events, self._window.origin)
+        return Filtered(events, None)
 
-    async def _read_ahead(self, limit: int, most: int) -> None:
-        """What lies above a page decides on its rows. Where that is little, reading it beats asking."""
-        source, keys, window, above = self._source, self._keys, self._window, list[Event]()
-        self._saw_all_newer = window.before == self._bounds.before and not window.oldest_first
+    async def everything(self, max_rows: int) -> AsyncIterator[list[Event]]:
+        """Yield all the events, some at a time. It raises if that takes more than `max_rows` rows."""
+        self._scanning = True
+        await self._start(MAX_ROWS_PER_ROUND, max_rows)
+        while not self._finished:
+            passed = await self._advance()
+            if self._effort.exceeded:
+                raise InputError(
+                    f"this read would look at more than {max_rows} rows: narrow it with since or max_per_key"
+                )
+            yield passed
+
+    @property
+    def _finished(self) -> bool:
+        return self._ended and not self._rows
+
+    async def _start(self, limit: int, max_rows: int) -> None:
+        """Choose the stages, and the sizes of rounds and steps for about `limit` events."""
+        source, feed, keys, bounds = self._source, self._feed, self._keys, self._bounds
+        self._effort = effort = stages.Effort(max_rows)
+        above = await self._read_ahead(limit, min(MAX_ROWS_AT_ONCE, max_rows // 2))
+        if feed.max_per_key and not self._ended:
+            most = min(feed.max_per_key, MAX_EXACT_INTEGER)
+            self._per_key = stages.PerKey(source, effort, keys, most, bounds, self._window)
+            self._stages.append(self._per_key)
+        if feed.where:
+            self._stages.append(stages.Where(feed))
+        if feed.hiding_lists:
+            self._stages.append(stages.Hide(source, effort, feed))
+        if feed.distinct and above is None:
+            self._stages.append(stages.DistinctByLookup(source, effort, keys, bounds, self._per_key))
+        elif feed.distinct or feed.group_by:
+            assert above is not None, "groups are counted from the top"
+            self._stages.append(stages.Distinct(feed, above))
+        self._round_size = min(limit + limit // 2 + 1, MAX_ROWS_PER_ROUND)
+        step = max(2 * limit, MIN_ROWS_PER_STEP) if self._ended else MAX_ROWS_PER_ROUND
+        cost = max((stage.cost for stage in self._stages), default=1)
+        self._step_size = max(1, min(step, MAX_ROWS_PER_ROUND, MAX_ROWS_AT_ONCE // cost))
+
+    async def _read_ahead(self, limit: int, most: int) -> list[Event] | None:
+        """Read the events that decide on the page's rows, if they are few. That is cheaper than lookups.
+
+        Returns events that include all those above the window that take part, or None if they are too many.
+        """
+        source, feed, keys, window = self._source, self._feed, self._keys, self._window
+        from_top = stages.starts_at_top(window, self._bounds)
         with suppress(AnswerTooLargeError):
-            if self._per_key and len(keys) * self._per_key <= most:
-                pages = await source.pages(keys, self._bounds, self._per_key)
-                self._rows = above = list(chain.from_iterable(pages.values()))
-                self._saw_all_newer = True
-            elif self._feed.distinct and not (self._per_key or self._saw_all_newer):
+            if feed.max_per_key and len(keys) * feed.max_per_key <= most:
+                pages = await source.pages(keys, self._bounds, feed.max_per_key)
+                taking_part = list(chain.from_iterable(pages.values()))
+                self._take_as_all_rows(taking_part)
+                return [] if from_top else taking_part
+            if feed.distinct and not feed.max_per_key and not from_top:
                 most = min(most, max(len(keys), _GROWTH) * limit)
                 above = await source.timeline(keys, Window(self._bounds.before, window.origin), 0, most + 1)
-                self._saw_all_newer = len(above) <= most
-                self._rows = above if self._saw_all_newer and window.oldest_first else None
-        self._looked_at += len(above)
-        if self._feed.distinct:
-            self._newest = {place[1]: place for place in sorted(map(order, above))}
-        if self._rows is not None:
-            self._rows = list(filter(window.holds, self._rows))
-            window.sort(self._rows)
+                self._effort.left -= len(above)
+                if len(above) <= most:
+                    if window.oldest_first:  # the window itself lies above its origin
+                        self._take_as_all_rows(above)
+                    return above
+        return [] if from_top else None
 
-    async def _next_rows(self, window: Window, size: int) -> tuple[list[Event], bool]:
-        """And whether they reach the window's end. Keys with no more events that take part are spared."""
-        if self._rows is not None:
-            return self._rows, True
-        keys = [k for k in self._keys if self._newer.get(k, 0) < self._per_key] if self._newer else self._keys
-        while True:
-            try:
-                rows = await self._source.timeline(keys, window, 0, size)
-                return rows, len(rows) < size
-            except AnswerTooLargeError:
-                if not (size := size // _GROWTH):
-                    raise
+    def _take_as_all_rows(self, events: list[Event]) -> None:
+        self._rows, self._ended = list(filter(self._window.holds, events)), True
+        self._window.sort(self._rows)
 
-    def _rows_per_step(self, limit: int) -> int:
-        """Rows are judged a few at a time where each may cost much: so many lookups."""
-        cost = max(1, len(self._feed.hide_from))
-        if self._rows is None and not self._saw_all_newer:
-            to_count = min(self._per_key, MAX_ROWS_AT_ONCE) // LOOKUPS_PER_ROW
-            if to_count * len(self._keys) > MAX_ROWS_AT_ONCE:  # or else a step may count them all
-                cost = max(cost, to_count)
-            if self._feed.distinct:
-                cost = max(cost, len(self._keys))
-        most = MAX_ROWS_PER_ROUND if self._rows is None else max(2 * limit, 100)
-        return max(1, min(most, MAX_ROWS_AT_ONCE // cost))
-
-    async def _candidates(self, rows: list[Event]) -> list[Event]:
-        """Those that only `distinct` may yet leave out. For that, it looks their rivals up."""
-        if self._per_key and self._rows is None:
-            rows = await self._taking_part(rows)
-        if self._feed.hide_from:
-            members = list({row.member for row in rows})
-            self._looked_at += len(self._feed.hide_from) // LOOKUPS_PER_ROW * len(members)
-            hidden = await hidden_among(self._source, self._feed, members)
-            rows = [row for row in rows if row.member not in hidden]
-        if self._feed.distinct and not self._saw_all_newer:
-            members = list({row.member for row in rows}.difference(self._newest))
-            self._looked_at += len(self._keys) * len(members) // LOOKUPS_PER_ROW
-            found = await self._source.scores(self._keys, members) if members else {}
-            rivals = (Event(key, score, member) for (key, member), score in found.items())
-            for rival in sorted(filter(self._bounds.holds, rivals), key=order, reverse=True):
-                self._rivals.setdefault(rival.member, []).append(rival)
+    async def _advance(self) -> list[Event]:
+        """Put the next step's rows through the stages, and return those that pass."""
+        if not self._rows:
+            await self._read_round()
+        rows, self._rows = self._rows[: self._step_size], self._rows[self._step_size :]
+        if not rows:
+            return []
+        self.first_row = self.first_row or rows[0]
+        self._window = self._window.past(rows[-1])
+        self._effort.left -= len(rows)
+        for stage in self._stages:
+            if rows:
+                rows = await stage.passing(rows)
         return rows
 
-    async def _find_newest(self, row: Event) -> bool:
-        """Notes the newest rival above it that takes part. Returns whether that needed any count."""
-        higher = [rival for rival in self._rivals.pop(row.member) if order(rival) > order(row)]
-        for rival in higher:
-            if not self._per_key or (await self._count_above(rival, [rival.key]))[rival.key] < self._per_key:
-                self._newest[row.member] = order(rival)
+    async def _read_round(self) -> None:
+        """Read the next rows of the window. Keys that have used up `max_per_key` are not asked."""
+        keys = self._per_key.open_among(self._keys) if self._per_key else self._keys
+        # One row more than it may look at shows whether the window ends there.
+        size = min(self._round_size, max(self._effort.left, 0) + 1)
+        while True:
+            try:
+                if self._scanning:
+                    self._rows = await self._source.scan(keys, self._window, size)
+                else:
+                    self._rows = await self._source.timeline(keys, self._window, 0, size)
                 break
-        return bool(higher and self._per_key)
-
-    async def _taking_part(self, rows: list[Event]) -> list[Event]:
-        """`rows` have no gap, so a row's rank in its key follows from what lies above them all."""
-        newer, forward = self._newer, self._window.oldest_first
-        rows = rows[::-1] if forward else rows
-        unknown = list({row.key for row in rows}.difference(newer))
-        if unknown and not self._saw_all_newer:
-            newer |= await self._count_above(rows[0], unknown)
-        found = []
-        for row in rows:
-            if (rank := newer.get(row.key, 0)) < self._per_key:
-                found.append(row)
-            newer[row.key] = rank + 1
-        if forward:  # once a row takes part, all newer ones of its key do. The other keys are counted again.
-            for key in unknown:
-                del newer[key]
-            newer |= {row.key: -inf for row in found}
-        return found[::-1] if forward else found
-
-    async def _count_above(self, row: Event, keys: list[bytes]) -> dict[bytes, int]:
-        """Up to `max_per_key`, which is also what an unavailable key gets."""
-        found = await self._source.counts(keys, Window(self._bounds.before, Cursor.above(row)), self._per_key)
-        self._looked_at += _ROWS_PER_ROUND_TRIP + sum(found.values()) // LOOKUPS_PER_ROW
-        return dict.fromkeys(keys, self._per_key) | found
+            except AnswerTooLargeError:
+                if size < _GROWTH:
+                    raise
+                size //= _GROWTH
+        self._ended = len(self._rows) < size
+        self._round_size = min(self._round_size * _GROWTH, MAX_ROWS_PER_ROUND)

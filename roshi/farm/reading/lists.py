@@ -3,7 +3,7 @@
 A list that no replica answers for fails the read, since the feed could otherwise show what was blocked.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from sys import maxsize
 from typing import NamedTuple
 
@@ -19,7 +19,11 @@ MAX_LISTED_MEMBERS = 100_000
 
 
 class FeedLimits(NamedTuple):
-    """`max_bytes` is of an answer's members. `vet` raises if some keys may not be read."""
+    """The limits of one request for a feed.
+
+    `max_bytes` counts the members of its answer. `vet` gets the keys that its lists lead to, and raises if
+    some of them may not be read.
+    """
 
     max_bytes: int | None = None
     max_keys: int = maxsize
@@ -28,16 +32,17 @@ class FeedLimits(NamedTuple):
 
 
 async def keys_of(source: Source, feed: Feed, limits: FeedLimits) -> list[bytes]:
+    """Return the keys that a feed merges."""
     if feed.keys_from is None:
         return feed.keys
     excepted: set[bytes] = set()
     if feed.except_from:
-        most = MAX_LISTED_MEMBERS // len(feed.except_from) or 1
+        most = max(1, MAX_LISTED_MEMBERS // len(feed.except_from))
         excepted.update(*await together(_members(source, key, most) for key in feed.except_from))
     members = await _members(source, feed.keys_from, MAX_LISTED_MEMBERS, limits.max_keys + len(excepted))
     if excepted:
         members = [member for member in members if member not in excepted]
-    keys = list(map(feed.key_prefix.__add__, members))
+    keys = [feed.key_prefix + member for member in members]
     if feed.keys:
         keys = list(dict.fromkeys(feed.keys + keys))
     if len(keys) > limits.max_keys:
@@ -50,16 +55,27 @@ async def keys_of(source: Source, feed: Feed, limits: FeedLimits) -> list[bytes]
 
 
 async def hidden_among(source: Source, feed: Feed, members: list[bytes]) -> set[bytes]:
-    if not (feed.hide_from and members):
+    """Return those of the members that `hide_from` or `hide` leaves out."""
+    hidden = await listed(source, feed.hide_from, members)
+    for name, lists in feed.hide.items():
+        values = feed.splitter.values(name, members)
+        if found := await listed(source, lists, values):
+            hidden.update(member for member, value in zip(members, values, strict=True) if value in found)
+    return hidden
+
+
+async def listed(source: Source, lists: Sequence[bytes], members: list[bytes]) -> set[bytes]:
+    """Return those of the members that are in any of the lists."""
+    if not (lists and members):
         return set()
-    found = await source.listed(list(feed.hide_from), members)
-    for key in feed.hide_from:
+    found = await source.listed(list(dict.fromkeys(lists)), list(set(members)))
+    for key in lists:
         source.read.unavailable_among([key])
     return found
 
 
 async def _members(source: Source, key: bytes, most: int, enough: int = maxsize) -> list[bytes]:
-    """It stops at one more than `enough`."""
+    """Read a list, which may have `most` members. It stops at one more than `enough`."""
     members = await source.members(key, min(most, enough) + 1)
     source.read.unavailable_among([key])
     if len(members) > most:

@@ -10,6 +10,7 @@ from roshi.errors import InputError, UnavailableError, WrongTypeError
 from roshi.events import MAX_EXACT_INTEGER, Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.filters import Filter
+from roshi.farm.reading.groups import groups
 from roshi.farm.reading.lists import FeedLimits, keys_of
 from roshi.farm.reading.merging import repair_late
 from roshi.farm.reading.pages import pages
@@ -23,6 +24,7 @@ from roshi.farm.routing.batching import Batches
 from roshi.farm.routing.routes import Routes
 from roshi.farm.settings import FarmSettings
 from roshi.feeds import Feed
+from roshi.groups import Grouping, Groups
 from roshi.metrics import Metrics
 from roshi.results import Timeline
 from roshi.support.rate import Rate
@@ -101,6 +103,14 @@ class Reader:
         if window.oldest_first:
             events.reverse()
         return Timeline(*self._finish(source.read, events, len(events), keys), rest)
+
+    async def groups(self, feed: Feed, bounds: Window, grouping: Grouping, limits: FeedLimits) -> Groups:
+        """Read a page of the groups that the feed's `group_by` makes."""
+        source = self.source_for(self.source(feed.keys, limits.max_bytes), feed)
+        keys = await keys_of(source, feed, limits)
+        found, older = await groups(source, feed, keys, bounds, grouping, limits.max_rows_looked_at)
+        _, degraded, unavailable = self._finish(source.read, found, len(found), keys)
+        return Groups(found, older and str(older), degraded, unavailable)
 
     async def count(self, keys: list[bytes], window: Window, limit: int | None) -> Found[dict[bytes, int]]:
         """How many events a feed of each key would give, up to `limit`."""

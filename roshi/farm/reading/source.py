@@ -1,10 +1,12 @@
 """Where a feed's rows come from. A request has one source, for all of its reads."""
 
+from contextlib import suppress
 from functools import partial
 from operator import itemgetter
 
 from roshi.cluster.holders import HoldersQuery
-from roshi.cluster.reads import distinct
+from roshi.cluster.reads import MAX_ROWS_PER_COMMAND, distinct
+from roshi.errors import AnswerTooLargeError
 from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.counts import counts
@@ -16,26 +18,37 @@ from roshi.farm.repair.disputes import Slot, lookups
 
 #: With more keys and pairs than these, most pairs are absent, and a round trip to find the others pays.
 FEW_KEYS, FEW_PAIRS = 2, 100
+#: To look up more members than these in a list costs more than to read the list, if that is as short.
+FEW_MEMBERS = 100
 
 _member = itemgetter(2)
 
 
 class Source:
-    """Asks the replicas. What it cannot answer for is noted in `read`, and left out.
+    """A source that reads from the replicas. What it cannot answer for is noted in `read`, and left out.
 
     No single result has more than `max_bytes` of members: one that would raises AnswerTooLargeError.
     """
 
     def __init__(self, read: Read, max_bytes: int | None, member_bytes: int) -> None:
         self.read, self.max_bytes, self.member_bytes = read, max_bytes, member_bytes
+        #: The members of each list that it has read whole, and None for each that proved too long.
+        self._short_lists: dict[bytes, set[bytes] | None] = {}
 
     async def timeline(self, keys: list[bytes], window: Window, offset: int, limit: int) -> list[Event]:
-        """From the window's origin on."""
+        """Return the keys' merged events, from the window's origin on."""
         allowance = Allowance(self.max_bytes, self.member_bytes)
         return await TimelineReader(self.read.of(keys), keys, window, offset, limit, allowance).events()
 
+    async def scan(self, keys: list[bytes], window: Window, limit: int) -> list[Event]:
+        """Return the newest events of the window, for a read that goes on to its end."""
+        if len(keys) == 1:  # Redis need not merge
+            return (await self._read_pages(keys, window, limit)).get(keys[0], [])
+        return await self.timeline(keys, window, 0, limit)
+
     async def pages(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, list[Event]]:
-        return await pages(self.read.of(keys), window, 0, limit, Allowance(self.max_bytes, self.member_bytes))
+        """Return the newest events of each key."""
+        return await self._read_pages(keys, window, limit)
 
     async def counts(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, int]:
         return await counts(self.read.of(keys), window, limit)
@@ -44,7 +57,7 @@ class Source:
         return list(map(_member, await self.timeline([key], Window(), 0, limit)))
 
     async def scores(self, keys: list[bytes], members: list[bytes]) -> dict[Slot, float]:
-        """Of those of the members that are live in any of the keys."""
+        """Return the score of each of the members in each of the keys where it is live."""
         read = self.read.of(keys)
         if len(keys) > FEW_KEYS and len(keys) * len(members) > FEW_PAIRS:
             pairs = await _held_anywhere(read, members)
@@ -55,12 +68,35 @@ class Source:
         return {pair: score for pair, score in zip(pairs, found, strict=True) if score is not None}
 
     async def listed(self, lists: list[bytes], members: list[bytes]) -> set[bytes]:
-        """Those of the members that are in any of the lists."""
-        return {member for _, member in await self.scores(lists, members)}
+        """Return those of the members that are in any of the lists."""
+        if len(members) > FEW_MEMBERS:
+            await self._read_short_lists(lists, len(members))
+        found, others = set[bytes](), []
+        for key in lists:
+            if (whole := self._short_lists.get(key)) is None:
+                others.append(key)
+            else:
+                found |= whole.intersection(members)
+        if others:
+            found.update(member for _, member in await self.scores(others, members))
+        return found
+
+    async def _read_short_lists(self, lists: list[bytes], rows: int) -> None:
+        """Try once to read each list whole, with about so many rows for all of them together."""
+        if untried := [key for key in lists if key not in self._short_lists]:
+            self._short_lists |= dict.fromkeys(untried)
+            depth = min(rows // len(untried) + 1, MAX_ROWS_PER_COMMAND)
+            with suppress(AnswerTooLargeError):
+                for key, events in (await self._read_pages(untried, Window(), depth)).items():
+                    if len(events) < depth:
+                        self._short_lists[key] = set(map(_member, events))
+
+    async def _read_pages(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, list[Event]]:
+        return await pages(self.read.of(keys), window, 0, limit, Allowance(self.max_bytes, self.member_bytes))
 
 
 async def _held_anywhere(read: Read, members: list[bytes]) -> list[Slot]:
-    """The pairs that some replica has as live. Those that truly are live are among them."""
+    """Return the pairs that some replica has as live. Those that truly are live are among them."""
     pairs: set[Slot] = set()
     for portion in lookups((b"", member) for member in members):
         for answer in await read.ask(read.split(read.keys), partial(HoldersQuery, portion[b""])):

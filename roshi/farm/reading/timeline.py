@@ -36,7 +36,10 @@ class _Stream(NamedTuple):
 
 
 class TimelineReader:
-    """`limit` events, after the first `offset`. `peers` is how many timelines share the allowance."""
+    """A reader of a timeline's `limit` events after the first `offset`.
+
+    `peers` is how many timelines are read side by side, and share the allowance.
+    """
 
     def __init__(
         self, read: Read, keys: list[bytes], window: Window, offset: int, limit: int, allowance: Allowance,
@@ -71,7 +74,7 @@ class TimelineReader:
         return self._release(self._count_final())
 
     async def _read_pages(self, stream: _Stream) -> None:
-        """One round trip, which gives a page for each of the stream's routes."""
+        """Make one round trip, which gives a page for each of the stream's routes."""
         read, window = self._read, stream.window.through(self._last) if self._last else stream.window
         parts = read.split(stream.keys)
         jobs = len(parts) * self._peers
@@ -95,7 +98,7 @@ class TimelineReader:
         self._pending += events
 
     def _drop_what_cannot_be_shown(self) -> None:
-        """Once enough events are pending, no later one matters, nor a stream that starts after them."""
+        """Once enough events are pending, drop the later ones, and the streams that start after them."""
         pending, most = self._pending, self._wanted
         if self._streams:  # an answer fails at the first event past the allowance, so it ends there too
             most = min(most, self._skip + self._allowance.fitting(pending, self._skip) + 1)
@@ -105,11 +108,12 @@ class TimelineReader:
             self._streams = [stream for stream in self._streams if stream.window.holds(pending[-1])]
 
     def _count_final(self) -> int:
-        """How many pending events lie before every stream. It puts the stream furthest behind last."""
+        """Count the pending events that lie before every stream, and put the stream furthest behind last."""
         if not self._streams:
             return len(self._pending)
         self._streams.sort(key=_progress, reverse=self._window.oldest_first)
-        return bisect_left(self._pending, True, key=self._streams[-1].window.holds)
+        furthest_behind = self._streams[-1].window
+        return bisect_left(self._pending, True, key=furthest_behind.holds)  # the first event that it holds
 
     def _release(self, count: int) -> list[Event]:
         final = self._pending[self._skip : count]
@@ -120,7 +124,7 @@ class TimelineReader:
 
 
 def _deepest(jobs: int) -> int:
-    """The most rows that each of some jobs of one round trip may read."""
+    """Return the most rows that each of some jobs of one round trip may read."""
     return min(MAX_ROWS_PER_JOB, max(MAX_ROWS_PER_WAVE // jobs, MIN_ROWS_PER_ROUTE))
 
 
@@ -132,4 +136,6 @@ def _portions(stream: _Stream, size: int) -> list[_Stream]:
 def _progress(stream: _Stream) -> tuple[object, ...]:
     """Sorts streams by where they start, from old to new. No cursor is the very end of the order."""
     window = stream.window
-    return (0, window.origin) if window.origin else (-1 if window.oldest_first else 1,)
+    if window.origin:
+        return (0, window.origin)
+    return (-1,) if window.oldest_first else (1,)

@@ -13,13 +13,15 @@ class Right(Flag):
     """What a route needs. A token file's `read` is three of them: `FEED`, `READ` and `OPERATE`."""
 
     NONE = 0
-    #: Feed, count and watch. It is all that a feed token has.
+    #: Feed, groups, count and watch. Every feed token has it.
     FEED = auto()
     READ = auto()
     #: The routes for operators. They name keys and instances, so a token with prefixes lacks it.
     OPERATE = auto()
     INSERT = auto()
     DELETE = auto()
+    #: It comes with `DELETE`. A feed token has it alone, for its `unread_in` key.
+    REMOVE = auto()
     CLEAR = auto()
 
 
@@ -28,7 +30,7 @@ _READ = Right.FEED | Right.READ | Right.OPERATE
 RIGHTS = {
     "read": _READ,
     "insert": Right.INSERT,
-    "delete": Right.DELETE,
+    "delete": Right.DELETE | Right.REMOVE,
     "clear": Right.CLEAR,
     "write": ~Right.NONE,
 }
@@ -67,8 +69,10 @@ class Grant(NamedTuple):
         """Why it does not open a route that needs this right, if it does not."""
         if right in self.rights:
             return None
+        if self.feed is not None and right is Right.REMOVE:
+            return "a feed token may remove only from its unread_in key, and this one has none"
         if self.feed is not None:
-            return "a feed token opens only /v1/feed, /v1/count and /v1/watch"
+            return "a feed token opens only /v1/feed, /v1/groups, /v1/count, /v1/watch and /v1/remove"
         if right is Right.OPERATE and self.prefixes:
             return "a token with prefixes does not open the routes for operators"
         word = next(word for word, rights in RIGHTS.items() if right in rights)

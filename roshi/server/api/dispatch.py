@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from roshi.errors import InputError
 from roshi.server.api.bodies import PIECE_BYTES, check_size, parse_array
-from roshi.server.api.queries import number, parameters
+from roshi.server.api.queries import by_part, number, parameters
 from roshi.server.api.rendering import Encoder, base64_events, text_events
 from roshi.server.api.routes import HttpRoute, Operation
 from roshi.server.api.scope import confine
@@ -16,8 +16,9 @@ from roshi.server.settings import Limits
 from roshi.support.text import GO_BOOLEANS
 
 #: For the fields that are no strings, what a query's text means. The validator refuses what is left as text.
-_FROM_TEXT: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("limit", "since", "until", "max_per_key"), number),
+_FROM_TEXT: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("limit", "since", "until", "max_per_key", "sample"), number),
+    **dict.fromkeys(("where", "hide"), by_part),
     **dict.fromkeys(("distinct", "cursors"), lambda text: GO_BOOLEANS.get(text, text)),
 }
 

@@ -20,7 +20,7 @@ _IN_QUERY = re.compile(rb"(?:^|&)token=([^&]*)")
 class Gate:
     def __init__(self, tokens: Tokens, limits: Limits) -> None:
         self._tokens = tokens
-        self._claims = Validator(shapes.Chosen, limits, base64=False)
+        self._claims = Validator(shapes.Claim, limits, base64=False)
 
     def refusal(self, request: Request, right: Right) -> Response | None:
         """It also gives the request its `grant`."""
@@ -60,6 +60,8 @@ class Gate:
         if type(feed := grant.feed) is not dict or feed.get("keys") is feed.get("keys_from") is None:
             raise AccessError("the token's claim feed must be an object with keys or keys_from")
         try:
-            return grant._replace(feed=self._claims.python(feed))
+            claim = self._claims.python(feed)
         except InputError as error:
             raise AccessError(f"the token's claim feed: {error}") from None
+        may_remove = claim.get("unread_in") is not None
+        return grant._replace(feed=claim, rights=Right.FEED | Right.REMOVE if may_remove else Right.FEED)

@@ -24,6 +24,7 @@ _MEANINGS = {
     500: "No write quorum, or no replica of any key.",
     503: "The farm cannot answer, or is overloaded. Trying again is safe.",
 }
+_BY_PART = "Repeat it for each, as `PART=VALUE`."
 _STRING: Schema = {"type": "string"}
 _BASE64: Schema = {"type": "string", "contentEncoding": "base64"}
 _COUNT: Schema = {"type": "integer", "minimum": 0}
@@ -114,9 +115,13 @@ def _v1_path(name: str, operation: Operation, limits: Limits) -> Schema:
         fields, example = dict(request["properties"]), operation.example["keys"]
         keys = fields.pop("keys") | {"minItems": 1}
         query = [_query("key", keys, "Repeat it for each key.", example=example)]
+        for field in ("where", "hide"):
+            fields[field] = _array(_STRING) | {"description": f"{fields[field]['description']} {_BY_PART}"}
         # A query has no null, which is the last choice of an optional field.
         query += [
             _query(name, field.get("anyOf", [field])[0], field["description"])
+            | ({"example": operation.example[name]} if name in operation.example else {})
+            | ({"required": True} if name in request.get("required", ()) else {})
             for name, field in fields.items()
         ]
         path["get"] = _operation(
@@ -184,7 +189,9 @@ def with_data_routes(document: Schema, settings: ServerSettings, open_paths: fro
                 operation["security"] = [{"token": []}]
     if settings.tokens.takes_feed_tokens:
         components["securitySchemes"]["feed_token"] = {"type": "apiKey", "in": "query", "name": "token"}
-        for name in (name for name, operation in OPERATIONS.items() if operation.right is Right.FEED):
+        for name in (
+            name for name, operation in OPERATIONS.items() if operation.right in Right.FEED | Right.REMOVE
+        ):
             for operation in document["paths"][f"/v1/{name}"].values():
                 operation["security"].append({"feed_token": []})
     return document

@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 from roshi.errors import InputError
 from roshi.support.text import quoted
 
-REPEATED = frozenset({"key", "except_from", "hide_from"})
+REPEATED = frozenset({"key", "except_from", "hide_from", "where", "hide", "group_by"})
 _SURROGATES = "surrogateescape"
 _ESCAPED_SEPARATOR = re.compile(rb"%(?:26|3[Dd])")
 _INTEGER = re.compile(r"[+-]?\d{1,400}", re.ASCII)
@@ -52,6 +52,17 @@ def number(text: str) -> int | float | str:
     if _INTEGER.fullmatch(text):
         return int(text)
     return float(text) if _DECIMAL.fullmatch(text) else text
+
+
+def by_part(pairs: list[str]) -> dict[str, list[str]]:
+    """Read the repeated `PART=VALUE` of a query's `where` or `hide`."""
+    values: dict[str, list[str]] = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"in a query, where and hide take PART=VALUE, not {quoted(pair)}")
+        values.setdefault(name, []).append(value)
+    return values
 
 
 def original_cursor(text: str, field: str) -> tuple[float, bytes]:

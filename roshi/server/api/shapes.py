@@ -4,7 +4,7 @@
 for what depends on the server's limits and the request's encoding; `validation.bind` fills them in.
 """
 
-from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
+from typing import Annotated, Any, Generic, Literal, NotRequired, Required, TypeVar
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict  # pydantic refuses the one in Python 3.11's typing
@@ -12,14 +12,20 @@ from typing_extensions import TypedDict  # pydantic refuses the one in Python 3.
 from roshi import events
 from roshi.events import CURSOR_PATTERN, DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, new_event, to_score
 from roshi.farm.changes.position import POSITION_PATTERN, Position
+from roshi.groups import DEFAULT_SAMPLE, GROUPS_CURSOR_PATTERN, GroupsCursor, Order
 
 Key = TypeVar("Key")
 Member = TypeVar("Member")
 Keys = TypeVar("Keys")
+Members = TypeVar("Members")
 
 
 def _whole(value: Any) -> Any:
     return int(value) if type(value) is float and value.is_integer() else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if type(value) is str else value
 
 
 def _default(value: int) -> Any:
@@ -43,6 +49,14 @@ PositionText = Annotated[str, Field(pattern=f"^{POSITION_PATTERN}$")]
 GivenPosition = Annotated[
     Position, PlainValidator(lambda text: Position.parse(text), json_schema_input_type=PositionText)
 ]
+GroupsCursorText = Annotated[str, Field(pattern=f"^{GROUPS_CURSOR_PATTERN}$")]
+GivenGroupsCursor = Annotated[
+    GroupsCursor,
+    PlainValidator(lambda text: GroupsCursor.parse(text), json_schema_input_type=GroupsCursorText),
+]
+#: A lone string stands for a list of one, so that a group's values can be sent as `where`.
+_ONE_OR_MORE = BeforeValidator(_as_list, json_schema_input_type=list[str] | str)
+GroupBy = Annotated[list[str], Field(min_length=1), _ONE_OR_MORE]
 
 
 class Event(TypedDict, Generic[Key, Member]):
@@ -80,7 +94,18 @@ class Select(_Selected[Keys], Bounds, total=False):
     limit: Annotated[Natural, _default(DEFAULT_LIMIT), Field(description="The most events of each key.")]
 
 
-class Chosen(TypedDict, Generic[Key, Keys], total=False):
+class Matching(TypedDict, Generic[Members], total=False):
+    parts: Annotated[
+        str | None,
+        Field(description="The names of a member's parts, joined by its separator: `verb/object/actor`."),
+    ]
+    where: Annotated[
+        dict[str, Annotated[Members, _ONE_OR_MORE]],
+        Field(description="For some parts, the values that they may have. Other events are left out."),
+    ]
+
+
+class Chosen(Matching[Members], Generic[Key, Keys, Members], total=False):
     keys: Annotated[Keys, Field(description="The keys to merge. Give these, `keys_from`, or both.")]
     keys_from: Annotated[Key | None, Field(description="A key whose members name the keys to merge.")]
     key_prefix: Annotated[Key | None, Field(description="Goes before each member of `keys_from`.")]
@@ -90,15 +115,28 @@ class Chosen(TypedDict, Generic[Key, Keys], total=False):
     hide_from: Annotated[
         Keys, Field(description="An event whose member is in one of these keys is left out.")
     ]
+    hide: Annotated[
+        dict[str, Annotated[Keys, _ONE_OR_MORE]],
+        Field(description="For some parts, keys. An event whose part is a member of one is left out."),
+    ]
 
 
-class Shaped(Chosen[Key, Keys], Bounds, total=False):
+class Claim(Chosen[Key, Keys, Members], total=False):
+    """The claim `feed` of a feed token."""
+
+    unread_in: Key | None
+
+
+class Filtered(Chosen[Key, Keys, Members], Bounds, total=False):
     max_per_key: Annotated[Positive | None, Field(description="Only so many of each key's newest events.")]
-    distinct: Annotated[bool, Field(description="Each member stands once, at its newest place.")]
+    distinct: Annotated[bool, Field(description="Each member stands once, at its newest event.")]
+
+
+class Shaped(Filtered[Key, Keys, Members], total=False):
     cursors: Annotated[bool, Field(description="In a feed, each event also has a `cursor`.")]
 
 
-class Feed(Shaped[Key, Keys], total=False):
+class Feed(Shaped[Key, Keys, Members], total=False):
     limit: Annotated[Positive, _default(DEFAULT_LIMIT), Field(description="The most events.")]
     before: Annotated[
         GivenCursor | None, Field(description="A page's `older`: the events just older than it.")
@@ -109,12 +147,26 @@ class Feed(Shaped[Key, Keys], total=False):
     ]
 
 
-class Count(Shaped[Key, Keys], total=False):
+class Count(Shaped[Key, Keys, Members], total=False):
     after: Annotated[GivenCursor | None, Field(description="A page's `newer`: only events newer than it.")]
     limit: Annotated[Natural | None, Field(description="Stop counting at this number.")]
+    group_by: Annotated[GroupBy, Field(description="Count the groups that these parts make, as `total`.")]
 
 
-class Watch(Chosen[Key, Keys], total=False):
+class Groups(Filtered[Key, Keys, Members], total=False):
+    group_by: Required[Annotated[GroupBy, Field(description="The parts that make a group.")]]
+    sample: Annotated[Natural, _default(DEFAULT_SAMPLE), Field(description="The most events of each group.")]
+    unread_in: Annotated[Key | None, Field(description="An event is unread if its member is in this key.")]
+    order: Annotated[Order, Field(description="`newest`, or `count` for one page of the largest groups.")]
+    limit: Annotated[Positive, _default(DEFAULT_LIMIT), Field(description="The most groups.")]
+    before: Annotated[GivenGroupsCursor | None, Field(description="A page's `older`: the groups after it.")]
+
+
+class Remove(Matching[Members], Bounds, Generic[Key, Members]):
+    key: Key
+
+
+class Watch(Chosen[Key, Keys, Members], total=False):
     prefix: Annotated[
         Key | None, Field(description="In place of keys: all that begin so. Empty for the whole farm.")
     ]
@@ -134,6 +186,10 @@ class Deleted(TypedDict):
 
 class Cleared(TypedDict):
     cleared: Natural
+
+
+class Removed(TypedDict):
+    removed: Natural
 
 
 class Flags(TypedDict, total=False):
@@ -158,6 +214,18 @@ class Page(Flags):
     events: list[FeedEvent]
     older: CursorText | None
     newer: CursorText
+
+
+class Group(TypedDict):
+    group: Annotated[dict[str, str], Field(description="Its values of the parts in `group_by`.")]
+    count: Natural
+    unread: NotRequired[Annotated[Natural, Field(description="Only with `unread_in`.")]]
+    events: list[Event[str, str]]
+
+
+class GroupsPage(Flags):
+    groups: list[Group]
+    older: GroupsCursorText | None
 
 
 class Counts(Flags):

@@ -12,9 +12,11 @@ from roshi.farm.changes.position import Position
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.lists import FeedLimits
-from roshi.feeds import Feed, FeedOptions, total_of
+from roshi.farm.removal import remove
+from roshi.feeds import CountOptions, Feed, total_of
 from roshi.server.api import scope, shapes
 from roshi.server.api.dispatch import Dispatcher, Encoding
+from roshi.server.api.groups import grouping_of, groups_parts
 from roshi.server.api.reading import ReadLimiter
 from roshi.server.api.rendering import array_parts, collect, read_flags, records_parts, to_json, with_cursors
 from roshi.server.api.routes import HttpRoute
@@ -30,7 +32,7 @@ MAX_CLEARS_LOGGED = 100
 #: The `newer` cursor of a feed that has no events yet.
 _BEGINNING = Cursor(-inf)
 _EVERYTHING = Window()
-_FEED_OPTIONS = frozenset(FeedOptions.__annotations__)
+_FEED_OPTIONS = frozenset(CountOptions.__annotations__)
 
 _Keys = list[bytes]
 
@@ -57,6 +59,11 @@ class V1:
         await self._farm.writer.write(events := shapes.to_events(items), True)
         return [b'{"deleted":%d}\n' % len(events)]
 
+    async def remove(self, fields: shapes.Remove[bytes, _Keys], *_: object) -> Body:
+        feed = Feed([fields["key"]], parts=fields.get("parts"), where=fields.get("where", {})).checked()
+        removed = await remove(self._farm.reader, self._farm.writer, feed, _within(_EVERYTHING, fields))
+        return [b'{"removed":%d}\n' % removed]
+
     async def clear(self, items: list[shapes.Clear[bytes]], _: Encoding, request: Request) -> Body:
         _log_clear(items, request)
         await self._farm.writer.clear([(item["key"], item["score"] + 0.0) for item in items])
@@ -73,7 +80,9 @@ class V1:
         body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
         return body
 
-    async def feed(self, fields: shapes.Feed[bytes, _Keys], encoding: Encoding, request: Request) -> Body:
+    async def feed(
+        self, fields: shapes.Feed[bytes, _Keys, _Keys], encoding: Encoding, request: Request
+    ) -> Body:
         before, after, since = fields.get("before"), fields.get("after"), fields.get("since")
         if before and after:
             raise InputError("before and after cannot be combined")
@@ -99,7 +108,20 @@ class V1:
         )
         return body
 
-    async def count(self, fields: shapes.Count[bytes, _Keys], encoding: Encoding, request: Request) -> Body:
+    async def groups(
+        self, fields: shapes.Groups[bytes, _Keys, _Keys], encoding: Encoding, request: Request
+    ) -> Body:
+        feed, grouping, bounds = _feed_of(fields, request), grouping_of(fields), _within(_EVERYTHING, fields)
+        async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, grouping.limit)):
+            found = await self._farm.reader.groups(feed, bounds, grouping, self._limits_of(request))
+            body = await collect(b'{"groups":', groups_parts(found.groups, encoding), self._limits)
+        flags = read_flags(found.degraded, found.unavailable, encoding.name)
+        body[-1] += b',"older":%b%b}\n' % (to_json(found.older), flags)
+        return body
+
+    async def count(
+        self, fields: shapes.Count[bytes, _Keys, _Keys], encoding: Encoding, request: Request
+    ) -> Body:
         feed, limit = _feed_of(fields, request), fields.get("limit")
         has_total = not _FEED_OPTIONS.isdisjoint(fields)
         if request.grant and request.grant.feed:
@@ -112,7 +134,9 @@ class V1:
         total = b',"total":%d' % total_of(counts, limit) if has_total else b""
         return [b'{"counts":%b%b%b}\n' % (named, total, read_flags(degraded, unavailable, encoding.name))]
 
-    async def watch(self, fields: shapes.Watch[bytes, _Keys], encoding: Encoding, request: Request) -> Stream:
+    async def watch(
+        self, fields: shapes.Watch[bytes, _Keys, _Keys], encoding: Encoding, request: Request
+    ) -> Stream:
         prefix, position = fields.get("prefix"), fields.get("position")
         if prefix is not None and any(fields.get(name) is not None for name in shapes.Chosen.__annotations__):
             raise InputError("a prefix cannot be combined with keys or lists")
@@ -121,7 +145,9 @@ class V1:
                 position = Position.parse(last.decode("latin-1"))
             except InputError as error:
                 raise InputError(f"Last-Event-ID: {error}") from None
-        watched = _feed_of(fields, request, "keys_from, or prefix") if prefix is None else prefix
+        watched: Feed | bytes | None = prefix
+        if watched is None:
+            watched = scope.with_unread(_feed_of(fields, request, "keys_from, or prefix"), request.grant)
         limits = self._watches.recounting(self._limits_of(request), watched, request)
         batches, keys = await open_watch(self._farm.tail, watched, position, limits)
         return self._watches.stream(batches, keys, encoding.base64, request)

@@ -15,6 +15,13 @@ _DELETES = [_EVENTS[0] | {"member": "post:0"}]
 OPERATIONS = {
     "insert": Operation("Insert events", Right.INSERT, shapes.Event, shapes.Inserted, _EVENTS, "event"),
     "delete": Operation("Delete events", Right.DELETE, shapes.Event, shapes.Deleted, _DELETES, "event"),
+    "remove": Operation(
+        "Delete the events of a key that match",
+        Right.REMOVE,
+        shapes.Remove,
+        shapes.Removed,
+        {"key": _KEYS[0], "parts": "kind:id", "where": {"kind": ["draft"]}},
+    ),
     "clear": Operation(
         "Erase keys up to a score",
         Right.CLEAR,
@@ -32,6 +39,14 @@ OPERATIONS = {
         shapes.Feed,
         shapes.Page,
         {"keys": _KEYS, "limit": 20},
+        by_query=True,
+    ),
+    "groups": Operation(
+        "A feed's events in groups, with exact counts",
+        Right.FEED,
+        shapes.Groups,
+        shapes.GroupsPage,
+        {"keys": _KEYS, "parts": "kind:id", "group_by": ["id"], "order": "count"},
         by_query=True,
     ),
     "count": Operation(

@@ -19,6 +19,8 @@ _STRICT = ConfigDict(strict=True, extra="forbid", cache_strings=False)
 _FAULTS = {
     "missing": "is missing",
     "bytes_type": "must be a string",
+    "string_type": "must be a string",
+    "dict_type": "must be a JSON object with the names of parts",
     "bool_type": "must be true or false",
     "string_unicode": "is not valid Unicode",
 }
@@ -46,6 +48,7 @@ def bind(shape: Any, limits: Limits, *, base64: bool = False) -> Any:
         "Key": key,
         "Member": string(limits.max_member_bytes),
         "Keys": array(key, limits.max_keys),
+        "Members": array(string(limits.max_member_bytes), limits.max_keys),
     }
     if shape is shapes.Key:
         return key
@@ -98,6 +101,11 @@ class Validator:
                 return InputError(f"{self._noun} {first + index}: must be an object with {fields}")
             case (int(index),) | ("keys", int(index)):
                 return InputError(f"key {first + index}: {self._words(fault, 'key')}")
+            case ("group_by", *_) if fault["type"] not in ("missing", "extra_forbidden"):
+                return InputError("group_by must be the name of a part, or a JSON array of one or more")
+            case ("where" | "hide" as field, str(part), *_):
+                noun = "member" if field == "where" else "key"
+                return InputError(f"{field} {quoted(part)}: {self._words(fault, noun)}")
             case (str(field), int(index)):
                 return InputError(f"{field} {index}: {self._words(fault, 'key')}")
             case (int(index), field, *_):
@@ -119,6 +127,10 @@ class Validator:
             return f"unknown field {quoted(field)}: expected {', '.join(self.fields)}"
         if kind == "too_long":
             return str(self._limits.exceeded("max_keys", f"{context['actual_length'] or 'the'} keys"))
+        if kind == "list_type" and field in ("member", "key"):
+            return "must be a string, or a JSON array of strings"
+        if kind == "literal_error":
+            return f"{field} must be {context['expected']}"
         if kind == "list_type":
             return f"{field} must be a JSON array of keys"
         if kind == "bytes_too_long":

@@ -77,9 +77,9 @@ class Loader:
 
     def _first_refused(self, batch: Batch) -> tuple[int, str] | None:
         pool = self.routes.pool
-        if pool.topology.format < 2 and FLOOR in (members := list(map(itemgetter(2), batch.events))):
+        if not pool.topology.epoch and FLOOR in (members := list(map(itemgetter(2), batch.events))):
             try:
-                pool.topology.require_format(2, "a clear")
+                pool.topology.require_stored("a clear")
             except InputError as error:
                 return members.index(FLOOR), str(error)
         ahead = too_far_ahead(batch.events, pool.topology.policies, pool.latest_now_s())

@@ -2,5 +2,6 @@
 
 An `operation` is what the operator asked for, as `plan` lays it out and `preflight` allows it. The
 `mover` takes the farm through the steps, and the `publisher` stores each as a new epoch. Old copies go
-through `handover`, by the rules in `deletion`. `amend` changes the format or the policies in one epoch.
+through `handover`, by the rules in `deletion`. `amend` changes the policies or the journal in one
+epoch, and `upgrade` the format.
 """

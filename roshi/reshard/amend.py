@@ -1,4 +1,4 @@
-"""Changes of the topology that move no data, and so take one epoch: format, policies and journal."""
+"""Changes of the topology that move no data, and so take one epoch: policies and the journal."""
 
 import contextlib
 from dataclasses import replace
@@ -11,7 +11,7 @@ from roshi.farm.coordinator import Coordinator
 from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.pool import Pool
 from roshi.pool.topology.policies import MAX_POLICIES, Policies
-from roshi.pool.topology.record import JOURNAL_FORMAT, Topology
+from roshi.pool.topology.record import Topology
 from roshi.reshard.publisher import Publisher
 from roshi.scanning.scan import scan_instance
 
@@ -29,17 +29,13 @@ async def require_quiet(pool: Pool) -> Topology:
     return topology
 
 
-async def upgrade(pool: Pool, topology: Topology) -> None:
-    await _publish(pool, topology, topology.upgraded())
-
-
 async def set_journal(pool: Pool, topology: Topology, limits: JournalLimits | None) -> None:
-    topology.require_format(JOURNAL_FORMAT, "a journal")
+    topology.require_stored("a journal")
     await _publish(pool, topology, replace(topology, journal=limits))
 
 
 async def set_policies(pool: Pool, topology: Topology, policies: Policies) -> None:
-    topology.require_format(2, "a policy")
+    topology.require_stored("a policy")
     if len(policies) > MAX_POLICIES:
         raise ConfigError(f"a farm has at most {MAX_POLICIES} policies")
     await _publish(pool, topology, topology.with_policies(policies, pool.now_s()))
@@ -49,7 +45,7 @@ async def _publish(pool: Pool, topology: Topology, amended: Topology) -> None:
     publisher = Publisher(pool, topology)
     async with publisher.taking_over(topology.instances, list(topology.instances.values())):
         await publisher.publish(amended.next(topology.layout, None))
-    await pool.refresh()  # a modulo farm has had no counters, and a loss is told by them from now on
+    await pool.refresh()
 
 
 class Effect(NamedTuple):

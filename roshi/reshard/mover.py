@@ -87,7 +87,7 @@ class Mover:
         await self._release("undo", plan)
         await self._end(plan.after)
 
-    async def _step(self, step: Step, reached: Step | None) -> None:
+    async def _step(self, step: Step, reached: Step) -> None:
         change = replace(self._change, step=step, reached=reached, former={})
         await self._publisher.publish(self._at.next(self._at.layout, change))
 

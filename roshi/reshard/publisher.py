@@ -1,7 +1,7 @@
 """Storing new epochs of the topology on every instance, one operator at a time."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Collection, Iterable
 
 from roshi.errors import BusyError, InstanceError
 from roshi.pool.lease import Lease
@@ -15,10 +15,18 @@ RETRY_S = 20.0
 
 
 class Publisher:
-    """Our epochs. `at` is the one that we planned from, or last published: the pool's may be a rival's."""
+    """A publisher stores one operator's epochs on all instances but the `absent` addresses.
 
-    def __init__(self, pool: Pool, topology: Topology, retry_s: float = RETRY_S) -> None:
-        self._pool, self.at, self.retry_s = pool, topology, retry_s
+    `at` is the epoch that it planned from, or last published. The pool's may be a rival's.
+    """
+
+    def __init__(
+        self, pool: Pool, topology: Topology, retry_s: float = RETRY_S, absent: Collection[str] = ()
+    ) -> None:
+        self._pool = pool
+        self._absent = absent
+        self.at = topology
+        self.retry_s = retry_s
 
     @contextlib.asynccontextmanager
     async def taking_over(self, addresses: Iterable[str], members: list[Instance]) -> AsyncIterator[None]:
@@ -47,5 +55,7 @@ class Publisher:
         # Any two operators start with the same old member, which so decides between them.
         members = {instance.address for instance in self.at.layout.instances}
         for instance in sorted(instances, key=lambda i: (i.address not in members, i.address)):
+            if instance.address in self._absent:
+                continue
             if await with_retries(self.retry_s, self._pool.offer, topology, instance) != topology:
                 raise BusyError(f"another reshard has changed the topology on {instance.address}")

@@ -190,10 +190,10 @@ def test_a_floor_survives_import_and_export(lab):
     ]
 
 
-def test_a_farm_in_format_1_takes_no_clear(lab):
+def test_a_modulo_farm_takes_no_clear(lab):
     clusters = lab.clusters(1)
     done = run("import", "-", "--redis", clusters, "--sharding", "modulo", stdin=CLEARING, check=False)
-    assert done.stderr.startswith("error: line 4: a clear needs format 2")
+    assert done.stderr.startswith("error: line 4: a clear needs a stored topology")
     assert done.stderr.endswith("run `roshi upgrade` (2 events were written)\n")
     assert clusters.contents() == [{b"k+": {b"old": 1, b"new": 3}}]
 

@@ -20,7 +20,7 @@ from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.pool import Pool
 from roshi.pool.settings import PoolSettings
-from roshi.pool.topology.record import Topology
+from roshi.pool.topology import codec
 from roshi.reshard import handover
 from roshi.reshard.operation import Reshard, Timing
 from roshi.reshard.plan import Options
@@ -40,7 +40,7 @@ _CLOCKS = {
 _EVERY_EVENT = 10**6
 
 #: A fifth of a history's time would go to decoding the same few records again.
-_decode = functools.lru_cache(1_000)(Topology.decode)
+_decode = functools.lru_cache(1_000)(codec.decode)
 _hook = contextvars.ContextVar("hook", default=None)
 
 
@@ -136,7 +136,7 @@ class Rig:
             for name, seconds in _CLOCKS.items():
                 patch.setattr(name, seconds)
             _expose_points(patch)
-            patch.setattr(Topology, "decode", _decode)
+            patch.setattr(codec, "decode", _decode)
             async with contextlib.AsyncExitStack() as self._servers:
                 yield self
 

@@ -2,9 +2,9 @@
 
 import pytest
 
+from roshi.errors import ConfigError
 from roshi.pool.fence.script import TOPOLOGY_KEY
 from roshi.pool.topology.record import FORMAT
-from roshi.reshard import amend
 from tests.harness.faults import snapshot
 from tests.harness.programs import run
 from tests.harness.rig import spell
@@ -239,7 +239,7 @@ async def test_a_modulo_farm_is_upgraded_while_no_server_runs_and_then_wiped_in_
     farm = [[rig.a1], [rig.b1]]
     async with rig.process(farm, sharding="modulo") as earlier:
         await posts.add(earlier, 1)
-    run("upgrade", "--redis", spell(farm), "--sharding", "modulo", "--yes")
+    run("upgrade", "--redis", spell(farm), "--sharding", "modulo", "--max-size", 10_000, "--yes")
 
     rig.a1.wipe()
 
@@ -255,12 +255,16 @@ async def test_a_snapshot_from_before_the_upgrade_returns_while_its_peer_is_down
         record = instance.record().replace(b'"format":%d' % FORMAT, b'"format":1')
         instance.ask(("HSET", TOPOLOGY_KEY, "record", record), ("HDEL", TOPOLOGY_KEY, "counter", "peers"))
     old = rig.a1.snapshot()
+    run("upgrade", "--redis", spell(farm), "--sharding", sharding, "--force", "--yes")
     async with rig.process(farm, sharding=sharding) as command:
-        await amend.upgrade(command.coordinator.pool, command.coordinator.pool.topology)
         await posts.delete(command, 1)
     rig.b1.kill()
     rig.a1.restart_from(old)
 
+    if sharding == "slicing":  # all that answers has format 1, so no process serves from it
+        with pytest.raises(ConfigError, match="roshi upgrade"):
+            await rig.serve(farm, init=False)
+        rig.b1.revive()
     walker = await rig.serve(farm, init=False, sharding=sharding)
     for _ in range(20):  # more calls than were lost
         await walker.survey()

@@ -2,15 +2,19 @@
 
 import asyncio
 import json
+from dataclasses import replace
 
 import pytest
 
 from roshi import ConfigError, Farm, UnavailableError
 from roshi.pool.connections.address import parse_farm
+from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import ClusterLayout, Layout
 from roshi.pool.placement.slices import SliceMap
 from roshi.pool.settings import PoolSettings
+from roshi.pool.topology import codec
+from roshi.pool.topology.policies import Policies, Policy
 from roshi.pool.topology.record import LayoutChange, Step, Topology
 from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
@@ -25,22 +29,51 @@ FORMAT_1 = (
 )
 
 
-def test_format_1_never_changes():
-    old = Layout("modulo", "fnv", 5, (ClusterLayout(1, (Instance("a", "a:1"),), None),))
-    cluster = ClusterLayout(1, (Instance("b", "b:1", 2.0, "z", "u"),), SliceMap((0,), ("b",)), {255: ("b",)})
-    topology = Topology(
-        "f", 2, old, LayoutChange(Layout("slicing", None, 5, (cluster,), {255: "hot"}), Step.COPY, ("a:1",))
-    )
-    assert Topology.decode(FORMAT_1) == topology
-    assert topology.encode() == FORMAT_1
+OLD = Layout("modulo", "fnv", 5, (ClusterLayout(1, (Instance("a", "a:1"),), None),))
+CLUSTER = ClusterLayout(1, (Instance("b", "b:1", 2.0, "z", "u"),), SliceMap((0,), ("b",)), {255: ("b",)})
+CHANGE = LayoutChange(Layout("slicing", None, 5, (CLUSTER,), {255: "hot"}), Step.COPY, ("a:1",), Step.COPY)
+
+
+def test_a_record_of_format_1_is_read():
+    assert codec.decode(FORMAT_1) == Topology("f", 2, OLD, CHANGE, format=1)
 
 
 @pytest.mark.parametrize(
-    ("record", "cause"), [(b'{"format": 4}', "has format 4"), (FORMAT_1[:-9], "is damaged")]
+    ("step", "reached"), [("prepare", "copy"), ("copy", "copy"), ("switch", "finish"), ("finish", "finish")]
+)
+def test_a_reshard_that_does_not_say_how_far_it_came_may_have_stepped_back(step, reached):
+    assert codec.decode(FORMAT_1.replace(b"copy", step.encode())).change.reached == reached
+
+
+def test_the_current_format_never_changes():
+    change = replace(CHANGE, former={"c:1": "b"}, aborting=True)
+    policies = Policies([Policy(b"\xff:", 7, 60.0, None, "ms")])
+    topology = Topology("f", 2, OLD, change, policies, JournalLimits(), limits_epoch=1)
+    expected = json.loads(FORMAT_1) | {
+        "format": 3,
+        "policies": [{"prefix": "ff3a", "max_size": 7, "max_age_s": 60, "max_ahead_s": None, "unit": "ms"}],
+        "journal": {"max_age_s": 3600, "max_bytes": 2**25},
+        "limits_epoch": 1,
+    }
+    expected["change"] |= {"reached": "copy", "former": {"c:1": "b"}, "aborting": True}
+
+    assert json.loads(codec.encode(topology)).items() >= expected.items()
+    assert codec.decode(json.dumps(expected).encode()) == topology
+
+
+@pytest.mark.parametrize(
+    ("record", "cause"),
+    [
+        (b'{"format": 4}', "has format 4"),
+        (FORMAT_1[:-9], "is damaged"),
+        (b"", "is damaged"),
+        (FORMAT_1.replace(b'"max_size":5', b'"max_size":"5"'), r"is damaged.*layout\.max_size"),
+        (FORMAT_1.replace(b"00ff", b"00zz"), "is damaged"),
+    ],
 )
 def test_an_unknown_record_is_refused(record, cause):
     with pytest.raises(ConfigError, match=cause):
-        Topology.decode(record)
+        codec.decode(record)
 
 
 def stored(instance):
@@ -57,7 +90,7 @@ async def test_servers_that_start_together_agree(lab):
 
     topologies = await asyncio.gather(start(), start(max_size=7), start(sharding="ring"))
     assert topologies[0] == topologies[1] == topologies[2]
-    assert all(stored(instance) == json.loads(topologies[0].encode()) for instance in clusters.instances)
+    assert all(stored(instance) == json.loads(codec.encode(topologies[0])) for instance in clusters.instances)
     assert not any(instance.client.hexists("roshi:topology", "emptied") for instance in clusters.instances)
 
 

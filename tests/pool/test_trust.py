@@ -134,7 +134,6 @@ def test_who_must_hold_a_key_before_its_source_drops_it():
         (Step.SWITCH, Step.SWITCH, {"old:1", "new:1"}),
         (Step.FINISH, Step.FINISH, {"new:1"}),
         (Step.SWITCH, Step.FINISH, {"new:1"}),
-        (Step.SWITCH, None, {"new:1"}),
         (Step.COPY, Step.SWITCH, {"old:1", "new:1"}),
         (Step.PREPARE, Step.SWITCH, {"old:1"}),
     ],

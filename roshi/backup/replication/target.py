@@ -19,7 +19,6 @@ from roshi.events import Event, new_event
 from roshi.farm.changes.position import Position
 from roshi.farm.coordinator import Coordinator
 from roshi.pool.lease import Lease
-from roshi.pool.topology.record import JOURNAL_FORMAT
 from roshi.support.text import quoted
 
 log = logging.getLogger("roshi")
@@ -33,7 +32,7 @@ class Target:
         theirs, ours = source.pool.topology, farm.pool.topology
         if theirs.farm == ours.farm:
             raise ConfigError("--redis and --to lead to the same farm, which cannot be its own target")
-        ours.require_format(JOURNAL_FORMAT, "the target")
+        ours.require_stored("the target")
         name = f"{theirs.farm}:{sha256(prefix).hexdigest()[:16]}".encode()
         self.lease = Lease(farm.pool, "replication", list(ours.instances), b":" + name)
         self.bookmarks = Bookmarks(farm.routes, name)

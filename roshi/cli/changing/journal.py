@@ -14,7 +14,7 @@ from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.journal.limits import JournalLimits
-from roshi.pool.topology.record import JOURNAL_FORMAT, Topology
+from roshi.pool.topology.record import Topology
 from roshi.reshard import amend
 from roshi.support.text import parse_duration, parse_size, plural, rough_duration, size
 
@@ -51,7 +51,7 @@ async def set_(
         given["max_bytes"] = parse_size(max_bytes, "--max-bytes")
 
     async with Coordinator(pool, FarmSettings(repair_strategy="NoRepairs"), bootstrap=False) as farm:
-        farm.pool.topology.require_format(JOURNAL_FORMAT, "a journal")
+        farm.pool.topology.require_stored("a journal")
         topology = await amend.require_quiet(farm.pool)
         limits = None if off else replace(topology.journal or JournalLimits(), **given)
         if limits != topology.journal:
@@ -66,7 +66,7 @@ async def set_(
 async def show(pool: Pool, json: Json = False) -> None:
     """Show the journal's limits, and how far back each instance's reaches."""
     async with Coordinator(pool, FarmSettings(), bootstrap=False) as farm:
-        farm.pool.topology.require_format(JOURNAL_FORMAT, "a journal")
+        farm.pool.topology.require_stored("a journal")
         topology, reach_s = farm.pool.topology, farm.pool.journal_reach_s
     limits, addresses = topology.journal, topology.instances if topology.journal else ()
     reaches = {address: reach_s.get(address) for address in addresses}

@@ -121,7 +121,7 @@ async def _change(
     always_ask: bool,
 ) -> Policies:
     async with Coordinator(pool, FarmSettings(repair_strategy="NoRepairs"), bootstrap=False) as farm:
-        farm.pool.topology.require_format(2, "a policy")
+        farm.pool.topology.require_stored("a policy")
         topology = await amend.require_quiet(farm.pool)
         if (after := changed(topology.policies)) == topology.policies:
             return after

@@ -11,11 +11,13 @@ from roshi.errors import ConfigError
 from roshi.support.threads import in_own_thread
 
 Yes = Annotated[bool, Option("--yes", help="Do not ask.")]
+Force = Annotated[bool, Option("--force", help="Go ahead despite objections.", allow_from_autoenv=False)]
 
 
 def overrule(objections: list[str], force: bool) -> None:
+    """Refuse with every objection, since --force overrules them all at once."""
     if objections and not force:
-        raise ConfigError(f"refused: {objections[0]} (--force goes ahead anyway)")
+        raise ConfigError(f"refused: {'; '.join(objections)} (--force goes ahead anyway)")
     for objection in objections:
         warn(objection)
 

@@ -63,7 +63,7 @@ def restore(
 
     async def work(progress: Progress) -> Loader:
         async with opened_or_founded(pool, FarmSettings(quorum), retention, "the backup") as farm:
-            farm.pool.topology.require_format(2, "a restore")
+            farm.pool.topology.require_stored("a restore")
             loader = Loader(farm.routes)
             if retention and (losses := retention.losses_in(farm.pool, scope.prefix, scope.keys, added)):
                 warn(

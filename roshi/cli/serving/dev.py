@@ -1,5 +1,6 @@
 """`roshi dev`: a whole farm on this machine, in one command."""
 
+import asyncio
 import contextlib
 import signal
 import sys
@@ -13,7 +14,7 @@ from typer import Option
 
 from roshi.cli.common.console import warn
 from roshi.cli.serving.serve import NAMESPACE, Access, Port, Workers
-from roshi.errors import ConfigError
+from roshi.errors import ConfigError, UnavailableError
 from roshi.farm.settings import SERVER_CACHE_BYTES, FarmSettings
 from roshi.pool.connections.address import MAX_CLUSTERS, parse_endpoint, parse_farm
 from roshi.pool.settings import PoolSettings
@@ -75,6 +76,8 @@ def dev(
         ]
         for server in servers:
             server.wait_until_ready()
+        if (folder / _FARM_FILE).exists():
+            asyncio.run(_upgrade(PoolSettings(spec)))
         (folder / _FARM_FILE).write_text(farm + "\n")
         storage = f"Its data is in {data_dir}" if data_dir else "Its data ends with it; --data-dir keeps it."
         settings = replace(access, port=port, workers=workers or default_workers(), limits=_LIMITS)
@@ -89,6 +92,19 @@ def dev(
             ),
             lambda url: print(_BANNER.format(url=url, farm=farm, storage=storage, curl=curl), flush=True),
         )
+
+
+async def _upgrade(settings: PoolSettings) -> None:
+    """Bring the data that an earlier release kept here to the current format."""
+    from roshi.reshard.upgrade import Upgrade, opened_for_upgrade
+
+    # The server founds a farm that is still empty, and names the upgrade if one is still needed.
+    with contextlib.suppress(UnavailableError):
+        async with opened_for_upgrade(settings) as pool:
+            upgrade = await Upgrade.prepare(pool)
+            if upgrade and not upgrade.objections:
+                await upgrade.run()
+                warn("the farm had an earlier format, and was upgraded")
 
 
 def _farm_string(folder: Path, http_port: int, clusters: int, instances: int) -> str:

@@ -46,9 +46,9 @@ class Writer:
     async def clear(self, floors: list[tuple[bytes, float]]) -> None:
         """Raise each key's floor. It counts as a delete in the metrics."""
         started_ns = time.perf_counter_ns()
-        if self._routes.current().topology.format < 2:
+        if not self._routes.current().topology.epoch:
             await self._routes.pool.refresh()  # it may have been upgraded since the last survey
-        self._routes.current().topology.require_format(2, "clearing a key")
+        self._routes.current().topology.require_stored("clearing a key")
         events = [new_event((key, score, FLOOR)) for key, score in floors]
         self._conclude(DELETE, events, await self._until_quorum(events, self._send_floors), started_ns)
 

@@ -6,14 +6,14 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from roshi.errors import InstanceError, WrongInstanceError
+from roshi.errors import ConfigError, InstanceError, WrongInstanceError
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.lost_state.rule import Identity
 from roshi.pool.placement.instances import Instance
 from roshi.pool.topology import store, trust
-from roshi.pool.topology.record import Topology
+from roshi.pool.topology.record import FORMAT, Topology
 from roshi.pool.topology.trust import Evidence, Relation, Stored
 
 log = logging.getLogger("roshi.topology")
@@ -42,6 +42,8 @@ class Members:
         self.dialer, self.holds_events = dialer, holds_events
         self.nodes: dict[str, Node] = {}
         self.known: Topology | None = None
+        #: Whether this process is an upgrade, which alone may follow a topology of an earlier format.
+        self.upgrading = False
         self.identities: dict[str, Identity] = {}
         self.sure_at = Moment()
         self.walked_at = 0.0
@@ -63,6 +65,11 @@ class Members:
         mine = self.known
         if mine and (topology.epoch <= mine.epoch or (mine.epoch and topology.farm != mine.farm)):
             return
+        if topology.format < FORMAT and not self.upgrading:
+            raise ConfigError(
+                f"the farm has format {topology.format}, and this roshi serves format {FORMAT}: "
+                "run `roshi upgrade`"
+            )
         if mine:
             step = f"reshard step {topology.change.step}" if topology.change else "no reshard under way"
             log.info("following the topology to epoch %d: %s", topology.epoch, step)

@@ -17,7 +17,8 @@ from roshi.pool.fence.script import (
 )
 from roshi.pool.journal import stream
 from roshi.pool.journal.stream import JournalSpan
-from roshi.pool.topology.record import JOURNAL_FORMAT, Step, Topology
+from roshi.pool.topology import codec
+from roshi.pool.topology.record import Step, Topology
 from roshi.pool.topology.trust import Stored
 
 PROGRESS_TTL_MS = 5_000
@@ -39,7 +40,7 @@ async def read(link: Link, known: Topology | None) -> Stored:
     bounds = list(map(int, (gaps or b"").split()))
     words = (peers or b"").decode().split()
     return Stored(
-        None if stored is None else known if stored == fence else Topology.decode(record or b""),
+        None if stored is None else known if stored == fence else codec.decode(record or b""),
         name and name.decode(),
         loss,
         tuple(zip(words[::2], map(int, words[1::2]), strict=True)),
@@ -60,7 +61,7 @@ async def replace(link: Link, found: Stored, topology: Topology, name: str, *, l
     """
     fields = {
         "fence": topology.fence,
-        "record": topology.encode(),
+        "record": codec.encode(topology),
         "name": name.encode(),
         "retired": b"" if link.address in topology.instances else link.address.encode(),
     }
@@ -70,14 +71,16 @@ async def replace(link: Link, found: Stored, topology: Topology, name: str, *, l
         fields["emptied"] = b"%.6f" % time.time()
     if topology.change is None or topology.change.step is Step.COPY:
         fields["dropped"] = b""
+    member = link.address in topology.instances
+    broken = lost or not topology.journal
+    had_no_journal = found.topology is None or found.topology.needs_upgrade or found.retired is not None
+    anew = broken or (member and had_no_journal)
+    fields |= stream.fields(topology.journal, topology.epoch, anew=anew, broken=broken)
     journal_left_ms: int | str = ""
-    if topology.format >= JOURNAL_FORMAT:
-        member = link.address in topology.instances
-        broken = lost or not topology.journal
-        first = found.topology is None or found.topology.format < JOURNAL_FORMAT
-        anew = broken or (member and (first or found.retired is not None))
-        fields |= stream.fields(topology.journal, topology.epoch, anew=anew, broken=broken)
-        journal_left_ms = 0 if anew else "" if member else RETIRED_JOURNAL_TTL_MS
+    if anew:
+        journal_left_ms = 0
+    elif not member:
+        journal_left_ms = RETIRED_JOURNAL_TTL_MS
     before = found.topology.fence if found.topology else b""
     arguments = (value for field, text in fields.items() for value in (field.encode(), text))
     held = await link.evaluate(

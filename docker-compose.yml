@@ -36,6 +36,7 @@ services:
       c2: {condition: service_healthy}
   server:
     <<: *roshi
+    # It has no token, so it is published only on loopback, and answers to no name but the one that Prometheus uses.
     command: [serve, --no-auth, --allow-host, server, --host, 0.0.0.0, --port, "6302"]
     ports: ["127.0.0.1:6302:6302"]
     healthcheck:

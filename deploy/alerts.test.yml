@@ -373,3 +373,71 @@ tests:
             exp_annotations:
               summary: The backup dead has no checkpoint from the last minute, or does not answer.
               action: Check its disk. Its log says what it waits for.
+  - name: RoshiAccessFileBroken
+    interval: 1m
+    input_series:
+      - series: roshiserver_access_problems{job="roshi", instance="s1"}
+        values: 0+0x10 1+0x30
+    alert_rule_test:
+      - {alertname: RoshiAccessFileBroken, eval_time: 10m}
+      - alertname: RoshiAccessFileBroken
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: roshi, instance: s1, severity: warning}
+            exp_annotations:
+              summary: The server s1 has a broken file of tokens or secrets, or a broken certificate.
+              action: Mend the line that `roshi status --url` names, before the server restarts.
+  - name: RoshiServersGone, where a pod that was replaced is no alert, and staging hides nothing
+    interval: 1m
+    input_series:
+      - series: roshiserver_topology_known{job="production/roshi", instance="old"}
+        values: 1+0x5 stale
+      - series: roshiserver_topology_known{job="production/roshi", instance="new"}
+        values: _x6 1+0x15 stale
+      - series: roshiserver_topology_known{job="staging/roshi", instance="other"}
+        values: 1+0x41
+    alert_rule_test:
+      - {alertname: RoshiServersGone, eval_time: 20m}
+      - alertname: RoshiServersGone
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: production/roshi, severity: critical}
+            exp_annotations:
+              summary: No server of production/roshi reports to Prometheus.
+              action: See why their pods or processes do not run.
+  - name: RoshiReplicationGone, where a pod that was replaced is no alert, and staging hides nothing
+    interval: 1m
+    input_series:
+      - series: roshireplicator_lag_seconds{job="production/roshi", instance="old"}
+        values: 1+0x5 stale
+      - series: roshireplicator_lag_seconds{job="production/roshi", instance="new"}
+        values: _x6 1+0x15 stale
+      - series: roshireplicator_lag_seconds{job="staging/roshi", instance="other"}
+        values: 1+0x41
+    alert_rule_test:
+      - {alertname: RoshiReplicationGone, eval_time: 20m}
+      - alertname: RoshiReplicationGone
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: production/roshi, severity: warning}
+            exp_annotations:
+              summary: The replication of production/roshi does not report to Prometheus.
+              action: See why its pod or process does not run.
+  - name: RoshiBackupGone, where a pod that was replaced is no alert, and staging hides nothing
+    interval: 1m
+    input_series:
+      - series: roshibackup_lag_seconds{job="production/roshi", instance="old"}
+        values: 1+0x5 stale
+      - series: roshibackup_lag_seconds{job="production/roshi", instance="new"}
+        values: _x6 1+0x15 stale
+      - series: roshibackup_lag_seconds{job="staging/roshi", instance="other"}
+        values: 1+0x41
+    alert_rule_test:
+      - {alertname: RoshiBackupGone, eval_time: 20m}
+      - alertname: RoshiBackupGone
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: production/roshi, severity: warning}
+            exp_annotations:
+              summary: The backup of production/roshi does not report to Prometheus.
+              action: See why its pod or process does not run.

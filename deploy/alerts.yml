@@ -132,6 +132,13 @@ groups:
         annotations:
           summary: The server {{ $labels.instance }} has not found its farm.
           action: Its log says what it waits for. A new farm needs `roshi init`.
+      - alert: RoshiAccessFileBroken
+        expr: roshiserver_access_problems > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The server {{ $labels.instance }} has a broken file of tokens or secrets, or a broken certificate.
+          action: Mend the line that `roshi status --url` names, before the server restarts.
       - alert: RoshiServerBehind
         expr: >-
           (roshiserver_topology_epoch < on (job) group_left max by (job) (roshiserver_topology_epoch))
@@ -195,3 +202,34 @@ groups:
         annotations:
           summary: The backup {{ $labels.instance }} has no checkpoint from the last minute, or does not answer.
           action: Check its disk. Its log says what it waits for.
+
+  # A pod that is gone leaves no `up` series. The chart adds rules of these names that never time out.
+  - name: roshi-gone
+    rules:
+      - alert: RoshiServersGone
+        expr: >-
+          count by (job) (last_over_time(roshiserver_topology_known[1d]))
+          unless count by (job) (roshiserver_topology_known)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No server of {{ $labels.job }} reports to Prometheus.
+          action: See why their pods or processes do not run.
+      - alert: RoshiReplicationGone
+        expr: >-
+          count by (job) (last_over_time(roshireplicator_lag_seconds[1d]))
+          unless count by (job) (roshireplicator_lag_seconds)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The replication of {{ $labels.job }} does not report to Prometheus.
+          action: See why its pod or process does not run.
+      - alert: RoshiBackupGone
+        expr: >-
+          count by (job) (last_over_time(roshibackup_lag_seconds[1d]))
+          unless count by (job) (roshibackup_lag_seconds)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The backup of {{ $labels.job }} does not report to Prometheus.
+          action: See why its pod or process does not run.

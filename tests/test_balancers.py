@@ -1,9 +1,13 @@
 """A rolling restart behind the two balancers, configured as the manual shows."""
 
+import contextlib
 import re
 import shutil
 import threading
+import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -32,6 +36,36 @@ def balancer(lab, name, ports):
         arguments = ("-p", lab.folder, "-e", "stderr", "-c", file)
     file.write_text(text)
     return lab.http_program(*arguments, port=port, program=program).wait_until_serving()
+
+
+@pytest.mark.parametrize("name", ["nginx", "haproxy"])
+def test_a_small_post_is_sent_again_if_its_server_dies_before_it_answers(lab, name):
+    seen = Counter()
+
+    class DiesOnce(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["content-length"]))
+            seen[body] += 1
+            if seen[body] > 1:
+                self.do_GET()
+
+    def late(body):
+        """As clients do that send the headers and the body in two packets."""
+        time.sleep(0.05)
+        yield body
+
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), DiesOnce)) for _ in range(3)]
+        for server in servers:
+            threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+            stack.callback(server.shutdown)
+        front = balancer(lab, name, [server.server_port for server in servers])
+        answer = front.http.post("/v1/insert", content=late(b"[]"), headers={"content-length": "2"})
+    assert (answer.status_code, seen[b"[]"]) == (200, 2)
 
 
 def follow(url, ready, **watched):

@@ -1,6 +1,7 @@
 """The Helm chart, as far as it can be tested without a container engine."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -17,13 +18,15 @@ from tests.harness.ports import free_port
 from tests.harness.programs import run
 from tests.harness.traffic import fetch, send
 from tests.harness.waiting import until
+from tests.test_deploy import promtool
 
 ROOT = Path(__file__).parents[1]
 CHART = ROOT / "deploy/chart"
 (OWN_REDIS,) = map(
     yaml.safe_load, re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)
 )
-FROM_SECRET = {"image": "roshi", "farm": {"secret": "source"}}
+FROM_SECRET = {"image": "roshi", "farm": {"secret": "source"}, "auth": {"none": True}}
+SECRETS = {"roshi-tokens": {"tokens": "write t0ken"}, "roshi-redis": {"password": "pass/word@1"}}
 OPTIONS = {
     "backup": {"enabled": True, "storageClass": "slow"},
     "replicate": {"enabled": True, "secret": "target"},
@@ -52,32 +55,43 @@ class Node:
     """Does a kubelet's work with local processes. Ports are on loopback, and volumes are folders."""
 
     def __init__(self, lab, objects, **secrets):
-        self._lab, self._objects, self._secrets, self.instances = lab, objects, secrets, {}
+        self._lab, self._objects, self.instances = lab, objects, {}
+        self._secrets = SECRETS | {name: {"farm": str(farm)} for name, farm in secrets.items()}
         for cluster in of_kind(objects, "StatefulSet"):
             name, spec = cluster["metadata"]["name"], cluster["spec"]
             assert spec["serviceName"] in [
                 service["metadata"]["name"] for service in of_kind(objects, "Service")
             ]
             (container,) = spec["template"]["spec"]["containers"]
+            env = {variable["name"]: self._value(variable) for variable in container["env"]}
             for number in range(spec["replicas"]):
-                instance = lab.instance(*self._arguments(container, f"{name}-{number}")[1:])
+                arguments = self._mounted(container["args"], container, f"{name}-{number}")
+                arguments = [
+                    re.sub(r"\$\((\w+)\)", lambda found, env=env: env[found[1]], a) for a in arguments
+                ]
+                instance = lab.instance(*arguments[1:], password=env["REDISCLI_AUTH"])
+                assert env["REDISCLI_AUTH"] == arguments[arguments.index("--requirepass") + 1]
                 self.instances[f"{name}-{number}.{spec['serviceName']}.feeds.svc:6379"] = instance
                 probe = container["readinessProbe"]["exec"]["command"]
                 if shutil.which("redis-cli"):
-                    subprocess.run([part.replace("6379", str(instance.port)) for part in probe], check=True)
+                    probe = [part.replace("6379", str(instance.port)) for part in probe]
+                    subprocess.run(probe, check=True, env=os.environ | env)
 
-    def _arguments(self, container, pod):
-        arguments = container["args"]
+    def _mounted(self, arguments, container, pod, volumes=()):
+        """The arguments, with the paths of mounts changed to folders, which hold the files of Secrets."""
+        secrets = {each["name"]: each["secret"]["secretName"] for each in volumes if "secret" in each}
         for mount in container["volumeMounts"]:
             (folder := self._lab.folder / pod / mount["name"]).mkdir(parents=True, exist_ok=True)
+            for key, text in self._secrets.get(secrets.get(mount["name"]), {}).items():
+                (folder / key).write_text(text)
             if mount["name"] != "tmp":
                 arguments = [re.sub(f"^{mount['mountPath']}", str(folder), each) for each in arguments]
         return arguments
 
     def _value(self, variable):
         match variable:
-            case {"valueFrom": {"secretKeyRef": {"name": name, "key": "farm"}}}:
-                return str(self._secrets[name])
+            case {"valueFrom": {"secretKeyRef": {"name": name, "key": key}}}:
+                return self._secrets[name][key]
             case {"valueFrom": {"fieldRef": {"fieldPath": path}}}:
                 return {f"metadata.labels['{ZONE}']": "east-2" if self.instances else ""}[path]
         return re.sub(r"[\w.-]+:6379", lambda found: self.instances[found[0]].address, variable["value"])
@@ -88,7 +102,8 @@ class Node:
         ((pod, container),) = ((p, c) for p in pods for c in p["containers"] if c["name"] == component)
         env = {"ROSHI_PORT": "tcp://10.0.0.1:6302"} if pod.get("enableServiceLinks", True) else {}
         env |= {variable["name"]: self._value(variable) for variable in container["env"]}
-        arguments = self._arguments(container, component)
+        env = dict(zip(env, self._mounted(env.values(), container, component, pod["volumes"]), strict=True))
+        arguments = self._mounted(container["args"], container, component, pod["volumes"])
         if "ports" not in container:
             return run(*arguments, env=env).stdout
         (inside,), port = container["ports"], free_port()
@@ -108,7 +123,10 @@ def test_it_passes_helms_lint(values):
 
 
 def with_clusters(*clusters):
-    return {"image": "roshi", "redis": {"clusters": [{"instances": 1} | cluster for cluster in clusters]}}
+    return OWN_REDIS | {
+        "auth": {"none": True},
+        "redis": {"clusters": [{"instances": 1} | c for c in clusters]},
+    }
 
 
 @pytest.mark.parametrize(
@@ -117,6 +135,10 @@ def with_clusters(*clusters):
         ({}, "set image"),
         ({"image": "roshi"}, "either farm.secret or redis.clusters"),
         (FROM_SECRET | OWN_REDIS, "either farm.secret or redis.clusters"),
+        (FROM_SECRET | {"auth": {}}, "or auth.none=true"),
+        (FROM_SECRET | {"auth": {"none": True, "secret": "s"}}, "only one of"),
+        (OWN_REDIS | {"monitoring": {"serviceMonitor": True}}, "set monitoring.token"),
+        (OWN_REDIS | {"redis": {"clusters": OWN_REDIS["redis"]["clusters"]}}, "set redis.password.secret"),
         (FROM_SECRET | {"replicate": {"enabled": True}}, "set replicate.secret"),
         (with_clusters({"name": "a", "zone": "z"}, {"name": "b", "zone": "z"}), "b needs a name and a zone"),
         (with_clusters({"name": "a", "instances": 0}), "1 or more instances"),
@@ -158,7 +180,49 @@ def test_its_objects_refer_to_each_other():
     ]
     assert zones == ["east-1", "east-2", "east-3"]
     (rules,) = of_kind(objects, "PrometheusRule")
-    assert rules["spec"] == yaml.safe_load((ROOT / "deploy/alerts.yml").read_text())
+    assert rules["spec"]["groups"][:-1] == yaml.safe_load((ROOT / "deploy/alerts.yml").read_text())["groups"]
+
+
+def test_only_auth_none_opens_the_servers():
+    given = {"auth": {}, "env": [{"name": "ROSHI_WRITE_TOKENS", "value": "t"}]}
+    assert "--no-auth" not in str(render(FROM_SECRET | given) + render(OWN_REDIS))
+    assert "--no-auth" in str(render(FROM_SECRET))
+
+
+def test_an_upgrade_founds_no_farm_unasked():
+    assert "kind: Job" not in helm(FROM_SECRET, "template", "roshi", "--is-upgrade").stdout
+    asked = FROM_SECRET | {"init": {"onUpgrade": True}}
+    assert "kind: Job" in helm(asked, "template", "roshi", "--is-upgrade").stdout
+
+
+def test_a_redis_pod_is_not_ready_while_dns_may_have_its_old_address():
+    pods = [cluster["spec"]["template"]["spec"] for cluster in of_kind(render(OWN_REDIS), "StatefulSet")]
+    assert min(pod["containers"][0]["readinessProbe"]["initialDelaySeconds"] for pod in pods) > 30
+
+
+def test_an_alert_fires_for_each_pod_that_never_ran_whatever_another_namespace_has(tmp_path):
+    objects = render(OWN_REDIS | OPTIONS)
+    (monitor,), (rules,) = of_kind(objects, "ServiceMonitor"), of_kind(objects, "PrometheusRule")
+    sources = ["__meta_kubernetes_namespace", "__meta_kubernetes_service_name"]
+    for endpoint in monitor["spec"]["endpoints"]:
+        assert endpoint["relabelings"] == [{"sourceLabels": sources, "separator": "/", "targetLabel": "job"}]
+    services = {"Servers": "roshi", "Backup": "roshi-backup", "Replication": "roshi-replicate"}
+    assert {*services.values()} < {service["metadata"]["name"] for service in of_kind(objects, "Service")}
+    series, checks = [], []
+    for rule in rules["spec"]["groups"][-1]["rules"]:
+        name = services.pop(rule["alert"].removeprefix("Roshi").removesuffix("Gone"))
+        job = f"feeds/{name}"
+        series.append({"series": f'up{{job="staging/{name}"}}', "values": "1+0x30"})
+        series.append({"series": f'up{{job="{job}"}}', "values": "_x10 0+0x9 1+0x10"})
+        notes = {key: text.replace("{{ $labels.job }}", job) for key, text in rule["annotations"].items()}
+        firing = [{"exp_labels": {"job": job} | rule["labels"], "exp_annotations": notes}]
+        for at, alerts in (("9m", firing), ("19m", firing), ("25m", [])):
+            checks.append({"alertname": rule["alert"], "eval_time": at, "exp_alerts": alerts})
+    assert not services
+    test = {"interval": "1m", "input_series": series, "alert_rule_test": checks}
+    (tmp_path / "rules.yml").write_text(json.dumps(rules["spec"]))
+    (tmp_path / "test.yml").write_text(json.dumps({"rule_files": ["rules.yml"], "tests": [test]}))
+    promtool("test", "rules", tmp_path / "test.yml")
 
 
 def test_an_api_server_takes_it_under_the_restricted_standard(lab):
@@ -197,6 +261,8 @@ def test_its_commands_run_a_farm_of_its_own_that_heals(lab):
     node = Node(lab, render(OWN_REDIS | settings))
     assert node.start("init").startswith("founded a farm: 3 clusters, 6 instances")
     server, _ = node.start("server"), node.start("walker")
+    assert server.http.get("/v1/status").status_code == 401
+    server.http.headers["authorization"] = "Bearer t0ken"
     send(server.http, [(b"key%d" % n, 1, b"m") for n in range(20)])
     found = server.http.get("/v1/status").json()["clusters"]
     assert [(i["name"], i["zone"]) for i in found[1]["instances"]] == [("b-0", "east-2"), ("b-1", "east-2")]

@@ -67,6 +67,8 @@ def test_its_commands_run_a_farm_that_heals_and_takes_the_spare(lab):
     assert "--init" not in SERVICES["server"]["command"]
     start("walker", "6060")
     server, env = start("server", "6302")
+    for host, status in (("server:6302", 200), ("other.example:6302", 403)):
+        assert server.http.get("/metrics", headers={"host": host}).status_code == status
     run(*map(local, SERVICES["server"]["healthcheck"]["test"][2:]), program="python")
     (command,) = re.findall(
         r"docker compose exec server roshi (.*)", (ROOT / "docs/resharding.md").read_text()

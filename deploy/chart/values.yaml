@@ -2,6 +2,14 @@
 image: ""
 imagePullSecrets: []
 
+# Give the servers tokens, here or through `env`, `envFrom` or `server.args`, or else set `none`.
+auth:
+  # A Secret that holds a token file, and its key there.
+  secret: ""
+  key: tokens
+  # Lets everyone who reaches the servers read and write.
+  none: false
+
 # Give either farm.secret or redis.clusters.
 farm:
   # A Secret that holds the farm string, and its key there.
@@ -11,6 +19,14 @@ farm:
 redis:
   # A StatefulSet each, as in {name: a, zone: east-1, instances: 2}. Without a zone, it runs anywhere.
   clusters: []
+  password:
+    # A Secret that holds the instances' password, with no line break, and its key there.
+    secret: ""
+    key: password
+    # Leaves only the NetworkPolicy to guard them, which not every network enforces. `auth.none` does so too.
+    none: false
+  # How long a new pod counts as not ready. Keep it above the time for which DNS caches an address, often 30 s.
+  readyDelaySeconds: 45
   image: redis:7.4-alpine
   # The user and group of that image.
   user: 999
@@ -36,9 +52,11 @@ server:
   args: []
   resources: {}
 
-# Founds the farm, and changes nothing where there is one. Turn it off for a modulo farm.
+# Founds the farm at `helm install`, and changes nothing where there is one. Turn it off for a modulo farm.
 init:
   enabled: true
+  # Also at `helm upgrade`, as after an install that failed.
+  onUpgrade: false
   args: []
   resources: {}
 

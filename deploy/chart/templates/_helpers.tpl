@@ -22,6 +22,9 @@ app.kubernetes.io/component: {{ last . }}
   {{- $instances := list }}
   {{- range until (int $cluster.instances) }}
     {{- $url := printf "%s-redis-%s-%d.%s-redis.%s.svc:6379?name=%s-%d" $name $cluster.name . $name $.Release.Namespace $cluster.name . }}
+    {{- if $.Values.redis.password.secret }}
+      {{- $url = printf "redis://default:@%s" $url }}
+    {{- end }}
     {{- $instances = append $instances (empty $cluster.zone | ternary $url (printf "%s&zone=%s" $url $cluster.zone)) }}
   {{- end }}
   {{- $clusters = append $clusters (join "," $instances) }}
@@ -60,17 +63,27 @@ The spec of a pod that runs one of roshi's commands. Takes `root`, `component` a
 {{- if $values.farm.secret }}
   {{- $farm = include "roshi.secretVariable" (list "ROSHI_REDIS" $values.farm) | fromYaml }}
 {{- end }}
-{{- $args := concat .args $own.args | toStrings -}}
+{{- $args := concat .args $own.args | toStrings }}
+{{- $volumes := list (dict "name" "tmp" "emptyDir" dict) }}
+{{- $mounts := list (dict "name" "tmp" "mountPath" "/tmp") }}
+{{- $env := list $farm }}
+{{- with $values.redis.password }}
+  {{- if .secret }}
+    {{- $volumes = append $volumes (dict "name" "redis-password" "secret" (dict "secretName" .secret)) }}
+    {{- $mounts = append $mounts (dict "name" "redis-password" "mountPath" "/etc/roshi/redis" "readOnly" true) }}
+    {{- $env = append $env (dict "name" "ROSHI_REDIS_PASSWORD_FILE" "value" (printf "/etc/roshi/redis/%s" .key)) }}
+  {{- end }}
+{{- end -}}
 {{ include "roshi.podSafety" 10001 }}
 imagePullSecrets: {{ toJson $values.imagePullSecrets }}
-volumes: {{ concat (list (dict "name" "tmp" "emptyDir" dict)) (.volumes | default list) $values.volumes | toJson }}
+volumes: {{ concat $volumes (.volumes | default list) $values.volumes | toJson }}
 containers:
   - name: {{ .component }}
     image: {{ $values.image | quote }}
     args: {{ toJson $args }}
-    env: {{- concat (list $farm) (.env | default list) $values.env | toYaml | nindent 6 }}
+    env: {{- concat $env (.env | default list) $values.env | toYaml | nindent 6 }}
     envFrom: {{ toJson $values.envFrom }}
-    volumeMounts: {{ concat (list (dict "name" "tmp" "mountPath" "/tmp")) (.mounts | default list) $values.volumeMounts | toJson }}
+    volumeMounts: {{ concat $mounts (.mounts | default list) $values.volumeMounts | toJson }}
     resources: {{ toJson $own.resources }}
     {{- include "roshi.containerSafety" . | nindent 4 }}
     {{- with .container }}{{ . | nindent 4 }}{{ end }}

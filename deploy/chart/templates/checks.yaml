@@ -7,6 +7,21 @@
 {{- if and .Values.replicate.enabled (not .Values.replicate.secret) }}
   {{- fail "set replicate.secret to a Secret with the target's farm string" }}
 {{- end }}
+{{- $auth := .Values.auth }}
+{{- /* What envFrom holds cannot be seen here. A server that finds no token in it does not start. */}}
+{{- $elsewhere := or .Values.envFrom (regexMatch "(?i)(read|write).tokens|token.file|jwt.secret.file" (toJson (list .Values.env .Values.server.args))) }}
+{{- if not (or $auth.secret $auth.none $elsewhere) }}
+  {{- fail "set auth.secret to a Secret with a token file, or auth.none=true to let everyone who reaches the servers read and write" }}
+{{- end }}
+{{- if and $auth.secret $auth.none }}
+  {{- fail "set only one of auth.secret and auth.none" }}
+{{- end }}
+{{- if and .Values.monitoring.serviceMonitor (not $auth.none) (not .Values.monitoring.token) }}
+  {{- fail "set monitoring.token, or Prometheus cannot read the servers' metrics" }}
+{{- end }}
+{{- if and .Values.redis.clusters (not (or .Values.redis.password.secret .Values.redis.password.none $auth.none)) }}
+  {{- fail "set redis.password.secret to a Secret with the instances' password, or redis.password.none=true if your network enforces NetworkPolicies" }}
+{{- end }}
 {{- $names := list }}
 {{- $zones := list }}
 {{- range .Values.redis.clusters }}

@@ -65,11 +65,18 @@ spec:
       containers:
         - name: redis
           image: {{ $redis.image | quote }}
-          args: {{ concat (list "redis-server" "--dir" "/data" "--appendonly" "yes" "--maxmemory-policy" "noeviction" "--protected-mode" "no") $redis.args | toStrings | toJson }}
+          {{- $args := list "redis-server" "--dir" "/data" "--appendonly" "yes" "--maxmemory-policy" "noeviction" "--protected-mode" "no" }}
+          {{- if $redis.password.secret }}
+          {{- $args = concat $args (list "--requirepass" "$(REDISCLI_AUTH)") }}
+          env: [{{ include "roshi.secretVariable" (list "REDISCLI_AUTH" $redis.password) | fromYaml | toJson }}]
+          {{- end }}
+          args: {{ concat $args $redis.args | toStrings | toJson }}
           ports: [{name: redis, containerPort: 6379}]
           readinessProbe:
             exec:
               command: [sh, -c, "redis-cli -p 6379 ping | grep -q PONG"]
+            # The budget lets the next pod go once this one is ready, and servers must resolve it by then.
+            initialDelaySeconds: {{ int $redis.readyDelaySeconds }}
             periodSeconds: 2
             timeoutSeconds: 2
           volumeMounts: [{name: data, mountPath: /data}]

@@ -15,6 +15,16 @@ livenessProbe:
 {{- $labels := include "roshi.labels" (list . "server") | fromYaml | toJson }}
 {{- $server := .Values.server }}
 {{- $args := list "serve" "--host" "" "--port" 6302 "--workers" $server.workers "--shutdown-delay" $server.shutdownDelaySeconds "--shutdown-timeout" $server.shutdownTimeoutSeconds }}
+{{- $volumes := list }}
+{{- $mounts := list }}
+{{- if .Values.auth.none }}
+  {{- $args = append $args "--no-auth" }}
+{{- else if .Values.auth.secret }}
+  {{- /* A mounted Secret is kept up to date, so a token is revoked with no restart. */}}
+  {{- $args = concat $args (list "--token-file" (printf "/etc/roshi/auth/%s" .Values.auth.key)) }}
+  {{- $volumes = list (dict "name" "auth" "secret" (dict "secretName" .Values.auth.secret)) }}
+  {{- $mounts = list (dict "name" "auth" "mountPath" "/etc/roshi/auth" "readOnly" true) }}
+{{- end }}
 {{- $zone := dict "name" "ROSHI_ZONE" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.labels['topology.kubernetes.io/zone']")) }}
 apiVersion: apps/v1
 kind: Deployment
@@ -42,7 +52,7 @@ spec:
             matchLabels: {{ $labels }}
           matchLabelKeys: [pod-template-hash]
         {{- end }}
-      {{- include "roshi.pod" (dict "root" . "component" "server" "args" $args "env" (list $zone) "container" (include "roshi.serverContainer" $server)) | nindent 6 }}
+      {{- include "roshi.pod" (dict "root" . "component" "server" "args" $args "env" (list $zone) "volumes" $volumes "mounts" $mounts "container" (include "roshi.serverContainer" $server)) | nindent 6 }}
 ---
 apiVersion: v1
 kind: Service

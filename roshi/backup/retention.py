@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import msgspec
 
-from roshi.errors import InputError
+from roshi.errors import ConfigError, InputError
 from roshi.events import UNITS_PER_SECOND
 from roshi.pool.placement.layout import NO_MAX_SIZE, max_size_or_none
 from roshi.pool.pool import Pool
@@ -36,7 +36,7 @@ class Retention(NamedTuple):
 
     @classmethod
     def decode(cls, header: Mapping[str, object] | None) -> Self | None:
-        """None if there is no header, or an earlier release wrote it."""
+        """Read the limits in a header. The first version of the export has none."""
         if header is None or "max_size" not in header:
             return None
         try:
@@ -56,10 +56,17 @@ class Retention(NamedTuple):
             topology, layout=replace(topology.layout, max_size=self.max_size), policies=self.policies
         )
 
+    def require_kept_in(
+        self, pool: Pool, origin: str, prefix: bytes = b"", keys: Collection[bytes] = (), added: bytes = b""
+    ) -> None:
+        """Raise if that farm's limits would take events from a copy of the `origin`, which had these."""
+        if losses := self.losses_in(pool, prefix, keys, added):
+            raise ConfigError(tighter_limits(origin, losses))
+
     def losses_in(
         self, pool: Pool, prefix: bytes = b"", keys: Collection[bytes] = (), added: bytes = b""
     ) -> str:
-        """What that farm's limits would take from a copy of data that had these. Empty if nothing.
+        """Say what that farm's limits would take from a copy of data that had these, if anything.
 
         The copy has the `keys`, or else all under the `prefix`, and `added` goes before their names.
         """
@@ -67,13 +74,14 @@ class Retention(NamedTuple):
         governed = [policy.prefix for policy in self.policies]
         governed += [p.prefix.removeprefix(added) for p in other.policies if p.prefix.startswith(added)]
         parts = keys or [prefix, *(part for part in governed if part.startswith(prefix))]
-        losses = [
-            f"keys{f' under {quoted(added + part)}' if added + part else ''} would lose {' and '.join(lost)}"
-            for part in sorted(set(parts))
-            if (lost := self.losses(other, part, now_s, added))
-        ]
-        more = f"; and so on for {len(losses) - MAX_LOSSES_SHOWN} more" * (len(losses) > MAX_LOSSES_SHOWN)
-        return "; ".join(losses[:MAX_LOSSES_SHOWN]) + more
+        losses = []
+        for part in sorted(set(parts)):
+            if lost := self.losses(other, part, now_s, added):
+                which = f"keys under {quoted(added + part)}" if added + part else "keys"
+                losses.append(f"{which} would lose {' and '.join(lost)}")
+        if len(losses) > MAX_LOSSES_SHOWN:
+            losses[MAX_LOSSES_SHOWN:] = [f"and so on for {len(losses) - MAX_LOSSES_SHOWN} more"]
+        return "; ".join(losses)
 
     def losses(self, other: "Retention", prefix: bytes, now_s: float, added: bytes = b"") -> list[str]:
         """What the keys under a prefix's policy would lose, if they went from these limits to the other."""
@@ -84,6 +92,14 @@ class Retention(NamedTuple):
         if before.keeps_older_than(after, now_s):
             losses.append(f"all events older than {duration(after.max_age_s or 0)}")
         return losses
+
+
+def tighter_limits(origin: str, losses: str) -> str:
+    """Say why a copy is refused, and what to do."""
+    return (
+        f"the farm to write to has tighter limits than {origin}: {losses}. Raise them with "
+        "`roshi policy set` or `roshi reshard --max-size`, or give --accept-loss"
+    )
 
 
 def _is_valid(policy: Policy) -> bool:

@@ -21,13 +21,20 @@ async def opened_or_founded(
     retention: Retention | None,
     origin: str,
     option: str = "--redis",
+    *,
+    accept_loss: bool = False,
 ) -> AsyncIterator[Coordinator]:
-    """A farm that it founds gets the `retention` of the `origin`, which --max-size outranks.
+    """Open a farm. One that it founds gets the `retention` of the `origin`, which --max-size outranks.
 
     `option` is the one that named its instances.
     """
     farm = Coordinator(pool, settings)
     if retention:
+        if pool.max_size and pool.max_size < retention.max_size and not accept_loss:
+            raise ConfigError(
+                f"--max-size {pool.max_size} is tighter than the max size of {origin}, which is "
+                f"{spell_max_size(retention.max_size)}: leave it out, or give --accept-loss"
+            )
         retention = retention._replace(max_size=pool.max_size or retention.max_size)
         farm.pool.found_with(retention.applied_to)
     async with farm:

@@ -55,7 +55,9 @@ class Lease:
     async def _call(self, address: str, ttl_s: float) -> tuple[str | None, int]:
         """Who else holds the lease, and for how many more milliseconds."""
         link, token = self._pool.link(address), self._holder + address
-        holder, left_ms = await link.evaluate(_LEASE, [self._key], token, int(ttl_s * 1000))
+        holder, left_ms = await link.evaluate(
+            _LEASE, [self._key], token, int(ttl_s * 1000), int(TTL_S * 1000)
+        )
         # A call that is repeated after a lost reply finds its own token.
         return None if holder in (None, token.encode()) else printable(holder), left_ms
 
@@ -68,7 +70,7 @@ class Lease:
                 return
             if holder.startswith(self._holder):
                 raise ConfigError(f"{holder.removeprefix(self._holder)} and {address} are the same Redis")
-            if left_ms > before_ms or not 0 <= left_ms <= TTL_S * 1000:
+            if left_ms > before_ms or left_ms < 0:
                 raise BusyError(f"another {self._purpose} is under way: {holder.partition('|')[0]}")
             before_ms = left_ms
             await asyncio.sleep(_WATCH_INTERVAL_S)

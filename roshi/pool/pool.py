@@ -3,23 +3,23 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Awaitable, Callable, Iterable
 
 from msgspec import json
 
 from roshi.errors import ConfigError, InstanceError, RoshiError, UnavailableError
+from roshi.pool.clock import Moment
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.settings import PoolSettings
 from roshi.pool.topology import probes, store
 from roshi.pool.topology.discovery import Discovery, UnusedFarmError
-from roshi.pool.topology.members import Members, Moment
+from roshi.pool.topology.members import Members
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.survey import Survey
 from roshi.pool.topology.trust import Stored
-from roshi.support.tasks import Tasks
+from roshi.support.tasks import Tasks, together
 
 log = logging.getLogger("roshi.topology")
 
@@ -42,7 +42,6 @@ class Pool(Members):
         self._discovery = Discovery(self, Topology.first(settings.layout()), bootstrap=bootstrap)
         self._survey = Survey(self, self._tasks)
         self.passwords = self.dialer.passwords
-        self.read_clock = self._survey.read_clock
         self._wanted = asyncio.Event()
         self._next_survey: asyncio.Event | None = None
 
@@ -66,13 +65,17 @@ class Pool(Members):
             address: reach for address, reach in self._survey.journal_reach_s.items() if address in members
         }
 
+    @property
+    def clock_offset_s(self) -> float | None:
+        return self.clock.skew_s
+
     def now_s(self) -> float:
-        """The time by which events expire: the earlier of ours and the instances', as one may be wrong."""
-        return time.time() + min(self.clock_offset_s or 0, 0)
+        """Return the farm's time, by which events expire. No step of one clock moves it."""
+        return self.clock.now_s()
 
     def latest_now_s(self) -> float:
-        """The time by which a score is too far ahead: the later of the two."""
-        return time.time() + max(self.clock_offset_s or 0, 0)
+        """Return the time by which a score is too far ahead."""
+        return self.clock.latest_now_s()
 
     def losses(self, addresses: Iterable[str]) -> dict[str, bytes]:
         """The loss of each of these instances that has lost state."""
@@ -147,9 +150,11 @@ class Pool(Members):
 
     async def note_walk(self) -> None:
         """Tell the instances that answer that a complete walk has just ended."""
-        notes = (store.note_walk(self.node(address).bulk) for address in self.topology.instances)
+        self.walked_at = self.now_s()
+        notes = (
+            store.note_walk(self.node(address).bulk, self.walked_at) for address in self.topology.instances
+        )
         await asyncio.gather(*notes, return_exceptions=True)
-        self.walked_at = time.time()
 
     async def _watch(self) -> None:
         logged = ""
@@ -183,9 +188,27 @@ class Pool(Members):
             if not self.nodes[address].queued:
                 await self.nodes.pop(address).close()
 
+    async def _read_clocks(self, topology: Topology) -> None:
+        """Ask the members that discovery has met for their time, so that no request goes by ours alone."""
+        addresses = [
+            address
+            for address, stored in self._discovery.found.items()
+            if stored.topology and stored.topology.farm == topology.farm
+        ]
+        times_s = {}
+
+        async def read(address: str) -> None:
+            with contextlib.suppress(InstanceError):
+                times_s[address] = await probes.clock_s(self.link(address))
+
+        await together(map(read, addresses))
+        if times_s:
+            self.clock.hear(times_s)
+
     async def _discover(self) -> None:
         started = Moment()
         found = await self._discovery.run(self._check_clusters)
+        await self._read_clocks(found)
         self.adopt(found)
         self.sure_at = started
         for address, records in self._discovery.found.items():  # a survey would not wait for a slow instance

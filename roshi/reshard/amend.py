@@ -1,10 +1,9 @@
 """Changes of the topology that move no data, and so take one epoch: policies and the journal."""
 
-import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
-from roshi.errors import BusyError, ConfigError, InstanceError, UnavailableError
+from roshi.errors import BusyError, ConfigError, UnavailableError
 from roshi.events import Window
 from roshi.farm.admission import likely_unit
 from roshi.farm.coordinator import Coordinator
@@ -63,9 +62,6 @@ class Effect(NamedTuple):
 async def estimate(farm: Coordinator, prefix: bytes, policies: Policies) -> Effect:
     """Samples the keys under a prefix whose policy would change. It changes nothing."""
     pool, topology = farm.pool, farm.pool.topology
-    for address in topology.instances:
-        with contextlib.suppress(InstanceError):
-            await pool.read_clock(pool.node(address))
     now_s, keys = pool.now_s(), await _sample(farm, prefix, policies)
     before = await _count(farm, keys, Window())
     removed, units = 0, []

@@ -26,8 +26,6 @@ log = logging.getLogger("roshi")
 REST_S = 1.0
 #: A pass that found what the one before found is logged no more often than this.
 QUIET_LOG_INTERVAL_S = 300.0
-#: A walker whose clock is further than this from the instances' expires nothing.
-MAX_CLOCK_OFFSET_S = 60.0
 
 
 async def walk(
@@ -52,7 +50,7 @@ async def walk(
     losses = pool.losses(topology.instances)
 
     async def check(keys: list[bytes]) -> None:
-        outcome = await synchronise(farm.routes, keys, Mode.COMPARE if dry_run else _mode(pool, summary))
+        outcome = await synchronise(farm.routes, keys, _mode(pool, dry_run))
         summary.add(len(keys), outcome)
         farm.metrics.cells[names.WALK_KEYS] += len(keys)
         if not dry_run:
@@ -78,16 +76,11 @@ async def walk(
     return summary
 
 
-def _mode(pool: Pool, summary: Summary) -> Mode:
-    if not any(policy.max_age_s for policy in pool.topology.policies):
-        return Mode.TRIM
-    offset_s = pool.clock_offset_s
-    if offset_s is not None and abs(offset_s) <= MAX_CLOCK_OFFSET_S:
-        return Mode.EXPIRE
-    if not summary.warnings:
-        gap = "could not be compared with" if offset_s is None else f"is {abs(offset_s):,.0f} s from"
-        summary.warnings.append(f"nothing was expired, because this machine's clock {gap} the instances'")
-    return Mode.TRIM
+def _mode(pool: Pool, dry_run: bool) -> Mode:
+    if dry_run:
+        return Mode.COMPARE
+    # Our own clock alone must not cost an event.
+    return Mode.TRIM if pool.clock.skew_s is None else Mode.EXPIRE
 
 
 async def _conclude(

@@ -13,7 +13,6 @@ from roshi.farm.settings import FarmSettings
 from roshi.metrics import TOMBSTONES_DROPPED
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.settings import PoolSettings
-from roshi.pool.topology import probes
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.reshard import amend
 from roshi.scanning.pace import Pace
@@ -119,22 +118,6 @@ async def test_an_expired_tombstone_waits_for_a_replica_that_is_away(farm, clust
     clusters.instances[0].kill()
     await walk(farm, Pace(), Progress())
     assert clusters.instances[1].sets() == {b"k-": {b"m1": 1}}
-
-
-@pytest.mark.parametrize("offset_s", [-3_600, 3_600])
-async def test_a_walker_with_a_wrong_clock_expires_nothing(farm, clusters, monkeypatch, offset_s):
-    async def clock_s(link):
-        return time.time() + offset_s
-
-    await write(farm, b"k", [1])
-    await set_policies(farm, Policy(b"k", max_age_s=60))
-    with monkeypatch.context() as patch:
-        patch.setattr(probes, "clock_s", clock_s)
-        summary = await walk(farm, Pace(), Progress())
-    assert "clock is 3,600 s from the instances'" in summary.warnings[0]
-    assert clusters.contents() == [{b"k+": {b"m1": 1}}] * 3
-    assert (await walk(farm, Pace(), Progress())).removed == 3
-    assert clusters.contents() == [{}] * 3
 
 
 async def test_an_export_needs_a_read_quorum_and_no_more(farm, clusters):

@@ -121,7 +121,7 @@ async def test_an_expired_erasure_is_copied_and_the_policy_is_lifted(
 
     rig.c1.fill()
     if copy == "refill":
-        monkeypatch.setattr("roshi.walker.walk.MAX_CLOCK_OFFSET_S", -1)  # so that it expires nothing
+        monkeypatch.setattr("roshi.walker.walk._mode", lambda *_: Mode.TRIM)  # so that it expires nothing
         for instance in rig.a1, rig.b1:
             instance.wipe()
             await rig.walk(farm)

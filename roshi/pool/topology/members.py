@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from roshi.errors import ConfigError, InstanceError, WrongInstanceError
+from roshi.pool.clock import Clock, Moment
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
@@ -19,16 +19,6 @@ from roshi.pool.topology.trust import Evidence, Relation, Stored
 log = logging.getLogger("roshi.topology")
 
 MAX_STORE_ATTEMPTS = 8
-
-
-class Moment:
-    """A point in time. Both clocks are read, since the monotonic one stands still in a suspended machine."""
-
-    def __init__(self) -> None:
-        self._clocks = time.monotonic(), time.time()
-
-    def age_s(self) -> float:
-        return max(time.monotonic() - self._clocks[0], time.time() - self._clocks[1])
 
 
 class Members:
@@ -48,8 +38,7 @@ class Members:
         self.sure_at = Moment()
         self.walked_at = 0.0
         self.progress: dict[str, Any] | None = None
-        #: How far the instances' clocks are ahead of ours. It is measured only in a farm with policies.
-        self.clock_offset_s: float | None = None
+        self.clock = Clock()
 
     def node(self, address: str) -> Node:
         if address not in self.nodes:

@@ -89,8 +89,8 @@ async def replace(link: Link, found: Stored, topology: Topology, name: str, *, l
     return bool(held == [fields["record"], fields["name"]])
 
 
-async def note_walk(link: Link) -> None:
-    await link.evaluate(_SET, [WALKED_KEY], f"{time.time():.3f}")
+async def note_walk(link: Link, now_s: float) -> None:
+    await link.evaluate(_SET, [WALKED_KEY], f"{now_s:.3f}")
 
 
 async def note_progress(link: Link, progress: bytes) -> None:

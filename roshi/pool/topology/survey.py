@@ -6,9 +6,7 @@ state, or that our topology is out of date.
 
 import asyncio
 import contextlib
-import time
 from itertools import zip_longest
-from statistics import median
 from weakref import WeakKeyDictionary
 
 from msgspec import json
@@ -21,6 +19,7 @@ from roshi.errors import (
     RestartingError,
     WrongInstanceError,
 )
+from roshi.pool.clock import Moment
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.journal import stream
@@ -28,7 +27,7 @@ from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.journal.stream import JournalSpan
 from roshi.pool.lost_state import counters
 from roshi.pool.topology import probes, store, trust
-from roshi.pool.topology.members import Members, Moment, require_identity
+from roshi.pool.topology.members import Members, require_identity
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Relation, Stored
 from roshi.support.tasks import Tasks
@@ -43,7 +42,6 @@ class Survey:
 
     def __init__(self, members: Members, tasks: Tasks) -> None:
         self._members, self._node, self._tasks = members, members.node, tasks
-        self._clock_offsets_s: dict[str, float] = {}
         #: How far back each instance's journal reaches, as of its last answer.
         self.journal_reach_s: dict[str, float] = {}
         self._trimmed_to: dict[str, JournalLimits] = {}
@@ -170,7 +168,9 @@ class Survey:
         if not found.topology or found.topology.farm == self._topology.farm:
             self._members.walked_at = max(self._members.walked_at, found.walked_at)
             if limits := self._topology.journal:
-                self.journal_reach_s[node.address] = found.journal.reach_s(limits, time.time())
+                self.journal_reach_s[node.address] = found.journal.reach_s(
+                    limits, self._members.clock.now_s()
+                )
             if node.address == min(self._topology.instances):  # where the mover leaves it
                 self._members.progress = json.decode(found.progress or "null")
         return found
@@ -209,14 +209,15 @@ class Survey:
         peers = self._topology.peers.keeping.get(node.identity.name.decode(), ())
         await counters.check(node, self._topology.fence, peers, found.gaps, found.unconfirmed)
         await self._beat(node)
-        if topology.policies:
-            await self.read_clock(node)
+        if self._members.clock.is_due(node.address):
+            self._members.clock.hear({node.address: await probes.clock_s(node.requests)})
         if topology.journal:
             await self._trim_journal(node, topology.journal, found.journal)
 
     async def _trim_journal(self, node: Node, limits: JournalLimits, span: JournalSpan) -> None:
         """Our clock only says when to look: the instance's own decides what is too old."""
-        if span.needs_trim(limits, time.time()) or self._trimmed_to.get(node.address, limits) != limits:
+        now_s = self._members.clock.now_s()
+        if span.needs_trim(limits, now_s) or self._trimmed_to.get(node.address, limits) != limits:
             await stream.trim(node.requests, limits, await probes.clock_s(node.requests))
         self._trimmed_to[node.address] = limits
 
@@ -230,16 +231,6 @@ class Survey:
             await counters.heartbeat(node, topology.fence, peers, full=True)
         else:
             node.set_refusal(None)
-
-    async def read_clock(self, node: Node) -> None:
-        offsets = self._clock_offsets_s
-        sent_s = time.time()
-        theirs_s = await probes.clock_s(node.requests)
-        # It was read at some time during the call, so only what lies outside that counts.
-        offsets[node.address] = theirs_s - min(max(theirs_s, sent_s), time.time())
-        self._members.clock_offset_s = median(
-            offsets[a] for a in offsets if a in self._topology.instances or a == node.address
-        )
 
     async def _exclude_aliases(self) -> None:
         """A modulo farm stores no names for the fence to check, so a new connection calls for a probe."""

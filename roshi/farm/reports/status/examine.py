@@ -151,7 +151,7 @@ async def _read_settings(link: Link, status: InstanceStatus, findings: Findings)
 
 
 def _judge(status: Status, view: View, findings: dict[str, Findings]) -> None:
-    status.advice = Adviser(view.topology, status, findings, time.time()).advise()
+    status.advice = Adviser(view.topology, status, findings, view.pool.now_s()).advise()
     for instance in status.instances:
         about_it = (advice for advice in status.advice if instance.name in advice.instances and instance.up)
         instance.warnings = [advice.message for advice in about_it if advice.message != instance.problem]

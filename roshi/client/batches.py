@@ -1,4 +1,4 @@
-"""From checked rows to the bodies of requests that are within the limits."""
+"""This module packs checked rows into the bodies of requests, each within the limits."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from msgspec import json
 
 
 def _plain(value: object) -> object:
-    """msgspec takes no subclass of a built-in type, and numpy's numbers and strings are such."""
+    """Turn a subclass of a built-in type, such as one of numpy's, into that type. msgspec takes no other."""
     if isinstance(value, str):
         return str.__str__(value)
     if isinstance(value, bytes):
@@ -28,7 +28,7 @@ class BatchLimits(NamedTuple):
 
 
 def bodies(rows: Iterable[object], limits: BatchLimits) -> Iterator[tuple[int, bytes]]:
-    """Each body with its number of rows. A row that fits in no body goes alone."""
+    """Yield each body with its number of rows. A row that fits in no body goes alone."""
     batch: list[bytes] = []
     size = 1  # a row counts the comma or bracket after it, which leaves the opening bracket
     for row in map(to_json, rows):

@@ -1,7 +1,8 @@
-"""The two clients. Each takes its methods from `Calls`, and they differ only in how they wait."""
+"""These are the two clients. Each takes its methods from `Calls`, and they differ only in how they wait."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from importlib.util import find_spec
 from os import PathLike
 from ssl import SSLContext
 from typing import (
@@ -19,9 +20,9 @@ from roshi.arguments import Unit, check_unit
 from roshi.client.batches import BatchLimits
 from roshi.client.calls import Calls
 from roshi.client.driving import awaited, awaited_series, blocking, blocking_series
-from roshi.client.endpoints import parse_endpoints, tls_context
 from roshi.client.servers import Servers
 from roshi.client.sync_transport import SyncTransport
+from roshi.client.urls import parse_urls, tls_context
 from roshi.errors import ConfigError
 from roshi.events import S
 
@@ -32,7 +33,7 @@ Urls = str | Iterable[str]
 
 
 class _Options(TypedDict, total=False):
-    """For type checkers, to which each client declares that `text` decides the type of its results."""
+    """The options other than `text`, for the overloads that tell type checkers what `text` does."""
 
     token: str | None
     timeout_s: float
@@ -74,13 +75,13 @@ class _Base(ABC, Generic[S]):
             _at_least(1, max_body_bytes, "max_body_bytes"),
             _at_least(1, max_keys, "max_keys"),
         )
-        endpoints = parse_endpoints(url, token)
-        servers = Servers(endpoints, _at_least(0, retries, "retries"))
-        self._calls: Calls[S] = Calls(servers, limits, check_unit(unit), text)
-        self._make_transport(min(timeout_s, MAX_TIMEOUT_S), tls_context(endpoints, ca_file, ssl_context))
+        servers = parse_urls(url, token)
+        retries = _at_least(0, retries, "retries")
+        self._calls: Calls[S] = Calls(Servers(servers, retries), limits, check_unit(unit), text)
+        self._make_transport(min(timeout_s, MAX_TIMEOUT_S), tls_context(servers, ca_file, ssl_context))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({[endpoint.url for endpoint in self._calls.servers.endpoints]})"
+        return f"{type(self).__name__}({[server.url for server in self._calls.servers.all]})"
 
     @abstractmethod
     def _make_transport(self, timeout_s: float, tls: SSLContext | None) -> None: ...
@@ -93,7 +94,7 @@ def _at_least(least: int, value: int, name: str) -> int:
 
 
 class Client(_Base[S]):
-    """Talks to roshi servers. Threads may share one, and so may forked processes."""
+    """A client of roshi servers. Threads may share one, and so may forked processes."""
 
     if TYPE_CHECKING:
 
@@ -158,6 +159,8 @@ class AsyncClient(_Base[S]):
         def __init__(self, url: Urls, **options: Any) -> None: ...
 
     def _make_transport(self, timeout_s: float, tls: SSLContext | None) -> None:
+        if find_spec("aiohttp") is None:
+            raise ImportError("AsyncClient needs aiohttp: install roshi-index-client[async]")
         from roshi.client.async_transport import AsyncTransport  # aiohttp is slow to import
 
         self._transport = AsyncTransport(timeout_s, tls)

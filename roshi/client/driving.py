@@ -1,11 +1,11 @@
-"""Making a client's methods out of those of `Calls`, by giving each of their steps to its transport."""
+"""These functions make a client's methods out of those of `Calls`, by giving each step to its transport."""
 
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, cast
 
 from roshi.client.messages import Attempt, Pull
-from roshi.client.servers import Call, Series, T, next_step
+from roshi.client.servers import Call, Series, T
 from roshi.errors import UnavailableError
 
 P = ParamSpec("P")
@@ -46,15 +46,17 @@ def blocking_series(
 ) -> Callable[Concatenate[Any, P], Generator[T, None, None]]:
     @wraps(call)
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T, None, None]:
-        steps, stream = call(self._calls, *args, **kwargs), None
+        steps = call(self._calls, *args, **kwargs)
+        stream = None
         outcome: Any = None
         try:
-            while (step := next_step(steps, outcome)) is not None:
+            while (step := _next_step(steps, outcome)) is not None:
                 if isinstance(step, Attempt):
                     outcome = self._transport.make(step)
                 elif isinstance(step, Pull):
+                    stream = step.stream
                     try:
-                        outcome = next(stream := step.stream, None)
+                        outcome = next(stream, None)
                     except UnavailableError as error:
                         outcome = error
                 else:
@@ -71,15 +73,17 @@ def awaited_series(
 ) -> Callable[Concatenate[Any, P], AsyncGenerator[T, None]]:
     @wraps(call)
     async def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> AsyncGenerator[T, None]:
-        steps, stream = call(self._calls, *args, **kwargs), None
+        steps = call(self._calls, *args, **kwargs)
+        stream = None
         outcome: Any = None
         try:
-            while (step := next_step(steps, outcome)) is not None:
+            while (step := _next_step(steps, outcome)) is not None:
                 if isinstance(step, Attempt):
                     outcome = await self._transport.make(step)
                 elif isinstance(step, Pull):
+                    stream = step.stream
                     try:
-                        outcome = await anext(stream := step.stream, None)
+                        outcome = await anext(stream, None)
                     except UnavailableError as error:
                         outcome = error
                 else:
@@ -90,3 +94,10 @@ def awaited_series(
                 await stream.aclose()
 
     return method
+
+
+def _next_step(series: Series[T], outcome: Any) -> Attempt | Pull | list[T] | None:
+    try:
+        return series.send(outcome)
+    except StopIteration:
+        return None

@@ -1,4 +1,4 @@
-"""HTTP statuses and the transports' errors, as our own errors."""
+"""This module turns HTTP statuses, and the errors of the transports, into our own errors."""
 
 import os
 import re
@@ -40,12 +40,15 @@ _BY_KIND: dict[str, type[RoshiError]] = {error.kind: error for error in (QuorumE
 
 
 def of_response(url: str, response: Response) -> RoshiError:
-    """For any answer but the one asked for. Another service's body may echo our headers, so is not quoted."""
+    """Make the error for an answer that is not the one asked for.
+
+    Another service's body may echo our headers, so it is never quoted.
+    """
     status = response.status
     kind = _BY_STATUS.get(status, ConfigError)
     if status // 100 == 3 and (location := response.headers.get("location", "")):
-        place = quoted(_SECRETS_OF_A_URL.sub("", location))
-        return kind(f"{url}: the answer (HTTP {status}) redirects to {place}: give the server's own URL")
+        target = quoted(_SECRETS_OF_A_URL.sub("", location))
+        return kind(f"{url}: the answer (HTTP {status}) redirects to {target}: give the server's own URL")
     if (message := _message(response)) is None:
         content_type = quoted(response.headers.get("content-type", "no content type"))
         return kind(
@@ -53,7 +56,7 @@ def of_response(url: str, response: Response) -> RoshiError:
             "check the URL, and any proxy on the way"
         )
     if status == HTTPStatus.NOT_FOUND and url.endswith("/v1"):
-        return kind(f"{url}: no such route: give the server's URL without /v1")
+        return kind(f"{url}: no such endpoint: give the server's URL without /v1")
     kind = _BY_KIND.get(str(json.decode(response.body).get("kind")), kind)
     return kind(message if kind is InputError else f"{url}: {message}")
 
@@ -75,7 +78,10 @@ def not_http(url: str) -> RoshiError:
 
 
 def of_transport(url: str, error: BaseException) -> RoshiError:
-    """Only the system's own words are quoted: a library's may hold another service's answer."""
+    """Make the error for a connection that failed.
+
+    Only the system's own words are quoted, since a library's may hold another service's answer.
+    """
     cause: BaseException | None = error
     detail = "the connection was lost"
     for _ in range(MAX_CAUSES_FOLLOWED):
@@ -94,7 +100,7 @@ def of_transport(url: str, error: BaseException) -> RoshiError:
 
 
 def retry_after_s(response: Response) -> float:
-    """The header holds seconds or a date. Without a usable one, this is 0."""
+    """Read the Retry-After header, which holds seconds or a date. Without a usable one, return 0."""
     text = response.headers.get("retry-after", "")
     with suppress(*MALFORMED):
         if text.isdigit():

@@ -1,30 +1,27 @@
-"""What passes between the calls and a transport, and the limits that both transports keep."""
+"""These are the messages between the calls and a transport, and the limits that both transports keep."""
 
 from collections.abc import Iterator
 from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
 
-from roshi.client.endpoints import Endpoint
+from roshi.client.tracing import trace_headers
+from roshi.client.urls import Server
 from roshi.errors import RoshiError
 
-#: The most calls in flight, for each process or event loop. Others wait for their turn.
+#: The most calls in flight: to each server from a process, or in all from an event loop. Others wait.
 MAX_CONNECTIONS = 100
-#: A connection that was idle for longer is not used again: a firewall may have dropped it in silence.
-MAX_IDLE_S = 5.0
 #: A larger body is sent in pieces, so that the timeout is one of silence and not of the whole upload.
 PIECE_BYTES = 2**16
-#: A proxy's cookies and policies can pass the 8 KiB that libraries allow a header by default.
-MAX_HEADER_BYTES = 2**16
 
 
 class Attempt(NamedTuple):
-    """Wait for `pause_s`, and then POST the body to `target` under the endpoint; without one, GET.
+    """One request to one server, to be sent after `pause_s`. It is a POST if it has a body, and else a GET.
 
     With `quiet_s`, a good answer is streamed, and may be silent for so much longer than the timeout.
     """
 
     pause_s: float
-    endpoint: Endpoint
+    server: Server
     target: str
     body: bytes | None
     quiet_s: float | None = None
@@ -32,6 +29,9 @@ class Attempt(NamedTuple):
     @property
     def method(self) -> str:
         return "GET" if self.body is None else "POST"
+
+    def headers(self) -> dict[str, str]:
+        return {**self.server.headers, **trace_headers(), "content-length": str(len(self.body or b""))}
 
     def streams(self, status: int, headers: "Headers") -> bool:
         kind = headers.get("content-type", "")
@@ -43,9 +43,10 @@ class Headers(Protocol):
 
 
 class Response(NamedTuple):
-    """A streamed body is in `stream`: a generator of bytes, of the transport's kind, for the caller to close.
+    """A server's answer.
 
-    It raises UnavailableError if the connection breaks, and takes no place among `MAX_CONNECTIONS`.
+    A streamed body is in `stream`, a generator of bytes of the transport's kind, which the caller closes.
+    It raises UnavailableError if the connection breaks, and does not count against `MAX_CONNECTIONS`.
     """
 
     status: int
@@ -58,7 +59,7 @@ Outcome = Response | RoshiError
 
 
 class Pull(NamedTuple):
-    """Wait for the next piece of a stream. Its outcome is those bytes, None at the end, or an error."""
+    """A wait for the next piece of a stream. Its outcome is those bytes, None at the end, or an error."""
 
     stream: Any
 

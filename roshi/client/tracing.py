@@ -1,4 +1,4 @@
-"""The headers by which a caller can find its requests in the servers' logs."""
+"""This module sets the headers by which a caller can find its requests in the servers' logs."""
 
 import re
 from collections.abc import Iterator

@@ -6,9 +6,9 @@ from operator import itemgetter
 import pytest
 
 from roshi import AccessError, Client, ConfigError, InputError, OverloadedError, QuorumError, UnavailableError
-from roshi.client.endpoints import parse_endpoints
 from roshi.client.messages import Response
 from roshi.client.servers import FIRST_PAUSE_S, MAX_PAUSE_S, Servers
+from roshi.client.urls import parse_urls
 
 A, B = "http://127.0.0.1:1", "http://127.0.0.1:2"
 GOOD = Response(200, {}, b'{"inserted": 1}')
@@ -21,7 +21,7 @@ def refusal(status, message, retry_after="", **more):
 
 
 def servers(*urls, retries=2):
-    return Servers(parse_endpoints(urls, None), retries)
+    return Servers(parse_urls(urls, None), retries)
 
 
 def play(servers, *outcomes):
@@ -39,8 +39,8 @@ def test_a_round_has_no_pause_and_the_server_that_answered_is_kept():
     both = servers(A, B)
     attempts, result = play(both, REFUSED, REFUSED, REFUSED, GOOD)
     assert result == 1
-    assert [(a.endpoint.url, a.pause_s > 0) for a in attempts] == [(A, 0), (B, 0), (A, 1), (B, 0)]
-    assert play(both, GOOD)[0][0].endpoint.url == B
+    assert [(a.server.url, a.pause_s > 0) for a in attempts] == [(A, 0), (B, 0), (A, 1), (B, 0)]
+    assert play(both, GOOD)[0][0].server.url == B
 
 
 def test_pauses_grow_to_a_limit_and_retries_end():
@@ -93,12 +93,12 @@ def test_a_strangers_answer_is_named_and_not_quoted(status, kind, body):
 
 def test_a_wrong_url_is_asked_only_once():
     attempts, _ = play(servers(A, B), Response(404, {}, b""), REFUSED, GOOD)
-    assert [attempt.endpoint.url for attempt in attempts] == [A, B, B]
+    assert [attempt.server.url for attempt in attempts] == [A, B, B]
 
 
 def test_a_urls_user_and_password_become_basic_authentication():
-    (endpoint,) = parse_endpoints("http://me:p%40ss@127.0.0.1:1/roshi/", None)
-    assert (endpoint.url, endpoint.headers["authorization"]) == (A + "/roshi", "Basic bWU6cEBzcw==")
+    (server,) = parse_urls("http://me:p%40ss@127.0.0.1:1/roshi/", None)
+    assert (server.url, server.headers["authorization"]) == (A + "/roshi", "Basic bWU6cEBzcw==")
 
 
 @pytest.mark.parametrize(
@@ -110,8 +110,8 @@ def test_a_urls_user_and_password_become_basic_authentication():
     ],
 )
 def test_a_url_is_taken_apart(url, parts):
-    (endpoint,) = parse_endpoints(url, None)
-    assert (endpoint.url, endpoint.tls, endpoint.host, endpoint.port, endpoint.prefix) == parts
+    (server,) = parse_urls(url, None)
+    assert (server.url, server.tls, server.host, server.port, server.prefix) == parts
 
 
 @pytest.mark.parametrize(

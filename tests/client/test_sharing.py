@@ -4,7 +4,6 @@ import asyncio
 import gc
 import itertools
 import os
-import queue
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -72,7 +71,7 @@ def test_a_signal_handler_that_raises_at_any_point_shifts_no_answer_and_keeps_no
     monkeypatch.setattr("roshi.client.sync_transport.MAX_CONNECTIONS", 1)
 
     def interrupt(frame, event, _):
-        ours = "/roshi/client/" in frame.f_code.co_filename
+        ours = "/roshi/client/" in frame.f_code.co_filename or "/urllib3/" in frame.f_code.co_filename
         if ours and event in ("call", "c_return") and next(points) == chosen:
             raise KeyboardInterrupt
 
@@ -90,18 +89,33 @@ def test_a_signal_handler_that_raises_at_any_point_shifts_no_answer_and_keeps_no
     gc.collect()
 
 
-def test_calls_wait_in_the_queue_that_gevent_puts_in_place_after_the_import(server, monkeypatch):
-    waits = []
+#: More greenlets than connections. The client is made, and used, before the patch.
+UNDER_GEVENT = """
+import sys
+from roshi import Client
+from roshi.client import sync_transport
+from tests.client.test_sharing import USERS, is_own
 
-    class Patched(queue.Queue):
-        def get(self, *options, **named):
-            waits.append(self)
-            return super().get(*options, **named)
+sync_transport.MAX_CONNECTIONS = 2
+client = Client(sys.argv[1], retries=0)
+client.select("k")
 
-    monkeypatch.setattr(queue, "SimpleQueue", Patched)
-    with Client(server.url) as client:
-        client.select("k")
-    assert waits
+import gevent.monkey
+gevent.monkey.patch_all()
+
+def read(user):
+    return is_own(client.select(f"inbox:{user}"), user)
+
+calls = [gevent.spawn(read, user) for user in range(USERS)]
+gevent.sleep(0)
+gevent.killall(calls[::2])
+print(all(call.get() for call in calls[1::2]), all(map(read, range(USERS))))
+"""
+
+
+def test_greenlets_wait_for_their_turn_and_those_that_are_killed_harm_no_other(server):
+    done = run("-c", UNDER_GEVENT, server.url, program=sys.executable, cwd=Path(__file__).parents[2])
+    assert done.stdout == "True True\n"
 
 
 ABANDONING_LOOPS = """

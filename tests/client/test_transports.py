@@ -67,7 +67,7 @@ async def meet(request):
 
         def start(script, prefix="", **options):
             cleanup.callback((peer := Peer(script)).stop)
-            client = request.param(peer.url + prefix, retries=0, **options)
+            client = request.param(peer.url + prefix, **{"retries": 0} | options)
             if request.param is AsyncClient:
                 cleanup.push_async_callback(client.aclose)
                 return peer, client.insert
@@ -108,7 +108,6 @@ async def test_a_kept_connection_that_the_server_closes_costs_no_retry(meet, not
 @pytest.mark.parametrize(
     "answer",
     [
-        b"HTTP/1.1 103 Early Hints\r\nlink: </a>\r\n\r\n" + GOOD,
         b"HTTP/1.0 200 OK\r\n\r\n" + RECEIPT,
         GOOD.replace(b"OK", b"OK\r\nConnection: close\r\nx-name: \xff"),
         GOOD.replace(b"OK", b"OK\r\nConnection: close\r\nset-cookie: " + b"c" * 60_000),
@@ -116,7 +115,6 @@ async def test_a_kept_connection_that_the_server_closes_costs_no_retry(meet, not
         GOOD.replace(b"OK", b"OK\r\nConnection: close\r\nx-policy: one,\r\n two"),
     ],
     ids=[
-        "after an interim answer",
         "ended by the connection",
         "the last on its connection",
         "a long header",
@@ -133,8 +131,26 @@ async def test_other_forms_of_a_good_answer(meet, answer):
 async def test_what_a_server_says_unasked_is_no_later_calls_answer(meet):
     peer, insert = meet(answering(GOOD + b"HTTP/1.1 400 Bad\r\ncontent-length: 0\r\n\r\n", GOOD))
     assert [await insert(EVENT), await insert(EVENT)] == [1, 1]
-    peer, insert = meet(answering(GOOD, b"HTTP/1.1 408 Idle\r\ncontent-length: 0\r\n\r\n"))
+    peer, insert = meet(answering(GOOD, b"HTTP/1.1 408 Idle\r\ncontent-length: 0\r\n\r\n"), retries=1)
     assert [await insert(EVENT), await insert(EVENT), peer.accepted] == [1, 1, 2]
+
+
+EARLY_HINTS = b"HTTP/1.1 103 Early Hints\r\nlink: </a>\r\n\r\n"
+
+
+@pytest.mark.parametrize("meet", [AsyncClient], indirect=True)
+async def test_aiohttp_waits_for_what_follows_an_interim_answer(meet):
+    _, insert = meet(answering(EARLY_HINTS + GOOD))
+    assert [await insert(EVENT), await insert(EVENT)] == [1, 1]
+
+
+@pytest.mark.parametrize("meet", [Client], indirect=True)
+async def test_on_urllib3_an_interim_answer_fails_its_call_and_the_final_one_reaches_no_other(meet):
+    peer, insert = meet(answering(EARLY_HINTS, GOOD))
+    for _ in range(2):
+        with pytest.raises(ConfigError, match="HTTP 103"):
+            await insert(EVENT)
+    assert peer.accepted == 2
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import pytest
 
 from roshi import AsyncClient, Client, Farm, InputError, UnavailableError
 from roshi.client import watching
-from roshi.client.endpoints import parse_endpoints
 from roshi.client.messages import Response
 from roshi.client.servers import Servers
+from roshi.client.urls import parse_urls
 from tests.harness.ports import free_port
 from tests.harness.waiting import eventually
 
@@ -147,7 +147,7 @@ async def test_a_wrong_url_fails_at_once(kind):
 
 
 def test_a_heartbeat_is_not_yielded_and_moves_the_position_from_which_a_watch_resumes():
-    servers = Servers(parse_endpoints("http://127.0.0.1:1", None), retries=0)
+    servers = Servers(parse_urls("http://127.0.0.1:1", None), retries=0)
     steps = watching.watch(servers, {"keys": []}, None, str)
     next(steps)
     steps.send(Response(200, {}, b"", stream="the stream"))

@@ -1,4 +1,4 @@
-"""From URLs and a token to places that can be asked, and can be named without giving a secret away."""
+"""This module turns URLs and a token into servers that can be asked, and named with no secret in the name."""
 
 import re
 import ssl
@@ -16,20 +16,18 @@ _HOST = re.compile(r"[\w.:%-]+", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Endpoint:
-    """`url` has no user or password, since errors and logs show it: those travel in `headers`."""
+class Server:
+    """One server. Its `url` has no user or password, since logs show it. Those are in `headers`."""
 
     url: str
     tls: bool
     host: str
     port: int
-    #: The host and the port as the URL has them.
-    authority: str
     prefix: str
     headers: dict[str, str] = field(repr=False)
 
 
-def parse_endpoints(urls: str | Iterable[str], token: str | None) -> list[Endpoint]:
+def parse_urls(urls: str | Iterable[str], token: str | None) -> list[Server]:
     texts = list(urls) if isinstance(urls, Iterable) and not isinstance(urls, str) else [str(urls)]
     if not 1 <= len(texts) <= MAX_URLS:
         raise ConfigError(f"give 1 to {MAX_URLS} server URLs")
@@ -37,12 +35,12 @@ def parse_endpoints(urls: str | Iterable[str], token: str | None) -> list[Endpoi
     if token is not None and not (isinstance(token, str) and token and all("!" <= c <= "~" for c in token)):
         raise ConfigError("the token must be printable ASCII text, with no space or line break")
     return [
-        _endpoint(text, f"URL {number}" if len(texts) > 1 else "the URL", token)
+        _server(text, f"URL {number}" if len(texts) > 1 else "the URL", token)
         for number, text in enumerate(texts, 1)
     ]
 
 
-def _endpoint(text: str, name: str, token: str | None) -> Endpoint:
+def _server(text: str, name: str, token: str | None) -> Server:
     if (parsed := _parse(text)) is None:
         # Not quoted: in a malformed URL there is no telling which part is the password.
         raise ConfigError(f"{name} must look like http://host:port or https://host:port/prefix")
@@ -56,15 +54,15 @@ def _endpoint(text: str, name: str, token: str | None) -> Endpoint:
     elif token:
         headers["authorization"] = f"Bearer {token}"
     prefix = quote(url.path.rstrip("/"), safe="/%:!$&'()*+,;=")
-    place = (f"[{host}]" if ":" in host else host) + ("" if url.port is None else f":{port}")
-    return Endpoint(
-        f"{url.scheme}://{place}{prefix}", url.scheme == "https", host, port, place, prefix, headers
-    )
+    authority = f"[{host}]" if ":" in host else host
+    if url.port is not None:
+        authority += f":{port}"
+    return Server(f"{url.scheme}://{authority}{prefix}", url.scheme == "https", host, port, prefix, headers)
 
 
 def _parse(text: object) -> tuple[SplitResult, str, int] | None:
-    """The URL, its host in ASCII, and its port."""
-    if not (isinstance(text, str) and text.isprintable()) or {"?", "#"} & set(text):
+    """Return the URL's parts, its host in ASCII and its port, or None if it is malformed."""
+    if not isinstance(text, str) or not text.isprintable() or "?" in text or "#" in text:
         return None
     try:
         url = urlsplit(text)
@@ -79,13 +77,13 @@ def _parse(text: object) -> tuple[SplitResult, str, int] | None:
 
 
 def tls_context(
-    endpoints: list[Endpoint], ca_file: str | PathLike[str] | None, given: ssl.SSLContext | None
+    servers: list[Server], ca_file: str | PathLike[str] | None, given: ssl.SSLContext | None
 ) -> ssl.SSLContext | None:
     if given is not None:
         if ca_file is not None or not hasattr(given, "wrap_socket"):
             raise ConfigError("ssl_context must be an ssl.SSLContext, and cannot be combined with ca_file")
         return given
-    if ca_file is None and not any(endpoint.tls for endpoint in endpoints):
+    if ca_file is None and not any(server.tls for server in servers):
         return None  # so that the system's CAs need no loading
     try:
         context = ssl.create_default_context(cafile=ca_file)

@@ -28,7 +28,7 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
-FIRST_STEPS, FLASK, FASTAPI, PYTEST, LOCAL_FARM, FARM = (code for _, code in blocks("python.md"))
+_, FIRST_STEPS, FLASK, FASTAPI, PYTEST, LOCAL_FARM, FARM = (code for _, code in blocks("python.md"))
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import pytest
 
 from roshi import metrics
 from roshi.events import FLOOR
+from roshi.farm.repair.sync import Mode
 from roshi.pool.topology.policies import Policy
 from tests.harness.exports import exported
 from tests.histories.test_erasing import set_policies

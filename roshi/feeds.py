@@ -75,13 +75,17 @@ class Feed(NamedTuple):
         return self.splitter.combinations(self.group_by, members)
 
     def checked(self) -> "Feed":
-        """Raise if a field cannot apply. A block list must not seem to hold where it does nothing."""
-        if self.keys_from is None and (self.key_prefix or self.except_from):
-            name = "except_from" if self.except_from else "key_prefix"
-            raise InputError(f"{name} needs keys_from: it does not apply to keys")
+        """Return the feed, or raise if one of its fields cannot apply."""
+        self.check_lists()
         if self.parts is not None or self.where or self.hide or self.group_by:
             self._check_parts()
         return self
+
+    def check_lists(self) -> None:
+        """Raise if a block list would seem to hold where it does nothing."""
+        if self.keys_from is None and (self.key_prefix or self.except_from):
+            name = "except_from" if self.except_from else "key_prefix"
+            raise InputError(f"{name} needs keys_from: it does not apply to keys")
 
     def _check_parts(self) -> None:
         named = {"where": self.where, "hide": self.hide, "group_by": self.group_by}

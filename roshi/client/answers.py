@@ -6,6 +6,7 @@ from typing import Any, Generic
 
 from roshi.errors import InputError
 from roshi.events import Event, S, new_event
+from roshi.groups import Group, Groups
 from roshi.results import Counts, Lookup, Page, Records, Scores, Selection
 from roshi.support.text import quoted
 
@@ -36,11 +37,18 @@ class Answers(Generic[S]):
             each_cursor,
         )
 
+    def groups(self, answer: Any) -> Groups[S]:
+        return Groups(list(map(self._group, answer["groups"])), answer["older"], *self._flags(answer))
+
     def lookup(self, keys: list[bytes], answer: Any) -> Lookup[S]:
         entries = answer["scores"]
         scores = [None if entry in (None, _UNAVAILABLE) else float(entry) for entry in entries]
         unavailable = [key for key, entry in zip(keys, entries, strict=True) if entry == _UNAVAILABLE]
         return Lookup(Scores(scores, keys, unavailable), *self._flags(answer))
+
+    def _group(self, row: Any) -> Group[S]:
+        values = {name: self.name(value) for name, value in row["group"].items()}
+        return Group(values, row["count"], row.get("unread"), self._events(row["events"]))
 
     def _events(self, rows: Any) -> list[Event[Any]]:
         name = self.name

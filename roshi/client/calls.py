@@ -3,7 +3,7 @@
 They do no I/O: each is a generator that yields attempts, which `driving` hands to a transport.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any, Generic, Literal, Unpack, get_args
@@ -18,7 +18,8 @@ from roshi.client.batches import BatchLimits, bodies, to_json
 from roshi.client.servers import Call, Series, Servers, T
 from roshi.errors import InputError, RoshiError
 from roshi.events import DEFAULT_LIMIT, Change, Cursor, Event, S
-from roshi.feeds import FeedOptions, Lists, to_feed, to_watched
+from roshi.feeds import CountOptions, Feed, FeedOptions, Lists, to_fields, to_watched
+from roshi.groups import DEFAULT_SAMPLE, Groups, Order, to_grouping
 from roshi.results import Counts, Lookup, Page, Selection
 
 #: The `older` or `newer` of an earlier page, or a cursor of the caller's own making.
@@ -47,6 +48,21 @@ class Calls(Generic[S]):
         """For each (key, score), erase all at or below the score, for good. Returns how many were given."""
         rows = ({"key": key, "score": score} for key, score in arguments.to_floors(floors, self._unit))
         return self._write("clear", "cleared", "floor", rows)
+
+    def remove(
+        self,
+        /,
+        key: Name,
+        *,
+        parts: str | None = None,
+        where: Mapping[str, Keys] | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
+    ) -> Call[int]:
+        """Delete each event of the key that matches, at its own score, and return how many there were."""
+        fields = {"key": arguments.to_name(key, "key"), **self._range(since, until)}
+        fields |= to_fields({"parts": parts, "where": where}, Lists)
+        return self.servers.ask("remove", _body(fields), itemgetter("removed"))
 
     def select(
         self,
@@ -108,7 +124,7 @@ class Calls(Generic[S]):
         chosen = _chosen(keys, options)
         # If a feed token chooses the feed, only the server knows whether it has a filter.
         by_token = "keys" not in chosen and "keys_from" not in chosen
-        filtered = by_token or to_feed(keys, options).filtered
+        filtered = by_token or Feed([], **to_fields(options, FeedOptions)).filtered
         more = True
         while more:
             page = yield from self.feed(
@@ -123,6 +139,27 @@ class Calls(Generic[S]):
                 after = page.newer
                 yield page.events[::-1]
 
+    def groups(
+        self,
+        /,
+        keys: Keys | None = None,
+        *,
+        group_by: str | Sequence[str],
+        sample: int = DEFAULT_SAMPLE,
+        unread_in: Name | None = None,
+        order: Order = "newest",
+        limit: int = DEFAULT_LIMIT,
+        before: str | None = None,
+        since: Score | None = None,
+        until: Score | None = None,
+        **options: Unpack[FeedOptions],
+    ) -> Call[Groups[S]]:
+        """Read a page of the feed's groups, each with its exact count and its newest `sample` events."""
+        fields = _chosen(keys, {**options, "group_by": group_by or ()}, CountOptions)
+        fields |= to_grouping(limit, before, sample, unread_in, order)._asdict()
+        fields |= {"before": before, **self._range(since, until)}
+        return self.servers.ask("groups", _body(fields), self._answers.groups)
+
     def count(
         self,
         /,
@@ -132,12 +169,12 @@ class Calls(Generic[S]):
         after: PageCursor = None,
         since: Score | None = None,
         until: Score | None = None,
-        **options: Unpack[FeedOptions],
+        **options: Unpack[CountOptions],
     ) -> Call[Counts[S]]:
-        """Count the events that a feed of each key would give. Counting stops at `limit`."""
+        """Count the events that a feed of each key would give, or with `group_by` its groups, to `limit`."""
         if limit is not None:
             check_counts(limit=limit)
-        chosen = _chosen(keys, options)
+        chosen = _chosen(keys, options, CountOptions)
         fields = {"limit": limit, "after": self._cursor(after, "after"), **self._range(since, until)}
         if options or keys is None:
             # The server gives a total if the request has any field of a feed, even one at its default.
@@ -240,9 +277,10 @@ def _body(fields: dict[str, Any]) -> bytes:
 def _chosen(keys: Keys | None, options: Mapping[str, Any], known: Any = FeedOptions) -> dict[str, Any]:
     """Check the fields that choose a feed, and return those that are not at their default.
 
-    Whether keys may be left out is for the server to say, since a feed token holds its own.
+    Whether keys and parts may be left out is for the server to say, since a feed token holds its own.
     """
-    feed = to_feed([] if keys is None else keys, options, known)
+    feed = Feed([] if keys is None else to_keys(keys), **to_fields(options, known))
+    feed.check_lists()
     fields = {name: value for name, value in feed._asdict().items() if value}
     # An empty list of keys, and a list whose name is empty, are choices too.
     if keys is not None:

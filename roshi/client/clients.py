@@ -125,9 +125,11 @@ class Client(_Base[S]):
 
     insert = blocking(Calls[S].insert)
     delete = blocking(Calls[S].delete)
+    remove = blocking(Calls[S].remove)
     clear = blocking(Calls[S].clear)
     select = blocking(Calls[S].select)
     feed = blocking(Calls[S].feed)
+    groups = blocking(Calls[S].groups)
     count = blocking(Calls[S].count)
     lookup = blocking(Calls[S].lookup)
     report = blocking(Calls[S].report)
@@ -177,9 +179,11 @@ class AsyncClient(_Base[S]):
 
     insert = awaited(Calls[S].insert)
     delete = awaited(Calls[S].delete)
+    remove = awaited(Calls[S].remove)
     clear = awaited(Calls[S].clear)
     select = awaited(Calls[S].select)
     feed = awaited(Calls[S].feed)
+    groups = awaited(Calls[S].groups)
     count = awaited(Calls[S].count)
     lookup = awaited(Calls[S].lookup)
     report = awaited(Calls[S].report)

@@ -19,6 +19,7 @@ from roshi.cli.events import view as eventview
 from roshi.cli.events.follow import FeedPrinter
 from roshi.errors import ConfigError, RoshiError
 from roshi.events import DEFAULT_LIMIT, UNITS_PER_SECOND
+from roshi.groups import DEFAULT_SAMPLE, Order
 from roshi.support.text import quoted
 
 
@@ -69,7 +70,37 @@ MoreKeys = Annotated[
 ]
 
 
+def _matching(
+    parts: Annotated[
+        str | None, Option(help="The names of a member's parts, joined by its separator: verb/object/actor.")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(metavar="PART=VALUE", help="Only events whose part has this value. Repeat it for several."),
+    ] = None,
+) -> dict[str, Any]:
+    given = {"parts": parts, "where": _by_part(where, "--where")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _by_part(pairs: list[str] | None, flag: str) -> dict[str, list[bytes]] | None:
+    by_part: dict[str, list[bytes]] = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise ConfigError(f"{flag} takes the name of a part, = and a value, not {quoted(pair)}")
+        by_part.setdefault(name, []).append(os.fsencode(value))
+    return by_part or None
+
+
+Matching = Annotated[dict[str, Any], Group(_matching)]
+GroupBy = Annotated[
+    list[str] | None, Option(metavar="PART", help="A part that makes a group. Repeat it for several.")
+]
+
+
 def _lists(
+    matching: Matching,
     keys_from: Annotated[str | None, Option(help="A key whose members name the keys to merge.")] = None,
     key_prefix: Annotated[str | None, Option(help="Goes before each of those members.")] = None,
     except_from: Annotated[
@@ -78,13 +109,19 @@ def _lists(
     hide_from: Annotated[
         list[str] | None, Option(help="A key whose members' events are left out. Repeat it for several.")
     ] = None,
+    hide: Annotated[
+        list[str] | None,
+        Option(metavar="PART=KEY", help="Leave out events whose part is a member of this key. Repeatable."),
+    ] = None,
 ) -> dict[str, Any]:
-    """The client's arguments for the lists that are given."""
+    """Return the client's arguments for the lists and parts that are given."""
     single = {"keys_from": keys_from, "key_prefix": key_prefix}
     several = {"except_from": except_from, "hide_from": hide_from}
-    return {name: os.fsencode(value) for name, value in single.items() if value is not None} | {
-        name: _raw(values) for name, values in several.items() if values
-    }
+    given: dict[str, Any] = {name: os.fsencode(value) for name, value in single.items() if value is not None}
+    given |= {name: _raw(values) for name, values in several.items() if values}
+    if hide:
+        given["hide"] = _by_part(hide, "--hide")
+    return given | matching
 
 
 Lists = Annotated[dict[str, Any], Group(_lists)]
@@ -94,7 +131,7 @@ def _filters(
     max_per_key: Annotated[
         int | None, Option(min=1, help="Only so many of each key's newest events.")
     ] = None,
-    distinct: Annotated[bool, Option("--distinct", help="Each member once, at its newest place.")] = False,
+    distinct: Annotated[bool, Option("--distinct", help="Each member once, at its newest event.")] = False,
 ) -> dict[str, Any]:
     return {
         name: value for name, value in {"max_per_key": max_per_key, "distinct": distinct}.items() if value
@@ -125,6 +162,13 @@ def delete(key: Key, members: Members, servers: Servers, score: Score, json: Jso
         except RoshiError as error:  # the delete itself has succeeded
             warn(f"cannot tell whether a member with a higher score is still there: {error}")
     eventview.receipt("deleted", written - len(left), score, json, left)
+
+
+def remove(key: Key, servers: Servers, scores: Range, matching: Matching, json: Json = False) -> None:
+    """Delete each event of a key that matches, at its own score. With no option, that is all of them."""
+    with servers.client() as client:
+        removed = client.remove(os.fsencode(key), **matching, since=scores.since, until=scores.until)
+    eventview.removed(removed, json)
 
 
 def clear(keys: Keys, servers: Servers, score: Score, json: Json = False) -> None:
@@ -195,6 +239,40 @@ def feed(
     eventview.show(page.events, page, unit, json, page.cursors, older=page.older, newer=page.newer)
 
 
+def groups(
+    keys: MoreKeys = None,
+    *,
+    servers: Servers,
+    scores: Range,
+    lists: Lists,
+    filters: Filters,
+    group_by: GroupBy = None,
+    sample: Annotated[int, Option(min=0, help="The most events of each group.")] = DEFAULT_SAMPLE,
+    unread_in: Annotated[str | None, Option(help="An event is unread if its member is in this key.")] = None,
+    order: Annotated[str, Option(help="newest, or count for one page of the largest groups.")] = "newest",
+    limit: Annotated[int, Option(min=1, help="The most groups.")] = DEFAULT_LIMIT,
+    before: Annotated[str | None, Option(help="The `older` cursor of an earlier page.")] = None,
+    json: Json = False,
+) -> None:
+    """Show a feed's events in groups, each with its exact count and its newest members."""
+    if not group_by:
+        raise ConfigError("give --group-by, with one of the names in --parts")
+    with servers.client() as client:
+        found = client.groups(
+            **_chosen(keys, lists, servers),
+            **filters,
+            group_by=group_by,
+            sample=sample,
+            unread_in=None if unread_in is None else os.fsencode(unread_in),
+            order=cast(Order, order),
+            limit=limit,
+            before=before,
+            since=scores.since,
+            until=scores.until,
+        )
+    eventview.groups(found, json)
+
+
 def count(
     keys: MoreKeys = None,
     *,
@@ -202,11 +280,14 @@ def count(
     scores: Range,
     lists: Lists,
     filters: Filters,
+    group_by: GroupBy = None,
     after: After = None,
     limit: Annotated[int | None, Option(min=1, help="Stop counting a key at this number.")] = None,
     json: Json = False,
 ) -> None:
-    """Show how many events each key has. With a feed's options, show the feed's length."""
+    """Show how many events each key has. With a feed's options, show its length, or its number of groups."""
+    if group_by:
+        filters = filters | {"group_by": group_by}
     with servers.client() as client:
         found = client.count(
             **_chosen(keys, lists, servers),
@@ -242,8 +323,8 @@ def watch(
 
 
 def _chosen(keys: list[str] | None, lists: dict[str, Any], servers: Servers) -> dict[str, Any]:
-    if not (keys or lists) and servers.may_be_feed_token:
-        return {}
+    if not keys and "keys_from" not in lists and servers.may_be_feed_token:
+        return lists
     if not keys and "keys_from" not in lists:
         raise ConfigError("give keys, or --keys-from")
     return {"keys": _raw(keys or []), **lists}

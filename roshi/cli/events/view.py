@@ -10,6 +10,7 @@ from roshi.arguments import Unit
 from roshi.cli.common.console import console, print_json, warn
 from roshi.errors import UnavailableError
 from roshi.events import UNITS_PER_SECOND, Change, Event, plain_score
+from roshi.groups import Group, Groups
 from roshi.results import Counts, Lookup, Page, Selection
 from roshi.support.text import plural, printable, quoted
 
@@ -17,7 +18,7 @@ MAX_NAMED = 10
 #: Scores between these, the years 2001 and 2286 in seconds, are also shown as times.
 _FIRST_TIME_S, _LAST_TIME_S = 10**9, 10**10
 
-Read = Page | Selection | Counts | Lookup
+Read = Page | Selection | Counts | Lookup | Groups
 
 
 def show(
@@ -46,6 +47,52 @@ def show(
     elif not read.unavailable:
         print("no events")
     _report_gaps(read)
+
+
+def groups(read: Groups, as_json: bool) -> None:
+    """Print a line for each group: its values, its count, how many are unread if asked, and its members."""
+    if as_json:
+        print_json({"groups": list(map(_group_object, read.groups)), "older": read.older, **_flags(read)})
+    elif not sys.stdout.isatty():
+        for group in read.groups:
+            print(*_group_cells(group), *(printable(event.member) for event in group.events), sep="\t")
+    elif read.groups:
+        _groups_table(read.groups)
+        if read.older:
+            console().print(f"older groups: --before {printable(read.older)}", style="dim", soft_wrap=True)
+    elif not read.unavailable:
+        print("no groups")
+    _report_gaps(read)
+
+
+def _group_object(group: Group) -> dict[str, Any]:
+    values = {name: _name(value) for name, value in group.group.items()}
+    unread = {} if group.unread is None else {"unread": group.unread}
+    return {"group": values, "count": group.count, **unread, "events": list(map(_object, group.events))}
+
+
+def _group_cells(group: Group) -> list[str]:
+    numbers = [group.count] if group.unread is None else [group.count, group.unread]
+    return [*map(printable, group.group.values()), *map(str, numbers)]
+
+
+def _groups_table(found: list[Group]) -> None:
+    from rich.table import Column, Table
+
+    names = (Column(printable(name), overflow="fold") for name in found[0].group)
+    numbers = ["count"] if found[0].unread is None else ["count", "unread"]
+    columns = (*names, *(Column(name, justify="right") for name in numbers))
+    table = Table(*columns, Column("newest", overflow="fold"), box=None)
+    for group in found:
+        table.add_row(*_group_cells(group), ", ".join(printable(event.member) for event in group.events))
+    console().print(table)
+
+
+def removed(count: int, as_json: bool) -> None:
+    if as_json:
+        print_json({"removed": count})
+    else:
+        print(f"removed {count}")
 
 
 def counts(read: Counts, as_json: bool) -> None:

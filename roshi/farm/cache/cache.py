@@ -59,7 +59,8 @@ class Cache:
         topology = self._routes.current().topology
         instances = len(topology.instances)
         few = len(feed.keys) < max(MIN_KEYS, instances // len(topology.layout.clusters))
-        if not topology.journal or (few and feed.keys_from is None):
+        grouped_inbox = feed.group_by and len(feed.keys) == 1
+        if not topology.journal or (few and feed.keys_from is None and not grouped_inbox):
             return direct
         self._heads.drop_old()
         return CachedSource(direct, self._heads, self._barrier, self._want, instances, self._metrics.cells)

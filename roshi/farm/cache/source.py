@@ -17,6 +17,9 @@ MAX_DEEPENED_KEYS = 16
 #: A list is held only whole, and only if it is shorter than this.
 LIST_DEPTH, HIDING_LIST_DEPTH = 10_001, 1_025
 MAX_HIDING_LISTS = 8
+#: A key that is read for its groups is held as a list is, once a scan has read so many rows of it: to its
+#: end, or else of a part. Fewer are read as cheaply as the journals are, or are not worth the whole key.
+MIN_ROWS_OF_WHOLE_SCAN, MIN_ROWS_OF_PARTIAL_SCAN = 100, 1_000
 #: Reading a journal costs about as much as this many more keys in a read that is made anyway.
 KEYS_PER_JOURNAL = 8
 
@@ -59,6 +62,22 @@ class CachedSource(Source):
             if len(events) < wanted and unknown is not window:  # some of those rows have gone meanwhile
                 return await super().timeline(keys, window, offset, limit)
         Allowance(self.max_bytes).spend(events := events[offset:wanted])
+        return events
+
+    async def scan(self, keys: list[bytes], window: Window, limit: int) -> list[Event]:
+        if len(keys) != 1:
+            return await super().scan(keys, window, limit)
+        has_head = self._heads.get(keys[0]) is not None
+        if has_head and (whole := (await self._lists(keys, LIST_DEPTH))[0]):
+            rows = merging.newest(whole[0], window, limit)
+            assert rows is not None, "a whole head is never short"
+            return _events(rows[::-1])
+        events = await super().scan(keys, window, limit)
+        to_the_end = window.after is None and len(events) < limit
+        if not has_head and len(events) >= (
+            MIN_ROWS_OF_WHOLE_SCAN if to_the_end else MIN_ROWS_OF_PARTIAL_SCAN
+        ):
+            self._want(keys, LIST_DEPTH, False)
         return events
 
     async def pages(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, list[Event]]:

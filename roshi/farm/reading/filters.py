@@ -44,7 +44,8 @@ class Filter:
         self._source, self._feed, self._keys, self._bounds = source, feed, keys, bounds
         #: What is left of the window, the rows of it that are read already, and whether they are its last.
         self._window, self._rows, self._ended = window, list[Event](), False
-        self._scanning = False
+        #: Whether it is likely to read the window to its end.
+        self._scanning = bool(feed.group_by)
         self._per_key: stages.PerKey | None = None
         self._stages: list[stages.Stage] = []
         #: The first row that it looked at, whether or not that passed.

@@ -1,4 +1,4 @@
--- Deletes whole sets, in the background, and notes that this instance has begun to give up copies.
+-- Deletes whole sets, in the background.
 -- Other types are left alone. Returns how many sets went.
 local function job(first, args)
   local removed = 0
@@ -6,9 +6,6 @@ local function job(first, args)
     if redis.call('TYPE', KEYS[i]).ok == 'zset' then
       removed = removed + redis.call('UNLINK', KEYS[i])
     end
-  end
-  if removed > 0 then
-    redis.call('HSET', KEYS[1], 'dropped', '1')
   end
   return removed
 end

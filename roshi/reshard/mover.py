@@ -1,12 +1,13 @@
-"""Carrying out a reshard, one step and one epoch at a time.
+"""The mover carries out a reshard, one step and one epoch at a time.
 
 All state is in the stored topology and every step can be repeated, so a mover that crashed is
 replaced by running another. Moving a key is repairing it onto its new owner.
 """
 
 import contextlib
-from collections.abc import Collection, Container
+from collections.abc import Container
 from dataclasses import replace
+from typing import NamedTuple
 
 from roshi.errors import InstanceError, UnavailableError
 from roshi.pool.lost_state import counters
@@ -27,18 +28,32 @@ MAX_PASSES = 10
 _Losses = dict[str, bytes]
 
 
-class Mover:
-    """One run's way through the steps. `readdressed` has the addresses that it has given to instances.
+class _State(NamedTuple):
+    """What must not change during a pass, for the pass to count."""
 
-    Afterwards `warnings` tells of instances that lost keys of which there was no other copy.
+    losses: _Losses
+    #: How often each destination was connected to. One that reconnects may have restarted.
+    connections: dict[str, int]
+
+
+class Mover:
+    """A mover takes one run through the steps.
+
+    `readdressed` has the addresses that the run has given to instances. Afterwards, `warnings` tells of
+    instances that lost keys of which there was no other current copy.
     """
 
     def __init__(
         self, pool: Pool, publisher: Publisher, copier: Copier, readdressed: Container[str], accept_loss: bool
     ) -> None:
-        self._pool, self._publisher, self._copier = pool, publisher, copier
-        self._readdressed, self._accept_loss, self._retry_s = readdressed, accept_loss, publisher.retry_s
-        self._verified: object = None
+        self._pool = pool
+        self._publisher = publisher
+        self._copier = copier
+        self._readdressed = readdressed
+        self._accept_loss = accept_loss
+        self._retry_s = publisher.retry_s
+        #: The state in which the last whole pass ran. While it lasts, no pass is repeated.
+        self._verified: _State | None = None
         self.keys_moved = 0
         self.warnings: list[str] = []
 
@@ -52,6 +67,7 @@ class Mover:
         return self._at.change
 
     async def forward(self) -> None:
+        """Run the steps to the target, from any of them."""
         plan = Plan(self._at.layout, self._change.target)
         await self._catch_up()
         if self._change.step is Step.PREPARE:
@@ -95,6 +111,7 @@ class Mover:
         await self._publisher.publish(self._at.next(layout, None), leaving=list(self._at.instances.values()))
 
     async def _catch_up(self) -> None:
+        """Give each readdressed instance the writes that only its old address has."""
         for former, name in self._change.former.items():
             if former in self._at.instances:  # a later run has given the address to a member again
                 continue
@@ -104,23 +121,32 @@ class Mover:
                     await self._take_over_from(former, member)
 
     async def _take_over_from(self, former: str, member: Instance) -> None:
-        """The last mover may have died before it fenced the old address, so that comes first."""
-        node, loss = self._pool.node(member.address), (await self._losses()).get(member.address)
-        with contextlib.suppress(InstanceError):  # such as READONLY, which fences it too
+        node = self._pool.node(member.address)
+        loss = (await self._losses()).get(member.address)
+        # The last mover may have died before it fenced the old address. READONLY fences it too.
+        with contextlib.suppress(InstanceError):
             await self._pool.offer(self._at, replace(member, address=former))
         try:
             await self._copier.catch_up(self._at, former, node)
         except InstanceError as error:
             if error.address != former:
                 raise
-            self._warn(f"{member.name} may lack the last writes to its old address: {error}")
+            await self._note_loss(member.address)
+            self._warn(f"{member.name} counts as having lost state, since its old address fails: {error}")
         else:
             # Since an earlier run, it may have lost writes that the old address never had.
             if loss and member.address in self._readdressed and not self._pool.node(former).lost:
-                await counters.note_refill(node, self._at.fence, loss)
+                await self._note_refill(member.address, loss)
+
+    async def _note_loss(self, address: str) -> None:
+        await with_retries(self._retry_s, counters.note_loss, self._pool.node(address), self._at.fence)
+
+    async def _note_refill(self, address: str, loss: bytes) -> None:
+        node = self._pool.node(address)
+        await with_retries(self._retry_s, counters.note_refill, node, self._at.fence, loss)
 
     async def _losses(self) -> _Losses:
-        """The losses now. All must answer: one that lacks the topology gets it, and a loss is stored."""
+        """Ask every instance whether it has lost state. One that lacks the topology gets it first."""
 
         async def visit(address: str) -> None:
             await self._pool.offer(self._at, self._at.instances[address])
@@ -129,7 +155,7 @@ class Mover:
         await together(with_retries(self._retry_s, visit, address) for address in self._at.instances)
         return self._pool.losses(self._at.instances)
 
-    async def _verify(self, label: str, plan: Plan | None, merged: Collection[str] | None = None) -> int:
+    async def _verify(self, label: str, plan: Plan | None) -> int:
         """Compare the keys that move, and those of instances that lost state.
 
         It repeats until a whole pass has run with no further loss and no destination reconnecting.
@@ -137,48 +163,43 @@ class Mover:
         """
         written: list[int] = []
         state = await self._state(plan)
-        if merged is None:
-            merged = await self._whole_copies() if state[0] else ()
         while state != self._verified:
             if len(written) == MAX_PASSES:
                 raise UnavailableError("instances keep restarting while the data is being copied")
-            count, full = await self._copier.copy(self._at, label, plan, state[0])
+            count, full = await self._copier.copy(self._at, label, plan, state.losses)
             written.append(count)
-            before, state = state, await self._state(plan)
+            before = state
+            state = await self._state(plan)
             if state == before:
-                self._verified = state = await self._settle(state[0], full, merged), state[1]
-            merged = ()  # a later loss may have taken what they gave
+                state = _State(await self._settle(state.losses, full), state.connections)
+                self._verified = state
         return written[0] if written else 0
 
-    async def _state(self, plan: Plan | None) -> tuple[_Losses, dict[str, int]]:
-        losses, addresses = await self._losses(), plan.destinations - set(self._at.dead) if plan else ()
-        return losses, {address: self._pool.link(address).connections for address in addresses}
+    async def _state(self, plan: Plan | None) -> _State:
+        losses = await self._losses()
+        destinations = plan.destinations.difference(self._at.dead) if plan else set()
+        return _State(losses, {address: self._pool.link(address).connections for address in destinations})
 
-    async def _whole_copies(self) -> set[str]:
-        """The instances that have not begun to give up their copies in this reshard."""
-        whole = set()
-        for address in self._at.instances:
-            if not (await with_retries(self._retry_s, self._pool.stored, address)).dropped:
-                whole.add(address)
-        return whole
+    async def _settle(self, losses: _Losses, full: set[str]) -> _Losses:
+        """Let the instances that a pass has refilled count again, and return the losses that remain.
 
-    async def _settle(self, losses: _Losses, full: set[str], merged: Collection[str]) -> _Losses:
-        """After a pass, the refilled count again. Those with keys that have no source count as lost."""
-        orphans = without_a_source(self._at, losses, merged)
-        unfilled = {address for copies in orphans for address in copies.written if not self._accept_loss}
-        for address in unfilled | losses.keys():
-            node = self._pool.node(address)
-            if address not in losses:
-                await counters.note_loss(node, self._at.fence)
-            elif address not in unfilled | full:
-                await counters.note_refill(node, self._at.fence, losses[address])
+        Whoever takes the writes of a key that had no source counts as lost, unless the loss is accepted.
+        The `full` instances could not be refilled.
+        """
+        orphans = without_a_source(self._at, losses)
+        unfilled: set[str] = set()
         if orphans:
             share = sum(copies.share for copies in orphans)
-            warning = f"an instance lost state, and up to {share:.1%} of the keys had no other copy"
-            cure = ": their reads stay degraded until `roshi walk --once` accepts the loss"
-            self._warn(warning if self._accept_loss else warning + cure)
-        elif without_a_source(self._at, losses):
-            self._warn("an instance lost state, and was refilled from copies that lack the latest writes")
+            warning = f"an instance lost state, and up to {share:.1%} of the keys had no other current copy"
+            if self._accept_loss:
+                self._warn(f"{warning}: what it lost of them is gone")
+            else:
+                self._warn(warning)
+                unfilled = {address for copies in orphans for address in copies.written}
+        for address in unfilled - losses.keys():
+            await self._note_loss(address)
+        for address in losses.keys() - unfilled - full:
+            await self._note_refill(address, losses[address])
         return self._pool.losses(unfilled | (full & losses.keys()))
 
     def _warn(self, warning: str) -> None:
@@ -187,8 +208,8 @@ class Mover:
 
     async def _release(self, label: str, plan: Plan) -> None:
         """Delete the sources' copies, each after its hand-over. Then refill whoever has lost state."""
-        losses, whole = await self._losses(), await self._whole_copies()
+        await self._losses()  # the hand-over must know which destinations have lost state
         await self._copier.release(self._at, label, plan, leftovers=self._change.reached is Step.PREPARE)
-        if later := await self._losses():
+        if await self._losses():
             self._verified = None
-            await self._verify("refill", None, whole if later == losses else ())
+            await self._verify("refill", None)

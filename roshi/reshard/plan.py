@@ -46,8 +46,13 @@ class Plan:
     readdressed: dict[str, Instance] = field(default_factory=dict)
 
     @property
+    def same_layouts(self) -> bool:
+        """Whether it changes nothing, or only addresses."""
+        return self.before.unordered() == self.after.unordered()
+
+    @property
     def empty(self) -> bool:
-        return self.before.unordered() == self.after.unordered() and not self.readdressed
+        return self.same_layouts and not self.readdressed
 
     @cached_property
     def moves(self) -> dict[tuple[Owners, Owners], float]:

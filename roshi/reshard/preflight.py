@@ -1,12 +1,13 @@
-"""What must hold on the instances before a reshard changes anything."""
+"""These checks look at the instances before a reshard or an upgrade changes anything."""
 
 import contextlib
-import logging
+import math
 from functools import partial
 
 from roshi.cluster.keyspace import largest_set, scan
 from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
 from roshi.pool.connections.handshake import CLIENT_NAME
+from roshi.pool.placement.hashing import MODULO_HASHES
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.pool import Pool
 from roshi.pool.topology import store
@@ -15,14 +16,14 @@ from roshi.pool.topology.routing import Locator, owners
 from roshi.pool.topology.trust import Relation, Stored, relation
 from roshi.reshard.plan import Plan
 
-log = logging.getLogger("roshi")
-
 #: The last command of a connection from the original's server or walker.
 _ORIGINALS_COMMANDS = {b"eval", b"evalsha", b"zrevrange", b"zrevrangebyscore", b"zscore", b"scan"}
+#: So many keys have hashes with a common remainder by chance only once in 2^31 times.
+_KEYS_TO_TELL_A_PATTERN = 32
 
 
 async def _read(pool: Pool, address: str) -> Stored | None:
-    """None if the address does not answer."""
+    """Return what an address stores, or None if it does not answer."""
     pool.stay_connected([address])
     try:
         return await pool.stored(address)
@@ -31,8 +32,10 @@ async def _read(pool: Pool, address: str) -> Stored | None:
 
 
 async def check(pool: Pool, plan: Plan, intended: Topology, target: FarmSpec | None) -> list[str]:
-    """Raises for what can never be right. Returns the objections that --force overrules."""
-    current, known_passwords, objections = pool.topology, pool.passwords(), []
+    """Return the objections to a plan, which --force overrules. What can never be right raises."""
+    current = pool.topology
+    known_passwords = pool.passwords()
+    objections = []
     pool.stay_connected(intended.instances)
     for address, instance in intended.instances.items():
         objections += await _check_instance(pool, instance, plan, intended)
@@ -52,16 +55,24 @@ async def check(pool: Pool, plan: Plan, intended: Topology, target: FarmSpec | N
 
 
 async def check_modulo(pool: Pool) -> list[str]:
-    """The objections to storing a first topology on the original's farm."""
+    """Return the objections to storing a first topology on the original's farm."""
+    if pool.topology.epoch:
+        return []
     objections = []
-    for address in pool.topology.instances if not pool.topology.epoch else ():
+    if pool.settings.max_size is None:
+        objections.append(
+            f"this would store the max size {pool.topology.max_size}, and the servers would then drop what "
+            "is past it: pass the --max-size that they use, even if it is that one"
+        )
+    for address in pool.topology.instances:
         if await _read(pool, address):
-            objections += await _original_clients(pool, address) + await _misfits(pool, address)
+            objections += await _original_clients(pool, address)
+            objections += await _misfits(pool, address)
     return objections
 
 
 async def check_dead(pool: Pool, dead: list[Instance]) -> list[str]:
-    """Another member or a foreign Redis at a dead instance's address is not that instance."""
+    """Object to each instance that is declared dead and answers. Another Redis at its address may."""
     return [
         f"{instance.address} is declared dead, but it answers: without --dead its data is moved"
         for instance in dead
@@ -71,7 +82,7 @@ async def check_dead(pool: Pool, dead: list[Instance]) -> list[str]:
 
 
 async def former_addresses(pool: Pool, plan: Plan) -> dict[str, str]:
-    """The names of the readdressed instances that still answer as another Redis, by their old address."""
+    """Return the names of the readdressed instances whose old address still answers as another Redis."""
     former = {}
     for address, old in plan.readdressed.items():
         found = await _read(pool, old.address)
@@ -88,7 +99,7 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: 
         found = await pool.stored(address)
         refusal = await store.write_refusal(link)
     except InstanceError as error:
-        advice = ": if it is gone for good, leave it out of --to and pass --dead" * member
+        advice = ": if it is gone for good, leave it out of --to and pass --dead" if member else ""
         raise UnavailableError(
             f"a reshard needs every instance, and {address} fails ({error.cause}){advice}"
         ) from None
@@ -126,9 +137,11 @@ async def _check_instance(pool: Pool, instance: Instance, plan: Plan, intended: 
 
 
 async def _misfits(pool: Pool, address: str) -> list[str]:
-    """A modulo farm's shape rests on the operator's word alone, so its keys are held against it."""
-    layout, link = pool.topology.layout, pool.node(address).bulk
+    """Hold an instance's keys against the settings, since a modulo farm's shape rests on those alone."""
+    layout = pool.topology.layout
+    link = pool.node(address).bulk
     owners_of = Locator([layout], partial(owners, layout)).find
+    sample: set[bytes] = set()
     async for keys in scan(link):
         if any(address not in owners_of(key) for key in keys):
             return [
@@ -140,22 +153,39 @@ async def _misfits(pool: Pool, address: str) -> list[str]:
                 f"{address} holds a key with {size} events, and would DROP all but {layout.max_size}: "
                 "pass the servers' --max-size"
             ]
+        if len(sample) < _KEYS_TO_TELL_A_PATTERN:
+            sample.update(keys)
+    listed = next(len(c.instances) for c in layout.clusters if address in c.addresses.values())
+    if (apparent := _apparent_cluster_size(sample)) > listed:
+        return [
+            f"{address} holds the keys of one instance in {apparent}, and its cluster in --redis has "
+            f"{listed}: list every instance, or the keys of the others would be lost"
+        ]
     return []
 
 
+def _apparent_cluster_size(keys: set[bytes]) -> int:
+    """Return the largest modulus under which a hash puts all these keys on one instance, or 1."""
+    if len(keys) < _KEYS_TO_TELL_A_PATTERN:
+        return 1
+    sizes = []
+    for hash_of in MODULO_HASHES.values():
+        first, *others = map(hash_of, keys)
+        sizes.append(math.gcd(*(other - first for other in others)))
+    return max(sizes)
+
+
 async def _original_clients(pool: Pool, address: str) -> list[str]:
-    """The original is not fenced, and would go on writing to the old owners."""
+    """Look for the original's connections. It is not fenced, and would go on writing to the old owners."""
     try:
         clients = await pool.link(address).command("CLIENT", "LIST")
     except InstanceError as error:
-        log.warning(
-            "cannot check that the original Roshi has stopped using %s, because CLIENT LIST fails (%s): "
-            "make sure of it yourself, or allow +client|list",
-            address,
-            error.cause,
-        )
-        return []
-    details = (dict(item.partition(b"=")[::2] for item in line.split()) for line in clients.splitlines())
-    if any(c.get(b"name") != CLIENT_NAME.encode() and c.get(b"cmd") in _ORIGINALS_COMMANDS for c in details):
-        return [f"the original Roshi still seems to use {address}: stop its servers and walkers"]
+        return [
+            f"cannot check that the original Roshi has stopped using {address}, because CLIENT LIST fails "
+            f"({error.cause}): allow +client|list, or make sure of it yourself"
+        ]
+    for line in clients.splitlines():
+        client = dict(item.split(b"=", 1) for item in line.split() if b"=" in item)
+        if client.get(b"name") != CLIENT_NAME.encode() and client.get(b"cmd") in _ORIGINALS_COMMANDS:
+            return [f"the original Roshi still seems to use {address}: stop its servers and walkers"]
     return []

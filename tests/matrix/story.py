@@ -8,7 +8,7 @@ from tests.matrix.oracle import Oracle, Wrong
 from tests.matrix.scenarios import HOT_KEYS, KEYS
 
 #: How commands say that acknowledged writes are lost, and that reads will not be flagged for it.
-_WORDS_OF_LOSS = ("is gone", "lack the latest writes")
+_WORDS_OF_LOSS = ("is gone",)
 
 
 class Point(NamedTuple):
@@ -120,10 +120,12 @@ class Story:
             self._hear(operation.warnings)
 
     async def reshard(self, **options):
-        """The scenario's own command."""
-        await self.command(
-            None if self.scenario.abort else self.scenario.goal, abort=self.scenario.abort, **options
-        )
+        """The scenario's own command. An abort that is stored is resumed without --abort, as status says."""
+        if self.scenario.abort:
+            change = (self.record() or {}).get("change") or {}
+            await self.command(None, abort=not change.get("aborting"), **options)
+        else:
+            await self.command(self.scenario.goal, **options)
 
     async def walk(self, process, *, once=True):
         summary = await self.rig.walk_in(process, once=once)

@@ -25,7 +25,7 @@ def test_the_matrix_has_every_fault_at_every_step_of_every_reshard(matrix):
     for clusters, operation in itertools.product(CLUSTER_COUNTS, OPERATIONS):
         if (clusters, operation) != (1, "drop"):
             steps = {"prepare", "copy", "switch", "finish", "delete", "end", "done"}
-            steps -= {"abort": {"finish"}, "add": {"delete"}}.get(operation, set())
+            steps -= {"delete"} if operation == "add" else set()
             found = {cell[3:] for cell in cells if cell[:2] == (clusters, operation)}
             assert found >= set(
                 itertools.product(steps, scenario(clusters, operation).roles, FAULTS, (RESUME, WALK))

@@ -180,10 +180,10 @@ def test_modulo_becomes_slices(lab):
     server = lab.server(before, *modulo)
     with Traffic(server) as traffic:
         after[0][0].client.zscore("as the original does", "m")
-        refused = run(*command(before, after, *modulo), check=False)
+        refused = run(*command(before, after, *modulo, "--max-size", 10_000), check=False)
         assert "the original Roshi still seems to use" in refused.stderr
         after[0][0].client.connection_pool.disconnect()
-        reshard(before, after, *modulo)
+        reshard(before, after, *modulo, "--max-size", 10_000)
     assert topology(after[0][0])["layout"]["sharding"] == "slicing"
     assert_holds(after, traffic, server)
 
@@ -259,7 +259,7 @@ def test_an_abort_is_killed_and_run_again(lab):
     with Traffic(server) as traffic:
         kill_mover(lab, "finish", 2, command(before, after), after.instances)
         kill_mover(lab, "switch", 2, command(before, None, "--abort"), after.instances)
-        reshard_in_haste(before, None, "--abort")
+        assert reshard_in_haste(before, None)["state"] == "aborted"
     assert_holds(before, traffic, server, gone=after[0][1:])
 
 
@@ -349,7 +349,8 @@ def test_the_last_copy_is_not_deleted_when_its_keeper_was_wiped(lab, at, then):
         kill_mover(lab, "copy", 2, command(old.address, None, "--abort"), everyone)
     keeper, other = (old, new) if then == "abort" else (new, old)
     keeper.restart()
-    reshard(other.address, new.address, *["--abort"] * (then == "abort"))
+    # At `finish`, the old copy may lack the latest writes, although here there were none.
+    reshard(other.address, new.address, "--abort" if then == "abort" else "--accept-loss")
     assert_holds(Clusters([[keeper]]), traffic, server, gone=[other])
 
 

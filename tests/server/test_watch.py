@@ -219,7 +219,7 @@ def test_an_old_farm_names_the_upgrade_and_then_has_watches(lab):
     server = lab.server(farm, "--sharding", "modulo")
     refusal = server.http.get("/v1/watch?key=k", timeout=5)
     assert (refusal.status_code, "roshi upgrade" in refusal.text) == (400, True)
-    upgrade = run("upgrade", "--redis", farm, "--sharding", "modulo", "--yes")
+    upgrade = run("upgrade", "--redis", farm, "--sharding", "modulo", "--max-size", 10_000, "--yes")
     assert "32" in upgrade.stderr and "memory" in upgrade.stderr
     with watch(server, "key=k") as events:
         server.http.post("/", json=[{"key": "aw==", "score": 1, "member": "bQ=="}]).raise_for_status()

@@ -55,13 +55,14 @@ def test_an_old_copy_is_freed_in_the_background(lab):
     assert (old.calls("zremrangebyrank"), old.calls("unlink"), len(new.sets()[b"k+"])) == (0, 1, 1_000)
 
 
-def test_a_skipped_check_for_the_original_is_not_silent(lab):
+def test_only_force_skips_the_check_for_the_original(lab):
     clusters = Clusters([[lab.instance()]])
     rules = ("on", ">secret", "~*", "+@read", "+@write", "+@scripting", "+select", "-@dangerous")
     clusters[0][0].client.execute_command("ACL", "SETUSER", "roshi", *rules)
-    done = run("upgrade", "--redis", f"redis://roshi:secret@{clusters}", "--sharding", "modulo", "--yes")
-    assert "cannot check that the original Roshi has stopped" in done.stderr
-    assert done.stdout == "upgraded to format 3\n"
+    farm = ("--redis", f"redis://roshi:secret@{clusters}", "--sharding", "modulo", "--max-size", 10_000)
+    refused = run("upgrade", *farm, "--yes", check=False)
+    assert "error: refused: cannot check that the original Roshi has stopped" in refused.stderr
+    assert run("upgrade", *farm, "--yes", "--force").stdout == "upgraded to format 3\n"
 
 
 def test_seen_keys_go_to_a_file_past_the_memory_bound(monkeypatch):

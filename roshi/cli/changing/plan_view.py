@@ -73,10 +73,7 @@ def _notes(plan: Plan, quorum: Quorum) -> list[str]:
         notes.append(
             "the original Roshi cannot use this farm afterwards: its servers and walkers must stay stopped"
         )
-        notes.append(
-            f"the max size will be stored as {spell_max_size(after.max_size)}: "
-            "pass --max-size if the servers use another"
-        )
+        notes.append(f"the max size will be stored as {spell_max_size(after.max_size)}")
     elif before.sharding != after.sharding:
         notes.append(f"sharding changes from {before.sharding} to {after.sharding}")
     if before.max_size != after.max_size:

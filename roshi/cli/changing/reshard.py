@@ -1,4 +1,4 @@
-"""`roshi reshard`."""
+"""This is the command `roshi reshard`."""
 
 import asyncio
 import logging
@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from roshi.cli.common.consent import Yes, confirm, overrule
+from roshi.cli.common.consent import Force, Yes, confirm, overrule
 from roshi.cli.common.console import console, print_json, warn
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.options import HASH_HELP, Connection, KeysPerSecond, Redis, WriteQuorum
@@ -29,6 +29,7 @@ from roshi.scanning.pace import Pace
 from roshi.support.text import plural, quoted
 
 DEFAULT_KEYS_PER_S = 5_000
+_QUESTIONS = {RunKind.ABORT: "Go back?", RunKind.RESUME: "Resume?"}
 
 
 def _options(
@@ -64,8 +65,10 @@ class _RunOptions:
 
     dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and stop.")] = False
     yes: Yes = False
-    abort: Annotated[bool, Option("--abort", help="Undo the reshard that is under way.")] = False
-    force: Annotated[bool, Option("--force", help="Go ahead despite objections, such as to zones.")] = False
+    abort: Annotated[
+        bool, Option("--abort", help="Undo the reshard that is under way.", allow_from_autoenv=False)
+    ] = False
+    force: Force = False
     accept_loss: Annotated[
         bool,
         Option(
@@ -115,22 +118,33 @@ async def reshard(
         print_json(result)
     elif "seconds" in result:
         print(f"{result['state']}: {plural(result['keys_moved'], 'key')} moved in {result['seconds']:.1f} s")
+    elif result["state"] == "planned":
+        print("dry run: nothing was changed")
     else:
-        print({"planned": "dry run: nothing was changed"}.get(result["state"], result["state"]))
+        print(result["state"])
+    if share := result.get("degraded_share"):
+        raise RoshiError(
+            f"reads of {share:.1%} of the keys stay degraded: import a backup if you have one, "
+            "and then run `roshi walk --once --accept-loss`"
+        )
 
 
 def _check_dead_names(topology: Topology, options: Options, abort: bool) -> None:
-    """A finished command may be run again, although the instance that it gave up has left the farm."""
-    members = topology.listed
+    """Refuse a --dead that names no member, unless the command has already done its work."""
     for name in options.dead:
-        if name not in topology.dead and not dead_addresses(members, (name,)):
-            known = ", ".join(dict.fromkeys(instance.name for instance in members))
-            unknown = f"--dead {quoted(name)} is not in the farm. Its instances: {known}"
-            if topology.change or not (
-                abort or (options.target and make_plan(topology.layout, options).empty)
-            ):
-                raise ConfigError(unknown)
-            warn(unknown)
+        if name in topology.dead or dead_addresses(topology.listed, (name,)):
+            continue
+        known = ", ".join(dict.fromkeys(instance.name for instance in topology.listed))
+        unknown = f"--dead {quoted(name)} is not in the farm. Its instances: {known}"
+        if not _has_finished(topology, options, abort):
+            raise ConfigError(unknown)
+        warn(unknown)
+
+
+def _has_finished(topology: Topology, options: Options, abort: bool) -> bool:
+    if topology.change:
+        return False
+    return abort or (options.target is not None and make_plan(topology.layout, options).empty)
 
 
 async def _reshard(farm: Coordinator, options: Options, how: _RunOptions) -> dict[str, Any]:
@@ -141,7 +155,7 @@ async def _reshard(farm: Coordinator, options: Options, how: _RunOptions) -> dic
     operation = await Reshard.prepare(farm, options, abort=how.abort, accept_loss=how.accept_loss)
     if operation is None:
         return {"state": "no reshard is under way" if how.abort else "nothing to change"}
-    serving = operation.topology.read_layouts[-1] if operation.decision.kind is RunKind.ABORT else None
+    serving = operation.topology.read_layouts[-1] if operation.aborting else None
     result: dict[str, Any] = {"plan": plan_view.describe(operation.plan, serving, quorum)}
     if not how.json:
         plan_view.show(operation.plan, console(), serving, quorum)
@@ -154,24 +168,25 @@ async def _reshard(farm: Coordinator, options: Options, how: _RunOptions) -> dic
     if how.dry_run:
         return result | {"state": "planned"}
     if not how.yes:
-        await confirm(
-            {RunKind.ABORT: "Go back?", RunKind.RESUME: "Resume?"}.get(operation.decision.kind, "Go ahead?")
-        )
+        await confirm(_QUESTIONS.get(operation.decision.kind, "Go ahead?"))
     started = time.monotonic()
     try:
         with showing() as progress:
             await operation.run(pace, progress)
     except (UnavailableError, asyncio.CancelledError) as error:
         cause = str(error) or "stopped"
+        if operation.aborting:
+            raise RoshiError(f"{cause}; run the same command to finish the abort") from None
         raise RoshiError(f"{cause}; run the same command to resume, or add --abort to go back") from None
     finally:
         for warning in operation.warnings:
             warn(warning)
     return result | {
-        "state": "aborted" if how.abort else "done",
+        "state": "aborted" if operation.aborting else "done",
         "epoch": farm.pool.topology.epoch,
         "keys_moved": operation.keys_moved,
         "seconds": round(time.monotonic() - started, 3),
         "closing_seconds": round(operation.closing_s, 3),
         "warnings": operation.warnings,
+        "degraded_share": operation.degraded_share,
     }

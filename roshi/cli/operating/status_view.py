@@ -49,7 +49,8 @@ def show(status: Status, out: Console) -> None:
     for policy in status.policies:
         out.print(printable(f"policy: {policy}"))
     if status.reshard:
-        line = f"a reshard is {printable(status.reshard_state or 'under way')}, at the step {status.reshard}"
+        job = "an abort" if status.aborting and status.reshard_state == "stopped" else "a reshard"
+        line = f"{job} is {printable(status.reshard_state or 'under way')}, at the step {status.reshard}"
         if progress := status.progress:
             line += f": {progress.label}" + (
                 f", {min(progress.done / progress.total, 1):.0%}" if progress.total else ""

@@ -1,4 +1,4 @@
-"""Which instances hold a whole copy of a key, and so when one that lost state is refilled. No I/O."""
+"""These rules say which instances hold a whole copy of a key, and so when one is refilled. No I/O."""
 
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
@@ -8,40 +8,39 @@ from roshi.pool.topology.routing import Cell, Grid, owners
 
 
 class Copies(NamedTuple):
-    """The living instances that have to do with some keys, by address, and those keys' share of all.
+    """The addresses of the living instances that have to do with some keys."""
 
-    `written` take their writes. `current` are the replicas that have taken them all along, or were
-    verified. `former` were current until the reshard left them behind. `outside` may hold some of
-    the keys, and take no writes: only the mover looks at them.
-    """
-
+    #: These keys' share of all keys.
     share: float
+    #: The instances that take their writes.
     written: set[str]
+    #: The instances that have taken their writes all along, or were verified.
     current: set[str]
-    former: set[str]
+    #: The instances that may hold some of the keys, but take no writes. Only the mover looks at them.
     outside: set[str]
 
 
 def _copies(topology: Topology, cell: Cell, share: float) -> Copies:
-    dead, change = set(topology.dead), topology.change
-    old = owners(topology.layout, cell) - dead
+    change = topology.change
+    old = owners(topology.layout, cell).difference(topology.dead)
     if change is None:
-        return Copies(share, old, old, set(), set())
-    new = owners(change.target, cell) - dead
-    verified = new if change.reached in (Step.SWITCH, Step.FINISH) else set()
+        return Copies(share, written=old, current=old, outside=set())
+    new = owners(change.target, cell).difference(topology.dead)
     match change.step:
+        case Step.PREPARE if change.reached is Step.PREPARE:
+            return Copies(share, written=old, current=old, outside=set())
         case Step.PREPARE:
-            return Copies(
-                share, old, old, verified - old, set() if change.reached is Step.PREPARE else new - old
-            )
+            return Copies(share, written=old, current=old, outside=new - old)
+        case Step.COPY if change.reached in (Step.SWITCH, Step.FINISH):
+            return Copies(share, written=old | new, current=old | new, outside=set())
         case Step.COPY:
-            return Copies(share, old | new, old | verified, set(), set())
+            return Copies(share, written=old | new, current=old, outside=set())
         case Step.SWITCH if change.reached is Step.SWITCH:
-            return Copies(share, old | new, old | new, set(), set())
+            return Copies(share, written=old | new, current=old | new, outside=set())
         case Step.SWITCH:
-            return Copies(share, old | new, new, old - new, set())
+            return Copies(share, written=old | new, current=new, outside=set())
         case Step.FINISH:
-            return Copies(share, new, new, old - new, old - new)
+            return Copies(share, written=new, current=new, outside=old - new)
 
 
 def all_copies(topology: Topology) -> Iterator[Copies]:
@@ -49,19 +48,17 @@ def all_copies(topology: Topology) -> Iterator[Copies]:
 
 
 def share_lost_with(topology: Topology, lost: Collection[str] = ()) -> float:
-    """The share of the keys that have no current copy, but on the dead and on those that lost state."""
+    """Return the share of the keys whose current copies are all on dead or `lost` instances."""
     return sum(copies.share for copies in all_copies(topology) if copies.current.issubset(lost))
 
 
-def without_a_source(topology: Topology, lost: Collection[str], merged: Collection[str] = ()) -> list[Copies]:
-    """The keys of instances that lost state, for which comparing all replicas restores nothing for sure.
+def without_a_source(topology: Topology, lost: Collection[str]) -> list[Copies]:
+    """Return the keys of the `lost` instances that no other instance has a current copy of.
 
-    `merged` are the former copies that were whole, and were compared too. An instance is refilled once
-    all its keys were compared and none of them is listed here.
+    An instance is refilled once all its keys were compared and none of them is listed here.
     """
     return [
         copies
         for copies in all_copies(topology)
-        if not copies.written.isdisjoint(lost)
-        and (copies.current | copies.former.intersection(merged)).issubset(lost)
+        if not copies.written.isdisjoint(lost) and copies.current.issubset(lost)
     ]

@@ -18,7 +18,7 @@ from roshi.pool.fence.script import (
 from roshi.pool.journal import stream
 from roshi.pool.journal.stream import JournalSpan
 from roshi.pool.topology import codec
-from roshi.pool.topology.record import Step, Topology
+from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Stored
 
 PROGRESS_TTL_MS = 5_000
@@ -36,7 +36,7 @@ async def read(link: Link, known: Topology | None) -> Stored:
     record, walked, progress, fields = await link.evaluate(
         _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], fence
     )
-    stored, name, loss, peers, retired, dropped, gaps, unconfirmed, since, head = fields
+    stored, name, loss, peers, retired, gaps, unconfirmed, since, head = fields
     bounds = list(map(int, (gaps or b"").split()))
     words = (peers or b"").decode().split()
     return Stored(
@@ -45,7 +45,6 @@ async def read(link: Link, known: Topology | None) -> Stored:
         loss,
         tuple(zip(words[::2], map(int, words[1::2]), strict=True)),
         retired and retired.decode(),
-        dropped is not None,
         float(walked or 0),
         progress,
         tuple(zip(bounds[::2], bounds[1::2], strict=True)),
@@ -69,8 +68,6 @@ async def replace(link: Link, found: Stored, topology: Topology, name: str, *, l
         fields["peers"] = b""
     if lost:
         fields["emptied"] = b"%.6f" % time.time()
-    if topology.change is None or topology.change.step is Step.COPY:
-        fields["dropped"] = b""
     member = link.address in topology.instances
     broken = lost or not topology.journal
     had_no_journal = found.topology is None or found.topology.needs_upgrade or found.retired is not None

@@ -29,7 +29,6 @@ class Stored(NamedTuple):
     loss: bytes | None = None
     peers: tuple[tuple[str, int], ...] = ()
     retired: str | None = None
-    dropped: bool = False
     walked_at: float = 0.0
     progress: bytes | None = None
     gaps: tuple[tuple[int, int], ...] = ()

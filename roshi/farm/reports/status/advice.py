@@ -77,6 +77,8 @@ class Adviser:
 
     def _replace(self, gone: list[InstanceStatus], *, dead: bool = True) -> str:
         """The command to replace them. A substitute keeps the weight, zone, user, TLS and pinned keys."""
+        if self._status.aborting and dead:  # it must end before another reshard can replace them
+            return f"roshi reshard {self._farm} --abort --dead {shlex.quote(','.join(_names(gone)))}"
         new = {}
         for number, old in enumerate(self._stored(gone), 1):
             scheme = "rediss://" if old.address.startswith("rediss://") else ""
@@ -219,7 +221,11 @@ class Adviser:
 
     def _jobs(self) -> Iterator[Advice]:
         status = self._status
-        if status.reshard_state == "stopped":
+        if status.reshard_state == "stopped" and status.aborting:
+            message = f"an abort has stopped at the step {status.reshard}"
+            cure = "The farm serves meanwhile. Finish going back:"
+            yield Advice("risk", [], message, cure, f"roshi reshard {self._farm} --abort")
+        elif status.reshard_state == "stopped":
             message = f"a reshard has stopped at the step {status.reshard}"
             cure = "The farm serves meanwhile. Resume it, or add --abort to go back:"
             yield Advice("risk", [], message, cure, f"roshi reshard {self._farm}")

@@ -42,8 +42,8 @@ async def report(routes: Routes) -> Status:
     topology, layout = view.topology, view.topology.read_layouts[-1]
     ids = dict.fromkeys(id_ for each in topology.layouts for id_ in each.by_id)
     progress = (topology.change and pool.progress) or {}
-    aborting = progress.get("aborting", False)
-    clusters = [_cluster(topology, id_, topology.layouts[0 if aborting else -1]) for id_ in ids]
+    aborting = topology.change is not None and topology.change.aborting
+    clusters = [_cluster(topology, id_, topology.goal) for id_ in ids]
     everyone = [instance for cluster in clusters for instance in cluster.instances]
     findings = {instance.address: Findings() for instance in everyone}
     alive = (instance for instance in everyone if instance.address not in topology.dead)
@@ -58,6 +58,7 @@ async def report(routes: Routes) -> Status:
         pinned=sorted(layout.pinned.values()),
         last_walk=pool.walked_at or None,
         clusters=clusters,
+        aborting=aborting,
         format=topology.format if topology.epoch else None,
         policies=[f"{quoted(policy.prefix)} {policy}" for policy in topology.policies],
     )

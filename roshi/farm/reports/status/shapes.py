@@ -99,6 +99,8 @@ class Status:
     policies: list[str] = field(default_factory=list)
     reshard_state: Literal["under way", "being aborted", "stopped"] | None = None
     journal: JournalStatus | None = None
+    #: Whether the reshard is being undone, also while that has stopped.
+    aborting: bool = False
 
     @property
     def instances(self) -> list[InstanceStatus]:

@@ -15,6 +15,8 @@ REPORTED_KEYS = 32
 MAX_KEY_BYTES, CUT = 1_024, b"..."
 #: A key that was sampled less often may just have been lucky.
 MIN_SAMPLES = 3
+#: A key with fewer operations in a window is not hot, however quiet the others are.
+MIN_OPERATIONS = 10
 
 K = TypeVar("K")
 
@@ -76,9 +78,10 @@ class HotKeys:
         seconds = max(self._now_s - buckets[0].started_s, 1)
         keys, noise = add_up(bucket.keys for bucket in buckets), max(bucket.noise for bucket in buckets)
         hottest = Counter(keys).most_common(REPORTED_KEYS)
+        hot = [(key, count) for key, count in hottest if count > noise and count >= MIN_OPERATIONS]
         return Rates(
             total=sum(bucket.total for bucket in buckets) / seconds,
-            keys={b64encode(key).decode(): count / seconds for key, count in hottest if count > noise},
+            keys={b64encode(key).decode(): count / seconds for key, count in hot},
             instances={a: count / seconds for a, count in add_up(b.instances for b in buckets).items()},
         )
 

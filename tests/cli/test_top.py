@@ -35,7 +35,7 @@ def test_the_proposed_command_evens_the_load_that_redis_sees(lab):
     clusters = lab.clusters(3, 3)
     servers = [lab.server(clusters, workers=2), lab.server(clusters)]
     with Client(servers[0].url) as client:
-        client.insert([(HOT, n, f"post:{n}") for n in range(5)])
+        client.insert([(HOT, n, f"post:{n}") for n in range(10)])
 
     def drive(seed):
         """The busiest instance's part of its cluster's reads, as Redis counts them."""
@@ -68,7 +68,7 @@ def test_the_proposed_command_evens_the_load_that_redis_sees(lab):
     found, busiest = report()
     assert (busiest < 0.42, found["advice"], found["keys"][0]["pinned"]) == (True, [], True)
     with Client(servers[1].url) as client:
-        assert len(client.select(HOT).records[HOT.encode()]) == 5
+        assert len(client.select(HOT).records[HOT.encode()]) == 10
 
 
 @pytest.fixture(scope="module")

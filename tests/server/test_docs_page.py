@@ -10,6 +10,10 @@ from urllib.parse import urljoin
 import httpx
 import pytest
 
+from tests.harness.browser import chromium
+from tests.harness.traffic import send
+from tests.harness.waiting import until
+
 BROWSER = {"accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"}
 
 
@@ -38,7 +42,7 @@ def prefixed(server):
 
 def test_all_that_the_page_loads_is_under_the_prefix_and_needs_no_token(prefixed):
     with httpx.Client(trust_env=False) as http:
-        links = re.findall(r"""(?:href=|src=|url: )["'](.*?)["']""", http.get(prefixed + "docs").text)
+        links = re.findall(r"""(?:href=|src=)["'](.*?)["']""", http.get(prefixed + "docs").text)
         assert len(links) == 4
         for link in links:
             assert (url := urljoin(prefixed + "docs", link)).startswith(prefixed)
@@ -50,8 +54,9 @@ def test_all_that_the_page_loads_is_under_the_prefix_and_needs_no_token(prefixed
 def test_the_insert_examples_still_work_after_every_other_example(server):
     paths = server.http.get("/openapi.json").json()["paths"]
 
-    def try_out(method, path):
-        example = paths[path][method]["requestBody"]["content"]["application/json"]["example"]
+    def try_out(method, path, title="Named keys"):
+        content = paths[path][method]["requestBody"]["content"]["application/json"]
+        example = content["examples"][title]["value"] if "examples" in content else content["example"]
         answer = server.http.request(method, path, json=example, headers={"authorization": "Bearer t"})
         return answer.raise_for_status().json()
 
@@ -62,6 +67,10 @@ def test_the_insert_examples_still_work_after_every_other_example(server):
     assert try_out("post", "/v1/lookup")["scores"] == [1700000000]
     assert [event["member"] for event in try_out("post", "/v1/feed")["events"]] == ["post:1"]
     assert len(try_out("get", "/")["records"]["timeline:ana"]) == 1
+    try_out("post", "/v1/insert", "A home feed")
+    events = try_out("post", "/v1/feed", "A home feed")["events"]
+    assert [event["member"] for event in events] == ["post:3", "post:2"]
+    assert try_out("post", "/v1/count", "A home feed")["total"] == 2
 
 
 @pytest.mark.parametrize(("path", "target"), [("", "ui"), ("docs/", "docs"), ("ui/", "ui")])
@@ -84,3 +93,19 @@ def test_a_browser_with_no_internet_shows_the_routes(prefixed, tmp_path):
     command = ["chromium", *flags, "--virtual-time-budget=5000", "--dump-dom", prefixed + "docs"]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=100).stdout
     assert 'data-path="/v1/feed"' in page
+
+
+def test_execute_on_a_watch_shows_the_beginning_of_its_stream(lab):
+    server = lab.server(lab.clusters(1)).wait_until_serving("/readyz")
+    with chromium() as page:
+        page.get(f"{server.url}/docs#/v1/watch")
+        for button in (".try-out__btn", ".execute"):
+            until(lambda button=button: page.texts(button), 30)
+            page.execute_script("document.querySelector(arguments[0]).click()", button)
+        until(lambda: server.metrics()["roshiserver_watch_open"] == 1, 30)
+        send(server.http, [(b"timeline:ana", 1, b"news")])
+        until(lambda: "curl command above" in "".join(page.texts(".live-responses-table")), 30)
+        (shown,) = page.texts(".live-responses-table")
+        assert "event: ready" in shown and '"news"' in shown
+        assert " -N " in page.texts(".curl-command")[0]
+        until(lambda: server.metrics()["roshiserver_watch_open"] == 0)

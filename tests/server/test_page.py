@@ -68,7 +68,8 @@ def test_it_follows_a_killed_instance_a_reshard_and_the_loss_of_the_server(lab, 
             client.select(MARKUP)
     shows(page, "#walk", "never")
     shows(page, "#hot code", MARKUP)
-    assert page.texts("#hot img, #hot b, .warning") == []
+    assert page.texts("#hot img, #hot b, .warning") == page.texts("#hot .write li") == []
+    assert sum("requests/s" in card for card in page.texts(".rate")) == 2
     assert all("MiB" in tile for tile in page.texts(".instances li"))
     shows(page, "#journal", "has all changes since")
     with Client(server.url) as client:
@@ -187,12 +188,15 @@ def test_it_asks_for_a_token_and_stays_readable_with_3_clusters_of_16(lab, page)
         ",".join(f"redis://{process.address}/{db}?name=timelines-{number}-{db}.eu" for db in range(16))
         for number, process in enumerate(processes)
     )
-    server = lab.server(farm, "--read-tokens", "s3cret")
+    (tokens := lab.folder / "tokens").write_text("read s3cret\nread narrow prefix=a:\n")
+    server = lab.server(farm, "--token-file", tokens)
     page.get(f"{server.url}/ui/")
     shows(page, "#login", "needs a read token")
     assert page.texts("#farm, #refused") == []
     page.find_element("id", "token").send_keys("wrong\n")
     shows(page, "#refused", "refused")
+    page.find_element("id", "token").send_keys("narrow\n")
+    shows(page, "#refused", "a token with prefixes")
     page.find_element("id", "token").send_keys("s3cret\n")
     until(lambda: len(page.texts(".instances li")) == 48)
     assert "s3cret" not in page.current_url + page.page_source

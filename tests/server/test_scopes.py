@@ -42,7 +42,7 @@ def statuses(server, token, *, in_query=False, with_keys=True):
             name = operation["operationId"]
             query = {p["name"]: p["example"] for p in operation.get("parameters", ()) if "example" in p}
             body = "requestBody" in operation and operation["requestBody"]["content"]["application/json"]
-            body = body["example"] if body else None
+            body = (body.get("example") or body["examples"]["Named keys"]["value"]) if body else None
             if name in FEEDS and not with_keys:
                 query.pop("key", None)
                 body = body and {field: value for field, value in body.items() if field != "keys"}

@@ -8,7 +8,7 @@ from roshi.server.access.grants import Right
 from roshi.server.api import shapes
 from roshi.server.api.dispatch import ENCODINGS
 from roshi.server.api.routes import Operation
-from roshi.server.api.v1_table import OPERATIONS
+from roshi.server.api.v1_table import HOME_FEED_EXAMPLES, OPERATIONS
 from roshi.server.api.validation import adapter, array, bind
 from roshi.server.settings import Limits, ServerSettings
 
@@ -110,6 +110,10 @@ def _v1_path(name: str, operation: Operation, limits: Limits) -> Schema:
     answer = {"application/json": {"schema": _schema(operation.answer)}} if operation.answer else _EVENTS
     refusals = [] if operation.answer else [429]
     body = _json(request, operation.example)
+    if name in HOME_FEED_EXAMPLES:
+        examples = {"Named keys": operation.example, "A home feed": HOME_FEED_EXAMPLES[name]}
+        named = {title: {"value": value} for title, value in examples.items()}
+        body = {"application/json": {"schema": request, "examples": named}}
     path = {"post": _operation(name, operation.summary, [encoding], body, answer, *refusals)}
     if operation.by_query:
         fields, example = dict(request["properties"]), operation.example["keys"]

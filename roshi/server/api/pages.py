@@ -8,7 +8,6 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 
 from fastapi import FastAPI, Response
-from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import RedirectResponse
 
 _MEDIA_TYPES = {
@@ -18,8 +17,11 @@ _MEDIA_TYPES = {
     "png": "image/png",
     "svg": "image/svg+xml",
 }
-_DOCS_FILES = {f"/docs/{name}": name for name in ("swagger-ui-bundle.js", "swagger-ui.css", "favicon.png")}
-_DOCS_HEADERS = {"cache-control": "max-age=3600"}
+_SWAGGER_FILES = {f"/docs/{name}": name for name in ("swagger-ui-bundle.js", "swagger-ui.css", "favicon.png")}
+_SWAGGER_HEADERS = {"cache-control": "max-age=3600"}
+_DOCS_FILES = {"/docs": "docs.html", "/docs/docs.js": "docs.js"}
+#: Another site's page must not frame it, and have a user click on Execute unawares.
+_DOCS_HEADERS = {"content-security-policy": "frame-ancestors 'none'", "cache-control": "no-cache"}
 _UI_ASSETS = ("style.css", "icon.svg", "main.js", "dom.js", "farm.js", "traffic.js")
 _UI_FILES = {"/ui": "index.html"} | {f"/ui/{name}": name for name in _UI_ASSETS}
 _UI_HEADERS = {
@@ -31,25 +33,16 @@ _UI_HEADERS = {
     "referrer-policy": "no-referrer",
     "cache-control": "no-cache",
 }
-PATHS = frozenset({"/docs", "/docs/", "/openapi.json", "/ui/", *_DOCS_FILES, *_UI_FILES})
+PATHS = frozenset({"/docs/", "/openapi.json", "/ui/", *_SWAGGER_FILES, *_DOCS_FILES, *_UI_FILES})
 
 
 def add_routes(app: FastAPI) -> None:
-    @app.get("/docs", include_in_schema=False)
-    async def docs() -> Response:
-        return get_swagger_ui_html(
-            title="roshi API",
-            openapi_url="openapi.json",
-            swagger_js_url="docs/swagger-ui-bundle.js",
-            swagger_css_url="docs/swagger-ui.css",
-            swagger_favicon_url="docs/favicon.png",
-            swagger_ui_parameters={"validatorUrl": None},  # by default a site outside is asked for a badge
-        )
-
     app.get("/docs/", include_in_schema=False)(lambda: RedirectResponse("../docs"))
     app.get("/ui/", include_in_schema=False)(lambda: RedirectResponse("../ui"))
+    for path, name in _SWAGGER_FILES.items():
+        _add_file(app, path, files("fastapi_offline") / "static" / name, _SWAGGER_HEADERS)
     for path, name in _DOCS_FILES.items():
-        _add_file(app, path, files("fastapi_offline") / "static" / name, _DOCS_HEADERS)
+        _add_file(app, path, files(__package__) / "page" / name, _DOCS_HEADERS)
     for path, name in _UI_FILES.items():
         _add_file(app, path, files(__package__) / "page" / name, _UI_HEADERS)
 

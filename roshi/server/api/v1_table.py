@@ -12,6 +12,19 @@ _KEYS = ["timeline:ana", "timeline:bo"]
 _EVENTS = [{"key": _KEYS[0], "score": 1700000000, "member": "post:1"}]
 #: Another member, since a delete wins a tie, and the insert example would never work again.
 _DELETES = [_EVENTS[0] | {"member": "post:0"}]
+_HOME_FEED = {"keys_from": "follows:ana", "key_prefix": "posts:"}
+#: A second example of some operations. The insert builds the feed that the others read.
+HOME_FEED_EXAMPLES = {
+    "insert": [
+        {"key": "follows:ana", "score": 1700000000, "member": "bo"},
+        {"key": "follows:ana", "score": 1700000000, "member": "cy"},
+        {"key": "posts:bo", "score": 1700000100, "member": "post:2"},
+        {"key": "posts:cy", "score": 1700000200, "member": "post:3"},
+    ],
+    "feed": _HOME_FEED | {"limit": 20},
+    "count": _HOME_FEED,
+    "watch": _HOME_FEED,
+}
 OPERATIONS = {
     "insert": Operation("Insert events", Right.INSERT, shapes.Event, shapes.Inserted, _EVENTS, "event"),
     "delete": Operation("Delete events", Right.DELETE, shapes.Event, shapes.Deleted, _DELETES, "event"),

@@ -52,8 +52,9 @@ function explain(error) {
   return `${cause}${age} Trying again.`;
 }
 
-function askForToken() {
+function askForToken({ status, message }) {
   byId("refused").hidden = sessionStorage.getItem("token") === null;
+  byId("refused").textContent = `The server refused that token${status === 403 ? `: ${message}` : ""}.`;
   sessionStorage.removeItem("token");
   setLost(null);
   document.title = "roshi";
@@ -72,7 +73,7 @@ async function poll() {
     setLost(null);
     byId("farm").hidden = false;
   } catch (error) {
-    if (error.status === 401) return askForToken();
+    if (error.status === 401 || error.status === 403) return askForToken(error);
     setLost(explain(error));
   }
   setTimeout(poll, POLL_MS);

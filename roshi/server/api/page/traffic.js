@@ -15,7 +15,7 @@ export function rates(moments) {
   };
   const rate = (title, kind, trouble, word, calm = null) => {
     const note = recent(trouble) ? el("span", { class: "fault" }, `${number(recent(trouble))}/s ${word}`) : calm;
-    return card(title, kind, recent(`${kind}s_per_s`) ?? 0, "/s", note, moments, [`${kind}s_per_s`, trouble]);
+    return card(title, kind, recent(`${kind}s_per_s`) ?? 0, "requests/s", note, moments, [`${kind}s_per_s`, trouble]);
   };
   const latency = (title, kind) => {
     const p99 = recent(`${kind}_p99_ms`);

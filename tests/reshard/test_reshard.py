@@ -387,5 +387,5 @@ def test_a_removed_cluster_refills_a_wiped_survivor_before_it_goes(lab):
     traffic = Traffic(server)
     kill_mover(lab, "finish", 2, command(clusters, stays.address), clusters.instances)
     stays.restart()
-    reshard(clusters, stays.address)
+    reshard(clusters, stays.address, "--accept-loss")
     assert_holds(Clusters([[stays]]), traffic, server, gone=[leaves])

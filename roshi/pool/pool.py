@@ -59,10 +59,12 @@ class Pool(Members):
 
     @property
     def journal_reach_s(self) -> dict[str, float]:
-        """How far back each instance's journal reaches, by address. It is empty if the farm has none."""
+        """How far back the journal of each instance that answers reaches, by address, if the farm has one."""
         members = self.known.instances if self.known and self.known.journal else {}
         return {
-            address: reach for address, reach in self._survey.journal_reach_s.items() if address in members
+            address: reach
+            for address, reach in self._survey.journal_reach_s.items()
+            if address in members and not self.node(address).fault
         }
 
     @property

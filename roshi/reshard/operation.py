@@ -1,15 +1,17 @@
 """One run of `roshi reshard` starts, resumes, replans or aborts a reshard, from the checks to the end."""
 
 import asyncio
+import contextlib
 import time
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-from roshi.errors import ConfigError
+from roshi.errors import ConfigError, InstanceError
 from roshi.farm.coordinator import Coordinator
 from roshi.pool.lost_state import counters
 from roshi.pool.placement.instances import Instance
 from roshi.pool.pool import POLL_INTERVAL_S, Pool
+from roshi.pool.topology import store
 from roshi.pool.topology.copies import without_a_source
 from roshi.pool.topology.record import Step, Topology
 from roshi.pool.topology.trust import MIN_RESHARD_S
@@ -99,7 +101,7 @@ class Reshard:
     async def run(self, pace: Pace, progress: Progress, timing: Timing = Timing()) -> None:  # noqa: B008
         pool, intended = self.farm.pool, self.decision.intended
         publisher = Publisher(pool, self.topology, timing.retry_s)
-        shared = _SharedProgress(progress)
+        shared = _SharedProgress(progress, publisher)
         copier = Copier(self.farm.routes, pace, shared, timing.retry_s)
         mover = Mover(pool, publisher, copier, self.plan.readdressed, self.accept_loss)
         self.warnings = mover.warnings
@@ -113,6 +115,8 @@ class Reshard:
                 await (mover.backward() if self.aborting else mover.forward())
             finally:
                 await tasks.cancel()
+            with contextlib.suppress(InstanceError):
+                await store.forget_progress(pool.node(min(intended.instances)).bulk)
         self.keys_moved = mover.keys_moved
         orphans = without_a_source(publisher.at, pool.losses(publisher.at.instances))
         self.degraded_share = sum(copies.share for copies in orphans)
@@ -148,14 +152,18 @@ class Reshard:
 
 
 class _SharedProgress(Progress):
-    """Progress that is also left on an instance, from where servers take it for their status."""
+    """Progress that is also left on an instance, from where servers take it for their status.
 
-    def __init__(self, progress: Progress) -> None:
+    It outlasts a mover that stops, so it names the epoch of which it is true.
+    """
+
+    def __init__(self, progress: Progress, publisher: Publisher) -> None:
         self._progress = progress
-        self._note: dict[str, Any] = {"label": "", "done": 0, "total": None}
+        self._publisher = publisher
+        self._note: dict[str, Any] = {"done": 0}
 
     def begin(self, label: str, total: int | None) -> None:
-        self._note.update(label=label, done=0, total=total)
+        self._note.update(label=label, done=0, total=total, epoch=self._publisher.at.epoch)
         self._progress.begin(label, total)
 
     def advance(self, units: int, keys: int) -> None:

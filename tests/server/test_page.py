@@ -82,6 +82,8 @@ def test_it_follows_a_killed_instance_a_reshard_and_the_loss_of_the_server(lab, 
     victim.kill()
     shows(page, "#health", "degraded")
     shows(page, "[data-health=down]", victim.address)
+    reach_s = server.http.get("/v1/status").json()["journal"]["reach_s"]
+    until(lambda: server.http.get("/v1/status").json()["journal"]["reach_s"] > reach_s + 1)
     shows(page, "#at-risk", "100% of the keys lose their write quorum with the next failure")
     shows(page, ".warning", "In place of NEW_HOST, put the host of a new, empty Redis")
     (cure,) = page.texts(".warning code")
@@ -96,13 +98,18 @@ def test_it_follows_a_killed_instance_a_reshard_and_the_loss_of_the_server(lab, 
     spare = lab.instance("--appendonly", "yes")
     target = ("--to", f"{clusters},{spare.address}?weight=3", "--yes")
     mover = lab.program("reshard", "--redis", clusters, *target, "--rate", 10)
-    shows_progress(page, "under way", "copy", "copy")
+    shows_progress(page, "under way", "copy", "copying keys")
     shows(page, ".instances li", "keys 0% → 75%")
     assert (shares(page, 2), shares(page, 3)) == ([100], [25, 75])
     mover.stop()
     shows(page, ".warning", "a reshard has stopped at the step copy")
+    shows_progress(page, "stopped", "copy", "copying keys")
+    assert (
+        min([*clusters.instances, spare], key=lambda each: each.address).client.ttl("roshi:progress") > 86_400
+    )
     run("reshard", "--redis", clusters, *target, "--rate", 0)
     until(lambda: not page.texts("#reshard *"))
+    assert not any(each.client.exists("roshi:progress") for each in [*clusters.instances, spare])
     assert (len(page.texts(".map")), shares(page, 2)) == (3, [25, 75])
 
     loaded = page.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
@@ -121,16 +128,16 @@ def test_it_shows_a_reshard_that_stops_finishes_and_is_aborted(lab, page):
     kill_mover(lab, "finish", 2, command(old, after), after.instances)
     shows(page, "#reshard h2", "A reshard is stopped")
     mover = lab.program(*command(old, after, "--rate", 10))
-    shows_progress(page, "under way", "finish", "finish")
+    shows_progress(page, "under way", "finish", "deleting old copies")
     mover.stop()
     kill_mover(lab, "prepare", 2, command(old, None, "--abort"), after.instances)
     mover = lab.program(*command(old, None, "--abort", "--rate", 10))
-    shows_progress(page, "being aborted", "prepare", "undo")
-    assert page.texts("#reshard li b") == ["finish", "switch", "copy", "prepare"]
+    shows_progress(page, "being aborted", "prepare", "deleting new copies")
+    assert page.texts("#reshard li b") == ["prepare"]
     assert page.texts(".warning") == []
     mover.stop()
-    shows(page, "#reshard h2", "A reshard is stopped")
-    shows(page, ".instances li", "keys 0% → 50%")  # where resuming leads
+    shows(page, "#reshard h2", "An abort is stopped")
+    assert page.texts("#reshard li b") == ["prepare"]
 
 
 def test_keys_stay_at_risk_until_a_dead_instance_is_replaced(lab, page):

@@ -25,7 +25,7 @@ class Members:
     """What a process knows of its farm: the topology, a node for each address, and what surveys found.
 
     `sure_at` is when it last knew `known` to be the latest topology. `walked_at` is when the last complete
-    walk ended, and `progress` what a running mover last said.
+    walk ended, and `progress` what a mover last said.
     """
 
     def __init__(self, dialer: Dialer, holds_events: Callable[[Link], Awaitable[bool]]) -> None:

@@ -21,7 +21,8 @@ from roshi.pool.topology import codec
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.trust import Stored
 
-PROGRESS_TTL_MS = 5_000
+#: A stopped reshard shows how far it came for this long.
+PROGRESS_TTL_MS = 30 * 24 * 3_600_000
 #: Readers may take the last entries of a retired instance's journal for this long. Then it is deleted.
 RETIRED_JOURNAL_TTL_MS = 60_000
 
@@ -92,6 +93,10 @@ async def note_walk(link: Link, now_s: float) -> None:
 
 async def note_progress(link: Link, progress: bytes) -> None:
     await link.evaluate(_SET, [PROGRESS_KEY], progress, "PX", PROGRESS_TTL_MS)
+
+
+async def forget_progress(link: Link) -> None:
+    await link.command("DEL", PROGRESS_KEY)
 
 
 async def write_refusal(link: Link) -> InstanceError | None:

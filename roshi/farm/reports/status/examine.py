@@ -25,6 +25,19 @@ from roshi.pool.topology.record import Topology
 from roshi.support.tasks import together
 from roshi.support.text import printable, quoted
 
+#: What a mover does in each of its passes. A step may have several.
+_WORK = {
+    "catch up": "taking writes from old addresses",
+    "prepare": "clearing the new owners",
+    "copy": "copying keys",
+    "verify": "comparing copies",
+    "finish": "deleting old copies",
+    "trim": "trimming keys",
+    "refill": "refilling instances",
+    "repair": "handing writes back",
+    "undo": "deleting new copies",
+}
+
 
 def obstacle(routes: Routes) -> str | None:
     """Why some key cannot reach its write quorum, going by the pool's last survey."""
@@ -41,7 +54,6 @@ async def report(routes: Routes) -> Status:
     view = routes.current()
     topology, layout = view.topology, view.topology.read_layouts[-1]
     ids = dict.fromkeys(id_ for each in topology.layouts for id_ in each.by_id)
-    progress = (topology.change and pool.progress) or {}
     aborting = topology.change is not None and topology.change.aborting
     clusters = [_cluster(topology, id_, topology.goal) for id_ in ids]
     everyone = [instance for cluster in clusters for instance in cluster.instances]
@@ -67,10 +79,12 @@ async def report(routes: Routes) -> Status:
         status.journal = JournalStatus(limits.max_age_s, limits.max_bytes, reach_s)
     if any(found.holds_reshard_lease for found in findings.values()):
         status.reshard_state = "being aborted" if aborting else "under way"
-        if progress.get("label"):
-            status.progress = ReshardProgress(progress["label"], progress["done"], progress["total"])
     elif topology.change:
         status.reshard_state = "stopped"
+    if topology.change and (note := pool.progress) and note.get("epoch") == topology.epoch:
+        status.progress = ReshardProgress(
+            _WORK.get(note["label"], note["label"]), note["done"], note["total"]
+        )
     _judge(status, view, findings)
     return status
 

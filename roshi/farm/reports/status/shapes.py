@@ -60,6 +60,8 @@ class Advice:
 
 @dataclass
 class ReshardProgress:
+    """How far a reshard, running or stopped, has come in the work that `label` describes."""
+
     label: str
     done: int
     total: int | None

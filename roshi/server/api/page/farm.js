@@ -59,12 +59,14 @@ function warning({ severity, instances, message, cure, command }, copied) {
   );
 }
 
-export function reshard({ reshard: step, reshard_state: state, progress }) {
+export function reshard({ reshard: step, reshard_state: state, aborting, progress }) {
   if (step === null) return null;
-  const meanings = state === "being aborted" ? ABORT_STEPS : STEPS;
-  const current = Object.keys(meanings).indexOf(step);
+  // An abort begins at any step, so it shows only those that lie ahead.
+  const backwards = Object.entries(ABORT_STEPS);
+  const shown = aborting ? backwards.slice(backwards.findIndex(([name]) => name === step)) : Object.entries(STEPS);
+  const current = shown.findIndex(([name]) => name === step);
   const fraction = progress?.total ? Math.min(progress.done / progress.total, 1) : null;
-  const steps = Object.entries(meanings).map(([name, meaning], index) =>
+  const steps = shown.map(([name, meaning], index) =>
     el(
       "li",
       index === current ? { "aria-current": "step" } : {},
@@ -77,7 +79,7 @@ export function reshard({ reshard: step, reshard_state: state, progress }) {
   return el(
     "div",
     { class: state === "under way" ? "card" : "card risk" },
-    el("h2", {}, `A reshard is ${state}`, el("span", { id: "progress", class: "quiet" }, news)),
+    el("h2", {}, aborting && state === "stopped" ? "An abort is stopped" : `A reshard is ${state}`, el("span", { id: "progress", class: "quiet" }, news)),
     el("ol", {}, steps),
   );
 }

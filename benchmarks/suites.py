@@ -16,6 +16,7 @@ from benchmarks.workloads.feeds import Feeds, HomeFeeds
 from benchmarks.workloads.footprint import Footprint
 from benchmarks.workloads.jobs import Rebuild, Reshard, Walk
 from benchmarks.workloads.loads import During, Load
+from benchmarks.workloads.notifications import Badges, GroupPages, HidingHomeFeeds, Inboxes, LargeInbox
 from benchmarks.workloads.transfers import Export, Import, ImportCsv
 from benchmarks.workloads.width import Wide
 from benchmarks.workloads.workload import Versus, Workload
@@ -94,6 +95,22 @@ def _feeds() -> list[Workload]:
     ]
 
 
+def _notifications() -> list[Workload]:
+    warm = GroupPages("groups", "20 groups from an inbox of 1,000", Inboxes(40, 1_000), warm_up_s=1)
+    cold = replace(warm, name="groups-cold", title=f"{warm.title}, no cache", cache_bytes=0)
+    badge = Badges("badge", "a badge of 0 beside an inbox of 20,000", Inboxes(4, 20_000))
+    home = HidingHomeFeeds(
+        "home-hide", "home feed of 1,000 follows with `hide`", Inboxes(5_000), connections=4
+    )
+    large = LargeInbox("groups-large", "groups from an inbox of 100,000", Inboxes(1, 100_000))
+    return [
+        *(_against(each, "a select of the 1,000", plain=True) for each in (warm, cold)),
+        _against(badge, "a count of an empty key", plain=True),
+        _against(home, "one without", plain=True),
+        _against(large, "the rate for 10,000", shorter=10),
+    ]
+
+
 def _watches() -> list[Workload]:
     many, off = Dataset(10_000), {"title": "with the journal off", "journal": False}
     return [
@@ -131,6 +148,7 @@ def _more() -> list[Workload]:
         _v1("v1-select-alone", "select, 1 connection, p50", selects, 1, figure="p50_ms", rounds=11),
         _v1("v1-insert-alone", "insert, 1 connection, p50", inserts(1), 1, figure="p50_ms", rounds=11),
         *_feeds(),
+        *_notifications(),
         _v1("poll", "poll 100 keys, nothing new", traffic.polls(100), 16),
         _v1("older", "older page of 100 keys", traffic.older_pages(100, 100), 16),
         replace(_v1("count", "count a full key", traffic.counts, 4), data=_FULL),

@@ -134,8 +134,11 @@ class HomeFeeds(Feeds):
         with Client(server.url) as client:
             follow(client, self.data)
         request = self.request(0, Read([], PAGE, merged=True))
-        answers.check(server.http, self.protocol, [answers.Exchange(request, home_page(self.data, 0))])
+        answers.check(server.http, self.protocol, [answers.Exchange(request, self.first_page())])
         return super().warmed_up(farm, server)
+
+    def first_page(self) -> list[Event]:
+        return home_page(self.data, 0)
 
     def request(self, number: int, feed: Read) -> Request:
         keys = [self.protocol.spell(key) for key in feed.keys]

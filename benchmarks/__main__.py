@@ -19,6 +19,7 @@ from benchmarks.requests.wrk import MIN_RUN_S
 from benchmarks.rig import cache, machine
 from benchmarks.rig.sides import BASE, ORIGINAL, OURS, PROGRAMS, Side
 from benchmarks.suites import SUITES, WORKLOADS
+from benchmarks.workloads import general
 from benchmarks.workloads.workload import Setting, Workload
 from roshi.errors import ConfigError
 from roshi.testing.processes import bundled_server
@@ -35,21 +36,23 @@ def _parser() -> argparse.ArgumentParser:
     listing = "\n\n".join(
         f"workloads of {name}:\n" + "\n".join(f"  {each.name:20}{each.title}" for each in workloads)
         for name, workloads in SUITES.items()
+        if name != "general"
     )
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,
-        epilog=listing,
+        epilog=f"{listing}\n\n{general.describe()}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("--suite", choices=SUITES, help="compare has what the original can run, more the rest; default: both")
+    add("--suite", choices=SUITES, help="they are listed below; default: compare and more")
     add("--base", metavar="COMMIT", help="install this commit apart, and measure it too")
     add("--peer", type=Path, metavar="FOLDER", help="holds the original's roshi-server and roshi-walker")
     add("--only", default="*", metavar="NAMES", help="workloads, with commas between; * matches anything")
     add("--resume", action="store_true", help="leave out the workloads that the file has with no failure")
     add("--report", action="store_true", help="measure nothing: only present the file")
     add("--rounds", type=int, help="default: each workload's own, 1 to 21")
+    add("--max-rounds", type=int, help="lowers the rounds of the workloads that have more")
     add("--seconds", type=float, default=DEFAULT_SECONDS, help="of a load's round; default: %(default)s")
     add("--scale", type=float, default=1, help="multiplies the number of keys; default: 1")
     add("--workers", type=int, help="processes of our server and the base's; default: their own")
@@ -63,8 +66,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _check(options: argparse.Namespace) -> None:
-    if options.rounds is not None and options.rounds < 1:
-        raise ValueError("--rounds must be 1 or more")
+    if any(rounds is not None and rounds < 1 for rounds in (options.rounds, options.max_rounds)):
+        raise ValueError("--rounds and --max-rounds must be 1 or more")
     if not MIN_RUN_S <= options.seconds <= MAX_SECONDS or not 0 < options.scale <= MAX_SCALE:
         raise ValueError(
             f"--seconds must be {MIN_RUN_S} to {MAX_SECONDS}, --scale above 0, up to {MAX_SCALE}"
@@ -101,7 +104,7 @@ def _redis_server(wanted: str | None) -> Path:
 
 
 def _setting(options: argparse.Namespace) -> tuple[Setting, dict[str, str]]:
-    """And its description."""
+    """Make the run's setting, and a description of it for the report."""
     binary, sides = _redis_server(options.redis_server), [Side(OURS, BIN, options.workers)]
     about = machine.describe(binary) | {
         "workers": str(options.workers or "the default"),
@@ -118,9 +121,35 @@ def _setting(options: argparse.Namespace) -> tuple[Setting, dict[str, str]]:
             if not shutil.which(options.peer.resolve() / program):
                 raise ValueError(f"{options.peer} has no program {program}")
         sides.append(Side(ORIGINAL, options.peer.resolve()))
-    by_name = {side.name: side for side in sides}
-    how = options.seconds, options.rounds, options.scale, not options.no_ceiling, not options.no_compression
-    return Setting(by_name, binary, cache.folder(), *how), about
+    setting = Setting(
+        {side.name: side for side in sides},
+        binary,
+        cache.folder(),
+        options.seconds,
+        rounds=options.rounds,
+        max_rounds=options.max_rounds,
+        scale=options.scale,
+        ceiling=not options.no_ceiling,
+        compression=not options.no_compression,
+    )
+    return setting, about
+
+
+def _measure(
+    setting: Setting, about: dict[str, str], workloads: list[Workload], results: Results, path: Path
+) -> None:
+    began = time.monotonic()
+    with setting.kept:
+        for workload in workloads:
+            started = time.monotonic()
+            newer = runner.measure(setting, workload)
+            newer.setups[workload.name] = about
+            results.take(newer)
+            results.save(path)
+            now = time.monotonic()
+            print(
+                f"== {workload.name} took {now - started:.0f} s; {now - began:.0f} s in all", file=sys.stderr
+            )
 
 
 def main() -> int:
@@ -137,20 +166,14 @@ def main() -> int:
     except (ValueError, ConfigError) as error:
         parser.error(str(error))
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the farms are removed
-    failed, began = False, time.monotonic()
-    for workload in workloads:
-        started, newer = time.monotonic(), runner.measure(setting, workload)
-        newer.setups[workload.name], failed = about, failed or bool(newer.failures)
-        results.take(newer)
-        results.save(options.json)
-        now = time.monotonic()
-        print(f"== {workload.name} took {now - started:.0f} s; {now - began:.0f} s in all", file=sys.stderr)
+    if setting:
+        _measure(setting, about, workloads, results, options.json)
     print(report.markdown(results, other_runs))
     if options.chart:
         if not (drawn := ratios.to_the_original(results)):
             parser.error(f"--chart draws ratios to the original, and {options.json} has none: give --peer")
         options.chart.write_text(chart.svg(drawn), "utf-8")
-    return int(failed)
+    return int(any(workload.name in results.failures for workload in workloads))
 
 
 if __name__ == "__main__":

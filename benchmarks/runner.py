@@ -20,6 +20,8 @@ def measure(setting: Setting, workload: Workload) -> Results:
     """The sides run back to back and swap places each round, so that a drifting machine favours neither."""
     results, contenders = Results(), workload.contenders(setting)
     rounds = setting.rounds or workload.rounds
+    if setting.max_rounds:
+        rounds = min(rounds, setting.max_rounds)
     runs: dict[str, Run] = {}
 
     @contextlib.contextmanager
@@ -37,7 +39,9 @@ def measure(setting: Setting, workload: Workload) -> Results:
                 runs[side] = contender.start(labs.enter_context(new_lab()))
         for number in range(rounds):
             due = [side for side in runs if number < (contenders[side].max_rounds or rounds)]
-            for side in due[:: -1 if number % 2 else 1]:
+            if number % 2:
+                due.reverse()
+            for side in due:
                 with attempt(side):
                     results.add(workload.name, side, sample := runs[side]())
                     figures = " ".join(f"{figure}={value:.2f}" for figure, value in sample.items())

@@ -9,7 +9,7 @@ from benchmarks.requests.traffic import Traffic, feeds, inserts, mix, pages, sel
 from benchmarks.rig.data import MAX_SIZE, Dataset
 from benchmarks.rig.farm import Farm
 from benchmarks.rig.sides import BASE, ORIGINAL, OURS, Command, Side
-from benchmarks.workloads import copies, startup, watches
+from benchmarks.workloads import copies, general, startup, watches
 from benchmarks.workloads.calls import Count
 from benchmarks.workloads.clients import ClientCalls
 from benchmarks.workloads.feeds import Feeds, HomeFeeds
@@ -27,7 +27,6 @@ _FULL, _TIED = Dataset(30, MAX_SIZE), Dataset(10, MAX_SIZE, tied=True)
 _HUGE = Dataset(1, 200_000)
 #: The small cache of the loads that it cannot hold, and what it takes for a key.
 _CACHED_KEYS, _BYTES_PER_CACHED_KEY = 2_000, 1_900
-_ALONE = {"sides": (OURS,)}
 _TIMED = {"figure": "seconds", "rounds": 5}
 _FEED = Feeds("v1-feed", "feed of 100 keys", _SMALL, width=100)
 _NARROW = Wide("wide", "3 clusters of 2", _SMALL, width=100, rounds=3)
@@ -89,9 +88,11 @@ def _feeds() -> list[Workload]:
             connections=4,
             min_seconds=3,
             rounds=3,
-            **_ALONE,
         ),
-        _against(Feeds("distinct", "`distinct`, first page", **distinct), "a plain feed", distinct=False),
+        replace(
+            _against(Feeds("distinct", "`distinct`, first page", **distinct), "a plain feed", distinct=False),
+            sides=(OURS, BASE),
+        ),
     ]
 
 
@@ -140,7 +141,7 @@ def _more() -> list[Workload]:
     few, imported = Dataset(1_000, 10), Dataset(20_000)
     events, calls = {"figure": "events_per_s"}, {"figure": "calls_per_s"}
     during = {"traffic": mix, "connections": 16, "figure": "share_of_rest"}
-    size = {"figure": "bytes_per_event", "rounds": 1, **_ALONE}
+    size = {"figure": "bytes_per_event", "rounds": 1, "sides": (OURS,)}
     return [
         _v1("v1-select", "select 1 key", selects, 64),
         _v1("v1-insert", "insert 1 event", inserts(1), 64),
@@ -153,12 +154,12 @@ def _more() -> list[Workload]:
         _v1("older", "older page of 100 keys", traffic.older_pages(100, 100), 16),
         replace(_v1("count", "count a full key", traffic.counts, 4), data=_FULL),
         Count("count-huge", "count a key of 200,000 events", _HUGE),
-        Load("cursor-deep", "cursor 9,900 deep in ties", _TIED, pages(9_900), 64, **_ALONE),
-        Load("full-select", "select a full key", _FULL, selects, 64, **_ALONE),
-        Load("full-insert", "insert into a full key", _FULL, inserts(1), 64, **_ALONE),
+        Load("cursor-deep", "cursor 9,900 deep in ties", _TIED, pages(9_900), 64),
+        Load("full-select", "select a full key", _FULL, selects, 64),
+        Load("full-insert", "insert into a full key", _FULL, inserts(1), 64),
         *_watches(),
         During("during-reshard", "the mix, during a reshard", busy, **during, job=_add_an_instance),
-        During("during-walk", "the mix, during a walk", busy, **during, job=_walk_once, rounds=2, **_ALONE),
+        During("during-walk", "the mix, during a walk", busy, **during, job=_walk_once, rounds=2),
         Walk("roshi-walk", "`roshi walk`, healthy farm", _LARGE, **_TIMED),
         Rebuild("roshi-rebuild", "`roshi walk`, wiped instance", _LARGE, **_TIMED),
         Reshard("reshard", "reshard to 3 instances a cluster", _LARGE, figure="steps_seconds", rounds=5),
@@ -177,5 +178,6 @@ def _more() -> list[Workload]:
     ]
 
 
-SUITES = {"compare": _compare(), "more": _more()}
+SUITES = {"compare": _compare(), "more": _more(), "general": general.workloads()}
+#: What runs if no suite is named.
 WORKLOADS = [*SUITES["compare"], *SUITES["more"]]

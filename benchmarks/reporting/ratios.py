@@ -37,7 +37,7 @@ def compare(results: Results, workload: Workload, rival: str, figure: str | None
         return None
     if len(theirs) != len(ours):
         theirs = [statistics.median(theirs)] * len(ours)
-    more_is_better = figure.endswith("_per_s") or figure == "share_of_rest"
+    more_is_better = figure.endswith("_per_s") or figure in ("share_of_rest", "deliveries_per_cpu_s")
     rounds = [a / b if more_is_better else b / a for a, b in zip(ours, theirs, strict=True)]
     return Ratio(workload, figure, rounds)
 

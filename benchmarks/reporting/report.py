@@ -7,6 +7,7 @@ from benchmarks.reporting.ratios import Ratio, compare, shared_figures
 from benchmarks.reporting.results import Results
 from benchmarks.rig.sides import BASE, ORIGINAL, OURS, REDIS
 from benchmarks.suites import SUITES, WIDE, WORKLOADS
+from benchmarks.workloads.general import CONDITIONS, REQUESTS
 from benchmarks.workloads.jobs import Job
 from benchmarks.workloads.workload import RATE, Versus, Workload
 
@@ -54,6 +55,8 @@ def markdown(results: Results, other_runs: Sequence[Results] = ()) -> str:
         "Other workloads": _table(_others(results)),
         "More instances": _table(_width(results)),
         "Against the base": _table(_against_the_base(results)),
+        "Small requests": _table(_small_requests(results)),
+        "A worker's peak memory, after small requests": _table(_worker_memory(results)),
         "Failed runs": "\n".join(failures),
     }
     return "\n\n".join(f"## {title}\n\n{body}" for title, body in sections.items() if body)
@@ -136,6 +139,31 @@ def _against_the_base(results: Results) -> Iterator[Row]:
                 "less Roshi CPU": roshi,
                 "less Redis CPU": redis,
             }
+
+
+def _small_requests(results: Results) -> Iterator[Row]:
+    """Give a row to each condition and way in, and a column to each request. A ratio is to the base."""
+    rows: dict[str, Row] = {}
+    for workload in SUITES["general"]:
+        if OURS in results.sides(workload.name):
+            row_name, _, request = workload.name.rpartition("/")
+            cell = _cell(results, workload, OURS, RATE)
+            if ratio := compare(results, workload, BASE):
+                cell = f"{times(ratio.median)}, {cell}"
+            rows.setdefault(row_name, dict.fromkeys(REQUESTS, _NONE))[request] = cell
+    for row_name, cells in rows.items():
+        yield {"condition/way": row_name, **cells}
+
+
+def _worker_memory(results: Results) -> Iterator[Row]:
+    for condition in CONDITIONS:
+        names = [name for name in results.samples if name.startswith(f"{condition.name}/")]
+        row = {}
+        for side in (OURS, BASE):
+            peaks = [peak for name in names for peak in results.values(name, side, "largest_mb")]
+            row[side] = f"{max(peaks):.1f} MB" if peaks else _NONE
+        if row[OURS] != _NONE:
+            yield {"condition": condition.name, **row}
 
 
 def _middle(ratio: Ratio) -> str:

@@ -97,7 +97,12 @@ class Original(Protocol):
 
 
 class V1(Protocol):
+    """`padding` ends each new member."""
+
     insert, delete = ("POST", "/v1/insert"), ("POST", "/v1/delete")
+
+    def __init__(self, padding: str = "") -> None:
+        self._padding = padding
 
     def spell(self, value: bytes) -> str:
         return value.decode()
@@ -106,7 +111,7 @@ class V1(Protocol):
         return text.encode()
 
     def new_member(self, place: int) -> str:
-        return new_member(place)
+        return new_member(place) + self._padding
 
     def read(self, read: Read) -> Request:
         body = {"keys": [*map(self.spell, read.keys)], "limit": read.limit}
@@ -115,7 +120,7 @@ class V1(Protocol):
         if read.below:
             key, score, member = read.below
             body["before"] = str(Cursor(score, member, key))
-        if read.above:  # a cursor is the gap just below its place, and no key lies between these two
+        if read.above:  # a cursor lies just below its event, and no key lies between these two
             key, score, member = read.above
             body["after"] = str(Cursor(score, member, key + b"\0"))
         return Request("POST", "/v1/feed" if read.merged else "/v1/select", compact(body))
@@ -131,4 +136,4 @@ class V1(Protocol):
 
 
 def compact(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"))
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False)

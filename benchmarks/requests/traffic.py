@@ -10,7 +10,7 @@ from typing import NamedTuple
 from benchmarks.rig.data import Dataset, Event
 
 #: A load goes round a list of operations that name this many keys in all.
-_KEYS_IN_LIST = 50_000
+KEYS_IN_LIST = 50_000
 PAGE = 20
 
 
@@ -51,10 +51,10 @@ Operation = Read | Lookup | Count | Write
 Traffic = Callable[[Dataset, random.Random], Iterator[Operation]]
 
 
-def operations(traffic: Traffic, data: Dataset) -> list[Operation]:
+def operations(traffic: Traffic, data: Dataset, keys: int = KEYS_IN_LIST) -> list[Operation]:
     stream = traffic(data, random.Random(0))
     first = next(stream)
-    return [first, *islice(stream, _KEYS_IN_LIST // len(first.keys) - 1)]
+    return [first, *islice(stream, keys // len(first.keys) - 1)]
 
 
 def _samples(data: Dataset, chance: random.Random, width: int) -> Iterator[list[bytes]]:
@@ -67,11 +67,15 @@ def selects(data: Dataset, chance: random.Random) -> Iterator[Operation]:
     return (Read(keys, 10) for keys in _samples(data, chance, 1))
 
 
+def wide_selects(width: int) -> Traffic:
+    return lambda data, chance: (Read(keys, 10) for keys in _samples(data, chance, width))
+
+
 def feeds(width: int) -> Traffic:
     return lambda data, chance: (Read(keys, PAGE, merged=True) for keys in _samples(data, chance, width))
 
 
-def _places(
+def _feeds_with_an_event(
     data: Dataset, chance: random.Random, width: int, depth: int
 ) -> Iterator[tuple[list[bytes], Event]]:
     """The keys of a feed, and its event at that depth."""
@@ -87,19 +91,17 @@ def event_at(depth: int, timelines: Iterable[list[Event]]) -> Event:
 def polls(width: int) -> Traffic:
     """For what came after a feed's newest event: nothing."""
     return lambda data, chance: (
-        Read(keys, PAGE, merged=True, above=event) for keys, event in _places(data, chance, width, 1)
+        Read(keys, PAGE, merged=True, above=event)
+        for keys, event in _feeds_with_an_event(data, chance, width, 1)
     )
 
 
 def older_pages(width: int, depth: int) -> Traffic:
     """The page that follows a feed's first `depth` events."""
     return lambda data, chance: (
-        Read(keys, PAGE, merged=True, below=event) for keys, event in _places(data, chance, width, depth)
+        Read(keys, PAGE, merged=True, below=event)
+        for keys, event in _feeds_with_an_event(data, chance, width, depth)
     )
-
-
-def whole_keys(data: Dataset, chance: random.Random) -> Iterator[Operation]:
-    return (Read(keys, data.events_per_key) for keys in _samples(data, chance, 1))
 
 
 def counts(data: Dataset, chance: random.Random) -> Iterator[Operation]:
@@ -119,7 +121,7 @@ def inserts(width: int) -> Traffic:
 def deletes(data: Dataset, chance: random.Random) -> Iterator[Operation]:
     """Of stored events. Once the list has gone round, a delete raises the score of a tombstone."""
     keys = data.key_names()
-    for number in cycle(chance.sample(range(data.events), min(data.events, _KEYS_IN_LIST))):
+    for number in cycle(chance.sample(range(data.events), min(data.events, KEYS_IN_LIST))):
         place, serial = divmod(number, data.events_per_key)
         yield Delete([keys[place]], [data.member(keys[place], serial)])
 

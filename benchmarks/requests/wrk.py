@@ -49,16 +49,23 @@ def parse(output: str, connections: int) -> Report:
 
 
 def write_requests(path: Path, requests: Iterable[Request]) -> None:
-    path.write_text("".join(f"{' '.join(request)}\n" for request in requests))
+    path.write_text("".join(f"{' '.join(request)}\n" for request in requests), "utf-8")
 
 
 class Wrk:
     """Each run goes on with the requests and serial numbers where the one before it stopped."""
 
     def __init__(
-        self, url: str, requests: Path, connections: int, serial: int, ring: Path | None = None
+        self,
+        url: str,
+        requests: Path,
+        connections: int,
+        serial: int,
+        ring: Path | None = None,
+        token: str = "",
     ) -> None:
         self._mode = ("ring", str(ring)) if ring else ()
+        self._headers = (f"--header=Authorization: Bearer {token}",) if token else ()
         self._url, self._requests, self._connections, self._serial = url, requests, connections, serial
 
     def run(self, seconds: float, enough: Callable[[], bool] = lambda: False) -> Report:
@@ -68,7 +75,9 @@ class Wrk:
         """
         command = [
             *("wrk", "--threads=1", f"--connections={self._connections}", f"--script={_SCRIPT}"),
-            *(f"--duration={math.ceil(seconds) + 1}s", f"--timeout={REQUEST_TIMEOUT_S}s", self._url),
+            *(f"--duration={math.ceil(seconds) + 1}s", f"--timeout={REQUEST_TIMEOUT_S}s"),
+            *self._headers,
+            self._url,
             *("--", str(self._requests), BLANK, str(self._serial), *self._mode),
         ]
         with subprocess.Popen(

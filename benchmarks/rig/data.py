@@ -8,6 +8,7 @@ from typing import Self
 Event = tuple[bytes, float, bytes]
 
 MAX_SIZE = 10_000
+USUAL_MEMBER_BYTES = 16
 #: Scores are milliseconds since 1970.
 EPOCH_MS = 1_700_000_000_000
 #: Each key has its events in a random few of these spans of time, so timelines interleave.
@@ -24,12 +25,15 @@ class Dataset:
     """With `tied`, all events have one score. Without, no two have the same.
 
     With `reposts`, keys share members, so that a fifth of the rows in a feed of 100 keys are repeats.
+    A key ends in a number of `key_digits` digits. A member has `member_bytes` bytes, an even number.
     """
 
     size: int
     events_per_key: int = 50
     tied: bool = False
     reposts: bool = False
+    key_digits: int = 7
+    member_bytes: int = USUAL_MEMBER_BYTES
 
     def __str__(self) -> str:
         return f"{self.size:,} × {self.events_per_key:,}"
@@ -42,11 +46,19 @@ class Dataset:
         return replace(self, size=max(min(_MIN_KEYS, self.size), round(self.size * factor)))
 
     def key_names(self) -> list[bytes]:
-        return [b"user:%07d" % number for number in range(self.size)]
+        return [b"user:%0*d" % (self.key_digits, number) for number in range(self.size)]
 
     def member(self, key: bytes, serial: int) -> bytes:
-        """16 bytes, in no order of time."""
-        return b"%016x" % ((_number(key) * self.events_per_key + serial + 1) * _SCATTER % 2**64)
+        """Make a key's nth member. Those of the usual size or longer lie in no order of time."""
+        if self.member_bytes < USUAL_MEMBER_BYTES:
+            return b"%0*x" % (self.member_bytes, serial)
+        scattered = (_number(key) * self.events_per_key + serial + 1) * _SCATTER % 2**64
+        return b"%016x%b" % (scattered, self.padding.encode())
+
+    @property
+    def padding(self) -> str:
+        """What makes a member longer than usual. It is not ASCII, since users' text often is not."""
+        return "é" * ((self.member_bytes - USUAL_MEMBER_BYTES) // 2)
 
     def timeline(self, key: bytes) -> list[Event]:
         """Newest first."""

@@ -44,13 +44,16 @@ def digests(instance: Instance) -> dict[bytes, bytes]:
 class Farm:
     """New, empty instances. The side's own program founds the farm, in its own format, before `fill`."""
 
-    max_size = MAX_SIZE
+    #: None leaves it to the side's default.
+    max_size: int | None = None
 
     def __init__(self, lab: Lab, binary: Path, sharding: str, cache: Path, compression: bool) -> None:
         self.lab, self.sharding, self._binary, self._cache = lab, sharding, binary, cache
         self._options = () if compression else ("--rdbcompression", "no")
         self.clusters = lab.clusters(*SHAPE, binary=binary, options=self._options)
-        self._layout = Layout.first(parse_farm(str(self.clusters)), sharding, _HASH, MAX_SIZE)
+        #: The farm string with which it began, whatever is lost or added later.
+        self.addresses = str(self.clusters)
+        self._layout = Layout.first(parse_farm(self.addresses), sharding, _HASH, MAX_SIZE)
         self._by_address = {instance.address: instance for instance in self.clusters.instances}
         self._restores: dict[Instance, bytes] = {}
 
@@ -83,6 +86,14 @@ class Farm:
         with Pipelines(self._restores) as pipelines:
             pipelines.run(self._restores)
             pipelines.check()
+
+    def lose_a_cluster(self) -> None:
+        """Kill the last cluster's instances, so that every key has one replica down."""
+        *left, lost = self.clusters
+        for instance in lost:
+            instance.kill()
+            self._restores.pop(instance, None)
+        self.clusters = Clusters(left)
 
     def grown(self, size: int) -> Clusters:
         """Its clusters, with new instances up to this size. They join by a reshard."""

@@ -44,8 +44,7 @@ class Side:
         else:
             ready, command = "/readyz", self.command("serve", farm, "--host=127.0.0.1", f"--port={port}")
         # As variables, since a base that lacks a flag ignores those.
-        settings = {"WORKERS": self.workers, "CACHE_BYTES": cache_bytes, "MAX_SIZE": farm.max_size}
-        settings["INIT"] = 1
+        settings = {"WORKERS": self.workers, "CACHE_BYTES": cache_bytes, "MAX_SIZE": farm.max_size, "INIT": 1}
         environment = {f"ROSHI_{name}": str(value) for name, value in settings.items() if value is not None}
         server = farm.lab.http_program(*command[1:], *options, program=command[0], port=port, env=environment)
         return server.wait_until_serving(ready)

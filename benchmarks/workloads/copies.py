@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import shlex
 import statistics
 import time
 from dataclasses import dataclass
@@ -14,11 +13,11 @@ from benchmarks.rig import commands
 from benchmarks.rig.data import Dataset
 from benchmarks.rig.errors import RunError
 from benchmarks.rig.farm import QUORUM, Farm
-from benchmarks.rig.sides import OURS, Command, Side
+from benchmarks.rig.sides import Command, Side
 from benchmarks.rig.usage import Meter
 from benchmarks.workloads.jobs import Job
 from benchmarks.workloads.transfers import Export
-from benchmarks.workloads.workload import Run, Sample, Setting, Versus, Workload, new_lab
+from benchmarks.workloads.workload import Run, Sample, Setting, Workload, new_lab
 from roshi.events import Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
@@ -33,8 +32,8 @@ ROUND_TRIP_S, LIGHT_EVENTS_PER_S, MAX_WAIT_S = 0.08, 1_000, 300
 
 
 @dataclass(frozen=True)
-class Piped(Job):
-    """Each round has an empty farm of its own, which the command founds."""
+class Copy(Job):
+    """A command that fills an empty farm from another. Each round has a target of its own."""
 
     def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
         self.prepare(side, source := self.filled(setting, side, lab))
@@ -52,18 +51,17 @@ class Piped(Job):
         pass
 
     def command(self, side: Side, source: Farm, target: Farm) -> Command:
-        ends = side.command("export", source), side.command("import", target, "-")
-        return ["/bin/sh", "-c", " | ".join(shlex.join(map(str, end)) for end in ends)]
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class FirstCopy(Piped):
+class FirstCopy(Copy):
     def command(self, side: Side, source: Farm, target: Farm) -> Command:
         return side.command("replicate", source, f"--to={target.clusters}", "--once")
 
 
 @dataclass(frozen=True)
-class Restore(Piped):
+class Restore(Copy):
     def prepare(self, side: Side, source: Farm) -> None:
         commands.complete(side.command("backup", source, _backups(source), "--once"), source.lab.folder)
 
@@ -162,12 +160,7 @@ def _backups(source: Farm) -> str:
 
 
 def workloads() -> list[Workload]:
-    data, rate = Dataset(10_000), {"figure": "events_per_s", "sides": (OURS,)}
-    piped = Piped("piped", "`export` piped to `import`", data, **rate)
-    copies = (
-        FirstCopy("first-copy", "`roshi replicate`, first copy", data, **rate),
-        Restore("restore", "`roshi restore`", data, **rate),
-    )
+    rate = {"figure": "events_per_s"}
     return [
         KeepingUp("replicate", "replicate, 80 ms round trip", Dataset(4_000), **rate),
         Lag(
@@ -175,7 +168,7 @@ def workloads() -> list[Workload]:
             "its lag at 1,000 events/s, less the round trip, p99",
             Dataset(5_000, 1),
             figure="p99_ms",
-            sides=(OURS,),
         ),
-        *(Versus(own.name, own.title, data, own, piped, figure=own.figure) for own in copies),
+        FirstCopy("first-copy", "`roshi replicate`, first copy", Dataset(10_000), **rate),
+        Restore("restore", "`roshi restore`", Dataset(10_000), **rate),
     ]

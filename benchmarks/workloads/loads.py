@@ -11,7 +11,7 @@ from benchmarks.requests.wrk import Report, Wrk, write_requests
 from benchmarks.rig import commands
 from benchmarks.rig.data import MAX_SIZE
 from benchmarks.rig.errors import RunError
-from benchmarks.rig.farm import QUORUM, Farm, set_sizes
+from benchmarks.rig.farm import QUORUM, SHAPE, Farm, set_sizes
 from benchmarks.rig.sides import REDIS, Command, Side
 from benchmarks.rig.usage import Meter, Peaks, family
 from benchmarks.workloads import ceiling
@@ -37,7 +37,8 @@ def timed(farm: Farm, server: Server, send: Callable[[], Report], abandoned: int
     sample = {"requests_per_s": report.per_s, "p50_ms": report.p50_ms, "p99_ms": report.p99_ms}
     sample |= cpu.microseconds(served)
     sample["redis_commands"] = (farm.statistic("total_commands_processed") - commands_before) / served
-    if failed := server.metrics()[_PARTIAL_ERRORS]:
+    all_are_up = len(farm.clusters) == len(SHAPE)
+    if all_are_up and (failed := server.metrics()[_PARTIAL_ERRORS]):
         raise RunError(f"replicas failed {failed:.0f} reads")
     (peaks := Peaks(server.process.pid)).look()
     return sample | peaks.figures() | {"requests": report.requests}

@@ -18,7 +18,7 @@ from benchmarks.requests.wrk import Wrk, write_requests
 from benchmarks.rig import usage
 from benchmarks.rig.errors import RunError
 from benchmarks.rig.farm import Farm
-from benchmarks.rig.sides import OURS, Side
+from benchmarks.rig.sides import Side
 from benchmarks.workloads.workload import Run, Sample, Setting, Workload
 from roshi import Client
 from tests.harness.lab import Lab
@@ -78,8 +78,6 @@ class Watchers(contextlib.ExitStack):
 @dataclass(frozen=True, kw_only=True)
 class Watching(Workload):
     """Each round has a server of its own, so that it holds nothing of earlier watches."""
-
-    sides: tuple[str, ...] = (OURS,)
 
     def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)

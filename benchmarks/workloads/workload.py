@@ -3,10 +3,10 @@
 import contextlib
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from benchmarks.rig.data import MAX_SIZE, Dataset
 from benchmarks.rig.farm import Farm
@@ -26,9 +26,31 @@ def new_lab() -> Iterator[Lab]:
         yield lab
 
 
+class Kept(contextlib.ExitStack):
+    """What a row of workloads shares, such as a farm and its server, so that it starts only once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kind: object = None
+        self._by_side: dict[str, Any] = {}
+
+    def get(self, kind: object, side: str, start: Callable[[Lab], Any]) -> Any:
+        """Return what `start` made for this side. Asking for another kind first ends all that is kept."""
+        if kind != self._kind:
+            self.close()
+            self._kind, self._by_side = kind, {}
+        if side not in self._by_side:
+            self._by_side[side] = start(self.enter_context(new_lab()))
+        return self._by_side[side]
+
+
 @dataclass(frozen=True)
 class Setting:
-    """`seconds` is how long a round of a load is timed. `rounds` overrules each workload's own number."""
+    """How a run is made.
+
+    `seconds` is how long a round of a load is timed. `rounds` overrules each workload's own number, and
+    `max_rounds` only lowers it.
+    """
 
     sides: dict[str, Side]
     redis_server: Path
@@ -38,6 +60,8 @@ class Setting:
     scale: float = 1
     ceiling: bool = True
     compression: bool = True
+    max_rounds: int | None = None
+    kept: Kept = field(default_factory=Kept)
 
 
 class Contender(NamedTuple):
@@ -73,7 +97,7 @@ class Workload:
 
     def farm(self, setting: Setting, lab: Lab) -> Farm:
         farm = Farm(lab, setting.redis_server, self.sharding, setting.cache, setting.compression)
-        if self.data.events_per_key > MAX_SIZE:
+        if self.data.events_per_key >= MAX_SIZE:  # its keys are full
             farm.max_size = self.data.events_per_key
         return farm
 

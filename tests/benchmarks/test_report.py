@@ -39,6 +39,11 @@ def test_a_ratio_above_1_is_better(workload, figure, ours, original, expected):
     assert ratio.median == expected
 
 
+def test_more_deliveries_for_a_second_of_cpu_are_better():
+    results = results_of("watch-fan-out", "deliveries_per_cpu_s", [300], [100], BASE)
+    assert compare(results, BY_NAME["watch-fan-out"], BASE).median == 3
+
+
 def outline(text):
     """Each table's heading row, and the first cell of its other rows."""
     tables = re.findall(r"^(\|.*)\n\|---.*\n((?:\|.*\n?)+)", text, re.M)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 from benchmarks import runner
@@ -34,6 +35,12 @@ def test_the_sides_swap_places_each_round():
 def test_a_slow_side_runs_fewer_rounds():
     runner.measure(SETTING, workload := Recorded(rounds_of_b=1))
     assert workload.order == "abaa"
+
+
+def test_the_most_rounds_only_lowers_a_workloads_own():
+    for most, order in ((2, "abba"), (9, "abbaab")):
+        runner.measure(replace(SETTING, max_rounds=most), workload := Recorded())
+        assert workload.order == order
 
 
 def test_an_error_fails_that_side_only():

@@ -16,6 +16,7 @@ class Summary:
     """One pass. Counts are of keys, except `written` and `removed` (entries) and `strays` (misplaced sets).
 
     `behind` counts, by instance, the keys that it lacked something of. `largest` has keys and their events.
+    `lost` names the instances that have lost state, and that the pass did not refill.
     """
 
     keys: int = 0
@@ -33,6 +34,7 @@ class Summary:
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
     refilled: list[str] = field(default_factory=list)
+    lost: list[str] = field(default_factory=list)
 
     def add(self, keys: int, outcome: Outcome) -> None:
         self.keys += keys
@@ -59,8 +61,9 @@ class Summary:
         lines += [f"could not check {address}: {cause}" for address, cause in self.unreachable.items()]
         lines += [f"{address} was behind on {plural(n, 'key')}" for address, n in sorted(self.behind.items())]
         lines += [f"refilled {address}, which had lost state" for address in self.refilled]
+        lines += [f"{address} has lost state, and is not refilled" for address in self.lost]
         if self.divergent_keys:
-            more = ", ..." * (self.divergent > len(self.divergent_keys))
+            more = ", ..." if self.divergent > len(self.divergent_keys) else ""
             lines.append(f"divergent keys: {', '.join(map(quoted, self.divergent_keys))}{more}")
         if self.largest:
             sizes = (f"{quoted(key)} ({plural(size, 'event')})" for key, size in self.largest.items())

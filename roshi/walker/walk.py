@@ -13,7 +13,6 @@ from roshi.farm.repair.sync import Mode, synchronise
 from roshi.pool.lost_state import counters
 from roshi.pool.pool import Pool
 from roshi.pool.topology.copies import without_a_source
-from roshi.pool.topology.discovery import UnusedFarmError
 from roshi.pool.topology.record import Topology
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
@@ -35,18 +34,15 @@ async def walk(
     *,
     dry_run: bool = False,
     only: Iterable[bytes] | None = None,
-    accept_loss: bool = True,
+    accept_loss: bool = False,
 ) -> Summary:
-    """One pass. It checked everything if `unreachable` is empty.
+    """Make one pass. All is well afterwards if the summary's `unreachable` and `lost` are empty.
 
     Without `accept_loss`, an instance that lost keys of which there is no other copy stays lost.
     """
     started, summary, pool = time.monotonic(), Summary(), farm.pool
     await pool.refresh()
-    try:
-        topology = pool.topology
-    except UnusedFarmError:
-        return summary
+    topology = pool.topology
     losses = pool.losses(topology.instances)
 
     async def check(keys: list[bytes]) -> None:
@@ -72,6 +68,9 @@ async def walk(
                 summary.unreachable.setdefault(address, "it lost its data during the walk")
         if not (summary.unreachable or dry_run):
             await _conclude(pool, topology, losses, summary, accept_loss)
+        summary.lost = sorted(pool.losses(pool.topology.instances))
+        if not (topology.epoch or summary.keys or summary.unreachable):
+            summary.warnings.append("these instances hold no key: check that they are the servers'")
     summary.seconds = round(time.monotonic() - started, 3)
     return summary
 
@@ -86,35 +85,36 @@ def _mode(pool: Pool, dry_run: bool) -> Mode:
 async def _conclude(
     pool: Pool, began_at: Topology, losses: dict[str, bytes], summary: Summary, accept_loss: bool
 ) -> None:
-    """After a complete pass, the instances that it refilled count toward read quorums again."""
-    unfilled: set[str] = set()
+    """Let the instances that a complete pass has refilled count toward read quorums again."""
     if losses and pool.topology is not began_at:
-        unfilled = set(losses)
         summary.warnings.append(f"the topology changed meanwhile, so {', '.join(losses)} needs another walk")
-    elif orphans := without_a_source(began_at, losses):
-        waiting = [copies for copies in orphans if copies.outside or not accept_loss]
-        unfilled = {address for copies in waiting for address in copies.written}
-        lost = ", ".join(
-            sorted({address for copies in orphans for address in copies.written & losses.keys()})
-        )
-        outcome = (
-            "the reshard's other copies may still have them, so resume it"
-            if any(copies.outside for copies in orphans)
-            else "their reads stay degraded until `roshi walk --once` accepts the loss"
-            if waiting
-            else "what it lost of them is gone, unless you import a backup"
-        )
-        share = sum(copies.share for copies in orphans)
-        summary.warnings.append(
-            f"{lost} lost state, and {share:.1%} of the keys have no other replica: {outcome}"
-        )
-    for address in (losses.keys() & pool.topology.instances.keys()) - unfilled:
-        with contextlib.suppress(InstanceError):  # it stays lost until the next pass
-            await counters.note_refill(pool.node(address), began_at.fence, losses[address])
-            if not pool.node(address).loss:
-                summary.refilled.append(address)
-    summary.refilled.sort()
+    else:
+        for address in sorted(losses.keys() - _unfilled(began_at, losses, summary, accept_loss)):
+            with contextlib.suppress(InstanceError):  # it stays lost until the next pass
+                await counters.note_refill(pool.node(address), began_at.fence, losses[address])
+                if not pool.node(address).loss:
+                    summary.refilled.append(address)
     await pool.note_walk()
+
+
+def _unfilled(topology: Topology, losses: dict[str, bytes], summary: Summary, accept_loss: bool) -> set[str]:
+    """Return the instances that stay lost, since some of their keys have no other copy. It warns of those."""
+    orphans = without_a_source(topology, losses)
+    if not orphans:
+        return set()
+    waiting = [copies for copies in orphans if copies.outside or not accept_loss]
+    if any(copies.outside for copies in orphans):
+        outcome = "the reshard's other copies may still have them, so resume it"
+    elif waiting:
+        outcome = "their reads stay degraded. Restore a backup, if any, and run `roshi walk --accept-loss`"
+    else:
+        outcome = "what it lost of them is gone, unless you restore a backup"
+    lost = sorted({address for copies in orphans for address in copies.written if address in losses})
+    share = sum(copies.share for copies in orphans)
+    summary.warnings.append(
+        f"{', '.join(lost)} lost state, and {share:.1%} of the keys have no other replica: {outcome}"
+    )
+    return {address for copies in waiting for address in copies.written}
 
 
 async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> None:
@@ -122,12 +122,12 @@ async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> No
     logged_at = 0.0
     while True:
         try:
-            summary = await walk(farm, pace, progress, accept_loss=False)
+            summary = await walk(farm, pace, progress)
         except UnavailableError as error:
             news: object = str(error)
             lines, level = [f"cannot walk: {error}"], logging.WARNING
         else:
-            found = summary.divergent, summary.foreign, summary.strays, summary.refilled
+            found = summary.divergent, summary.foreign, summary.strays, summary.refilled, summary.lost
             news = found, sorted(summary.unreachable), len(summary.warnings)
             lines = summary.lines()
             level = logging.WARNING if summary.unreachable or summary.warnings else logging.INFO

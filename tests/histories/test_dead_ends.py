@@ -43,7 +43,7 @@ async def test_a_farm_of_one_cluster_is_flagged_until_an_operator_accepts_a_wipe
 
     await rig.walk(farm, once=False)
     assert await posts.flagged(server) == its_keys
-    walked = run("walk", "--once", "--redis", spell(farm), check=False)
+    walked = run("walk", "--accept-loss", "--redis", spell(farm))
 
     assert 25 in shares(walked.stdout + walked.stderr)
     posts.forget_all_but(rig.a2.sets())

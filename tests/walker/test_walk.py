@@ -66,6 +66,30 @@ def test_only_the_walk_that_refills_an_instance_names_it(lab):
     assert [f"refilled {clusters[0][0].address}" in done.stdout for done in walks] == [False, True, False]
 
 
+@pytest.mark.parametrize("sizes", [(2,), (2, 1)], ids=["1 cluster", "2 clusters"])
+def test_only_accept_loss_accepts_a_loss(lab, sizes):
+    clusters = lab.clusters(*sizes)
+    fill(clusters)
+    wiped = [cluster[0] for cluster in clusters]
+    for instance in wiped:
+        instance.client.flushall()
+    addresses = sorted(instance.address for instance in wiped)
+    code, summary = once(clusters, env={"ROSHI_ACCEPT_LOSS": "1"})
+    assert (code, summary["lost"], summary["refilled"]) == (1, addresses, [])
+    assert clusters.contents()[-1] == clusters.contents()[0] != {}
+    assert once(clusters, "--dry-run")[0] == 3
+    assert "roshi walk --accept-loss" in run("status", "--redis", clusters, check=False).stdout
+    assert "is gone" in run("walk", "--accept-loss", "--redis", clusters).stdout
+    code, summary = once(clusters)
+    assert (code, summary["lost"]) == (0, [])
+
+
+@pytest.mark.parametrize("way", ["--once", "--dry-run", "--accept-loss"])
+def test_a_walk_that_finds_no_farm_fails(lab, way):
+    done = run("walk", "--redis", lab.clusters(1), way, check=False)
+    assert (done.returncode, "hold no farm" in done.stderr) == (1, True)
+
+
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="needs a redis-server beside Valkey")
 def test_redis_and_valkey_in_one_farm(lab):
     binaries = ("redis-server", valkey_binary(), "redis-server")
@@ -142,7 +166,7 @@ def test_the_daemon_idles_outlives_restarts_serves_metrics_and_stops(lab):
     clusters, port = lab.clusters(1, 1), free_port()
     arguments = ("walk", "--redis", clusters, "--metrics-address", f"127.0.0.1:{port}")
     daemon = lab.http_program(*arguments, port=port).wait_until_serving("/metrics")
-    until(lambda: "keys 0" in daemon.log)
+    until(lambda: "cannot walk: these instances are empty" in daemon.log)
     assert [instance.client.dbsize() for instance in clusters.instances] == [0, 0]
     before = fill(clusters)
     clusters[0][0].restart()

@@ -14,7 +14,7 @@ from roshi.cli.common.console import Exit, StoppedError, open_input, print_json,
 from roshi.cli.common.groups import Json
 from roshi.cli.common.options import KeysPerSecond, Pool, host_and_port, telemetry_group
 from roshi.cli.common.progress import LOG_INTERVAL_S, showing
-from roshi.errors import InputError
+from roshi.errors import ConfigError, InputError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.lease import Lease
@@ -36,6 +36,14 @@ def walk(
     *,
     pool: Pool,
     once: Annotated[bool, Option("--once", help="Walk once, print a summary and exit.")] = False,
+    accept_loss: Annotated[
+        bool,
+        Option(
+            "--accept-loss",
+            help="Give up what an instance has lost and no replica has. Implies --once.",
+            allow_from_autoenv=False,
+        ),
+    ] = False,
     rate: KeysPerSecond = DEFAULT_KEYS_PER_S,
     dry_run: Annotated[bool, Option("--dry-run", help="Only report. Implies --once.")] = False,
     keys: Annotated[
@@ -52,10 +60,13 @@ def walk(
 ) -> None:
     """Compare every key across the clusters, and repair what differs.
 
-    Exit codes of --once: 0 all was checked, 1 something could not be, 3 a dry run found
-    differences, 4 another --once is still running.
+    Exit codes of --once: 0 all was checked and is whole, 1 something could not be checked or
+    refilled, 3 a dry run found differences, 4 another --once is still running.
     """
-    once, pace, memory = once or dry_run or keys is not None, Pace(rate, batch_size), SharedMemory(1)
+    if accept_loss and (dry_run or keys):
+        raise ConfigError("--accept-loss needs a whole walk, so it does not go with --dry-run or --keys")
+    once = once or accept_loss or dry_run or keys is not None
+    pace, memory = Pace(rate, batch_size), SharedMemory(1)
     if pool.sharding == MODULO and pool.max_size is None:
         pool = replace(pool, max_size=NO_MAX_SIZE)  # nothing stores the servers' cap, and a guess could trim
     address = DAEMON_METRICS_ADDRESS if metrics_address is None and not once else metrics_address
@@ -70,7 +81,9 @@ def walk(
                 await walker.walk_for_ever(farm, pace, progress)
             if farm.pool.known and not dry_run and only is None:
                 await stack.enter_async_context(Lease(farm.pool, "walk", list(farm.pool.known.instances)))
-            return await walker.walk(farm, pace, progress, dry_run=dry_run, only=only)
+            return await walker.walk(
+                farm, pace, progress, dry_run=dry_run, only=only, accept_loss=accept_loss
+            )
 
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(open_input(keys)) if keys else None
@@ -121,5 +134,7 @@ def _report(summary: Summary, json: bool, dry_run: bool) -> None:
         print(*summary.lines(), sep="\n")
     if summary.unreachable:
         raise typer.Exit(Exit.FAILED)
-    if dry_run and summary.divergent:
+    if dry_run and (summary.divergent or summary.lost):
         raise typer.Exit(Exit.DIFFERENCES)
+    if summary.lost:
+        raise typer.Exit(Exit.FAILED)

@@ -38,6 +38,7 @@ _COMMANDS = {
     "walk": ("operating.walk.walk", "Compare every key across the clusters, and repair what differs."),
     "reshard": ("changing.reshard.reshard", "Change the farm's shape while it serves."),
     "policy": ("changing.policy.SUBCOMMANDS", "Set caps and retention for the keys with a prefix."),
+    "unclear": ("changing.unclear.unclear", "Let a cleared key take writes at any score again."),
     "journal": ("changing.journal.SUBCOMMANDS", "Set or show how much of its changes the farm keeps."),
     "upgrade": ("changing.upgrade.upgrade", "Take a farm to the current format."),
     "export": ("events.export.export", "Write the whole farm to stdout as JSON lines."),

@@ -11,7 +11,7 @@ from roshi.cluster.reads import SEEK, Cutoffs, cutoff_argument, unpack
 from roshi.cluster.writes import Caps
 from roshi.errors import InstanceError
 from roshi.pool.connections.link import Link
-from roshi.pool.fence.script import READS, WRITES, Job, Script, lua, make_job, plain_job
+from roshi.pool.fence.script import FREES_MEMORY, READS, WRITES, Job, Script, lua, make_job, plain_job
 from roshi.pool.resp import pack
 
 SCAN_COUNT = 500
@@ -27,6 +27,7 @@ _DIGEST = Script.fenced(READS, FLOOR_IN_LUA, lua("roshi.cluster", "small"), lua(
 _DUMP = Script.fenced(READS, lua("roshi.cluster", "small"), lua("roshi.cluster", "dump"))
 _RESTORE = Script.fenced(WRITES, lua("roshi.cluster", "restore"))
 _LARGEST = Script.fenced(READS, lua("roshi.cluster", "largest"))
+_UNCLEAR = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "unclear"))
 _PIECE = Script.fenced(READS, SEEK, lua("roshi.cluster", "piece"))
 
 #: (score, member), which sorts as a sorted set does.
@@ -143,6 +144,11 @@ async def restore(link: Link, fence: bytes, keys: list[bytes], dumps: Dumps) -> 
     """Returns the keys that the instance took."""
     job = make_job(_RESTORE, both_names(keys), (dumps,), 8 * len(keys))
     return [keys[index] for index in await link.run(job, fence)]
+
+
+def unclear_job(key: bytes, floor: float) -> Job:
+    """Return the job that removes a key's floor, if it is no higher than this one and hides nothing."""
+    return make_job(_UNCLEAR, both_names([key]), (repr(floor),), 1)
 
 
 async def pieces(link: Link, fence: bytes, after: dict[bytes, Entry | None], deleted: bool) -> list[SetPiece]:

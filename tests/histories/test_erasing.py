@@ -52,6 +52,8 @@ async def test_the_first_read_after_a_change_of_policy_follows_it(rig, peers, re
     await set_policies(rig, farm, Policy(b"user", max_age_s=3_600))
     assert await read(server.coordinator.reader, KEYS) == len(KEYS)
     await set_policies(rig, farm)
+    assert await read(server.coordinator.reader, KEYS) == len(KEYS)
+    await server.write([(key, 1.0, b"old") for key in KEYS])
     assert await read(server.coordinator.reader, KEYS) == 2 * len(KEYS)
 
 

@@ -55,6 +55,12 @@ class Pair:
         async with self.rig.process(self.farms[side]) as reader:
             return await exported(reader.coordinator)
 
+    async def lacks_nothing(self):
+        """A target keeps what has expired only in its source."""
+        await put(self.source, b"after all")
+        await self.once()
+        return set(await self.held(0)) <= set(await self.held(1))
+
     async def are_equal(self):
         return await self.held(0) == await self.held(1) != []
 
@@ -258,11 +264,12 @@ async def test_what_the_target_refuses_stalls_nothing_and_wider_limits_bring_the
     assert await pair.held(1) == [row for row in await pair.held(0) if row[0] != b"foreign"]
 
 
-async def test_events_that_show_again_when_the_sources_max_age_is_lifted_are_copied(simple):
+async def test_events_that_are_written_anew_after_a_lift_in_the_source_need_no_copy(simple):
     await set_policies(simple.rig, simple.farms[0], Policy(b"k", max_age_s=3600))
     await simple.once()
     await set_policies(simple.rig, simple.farms[0])
-    assert (await simple.once(), await simple.are_equal()) == (1, True)
+    await put(simple.source, b"old", keys=KEYS)
+    assert (await simple.once(), await simple.are_equal()) == (0, True)
 
 
 async def test_a_delete_makes_room_in_a_full_key_of_the_target_too(rig):
@@ -327,7 +334,7 @@ async def lifting_a_max_age_in_mid_copy(rig, farm, starting, monkeypatch):
 
 async def test_a_max_age_that_comes_and_goes_during_a_copy_costs_no_event(simple, monkeypatch):
     await lifting_a_max_age_in_mid_copy(simple.rig, simple.farms[0], simple.running(once=True), monkeypatch)
-    assert await simple.are_equal()
+    assert await simple.lacks_nothing()
 
 
 async def lifting_a_max_age_between_two_saves(rig, farm, pool, running, server, monkeypatch):
@@ -363,7 +370,7 @@ async def test_a_max_age_that_comes_and_goes_between_two_saves_costs_no_event(si
         await lifting_a_max_age_between_two_saves(
             simple.rig, simple.farms[side], pool, running, simple.source, monkeypatch
         )
-    assert await simple.are_equal()
+    assert await simple.lacks_nothing()
 
 
 async def test_what_a_passing_max_size_of_the_target_trimmed_is_copied_again(simple, monkeypatch):

@@ -1,9 +1,7 @@
-"""A watch keeps its promise where limits hide events, show them again, or make a key forget a member."""
+"""A watch keeps its promise where limits hide events, or make a key forget a member."""
 
 import time
 from types import SimpleNamespace
-
-import pytest
 
 from roshi.events import Change, State
 from roshi.farm.changes.overlap import Overlap
@@ -23,7 +21,7 @@ async def agrees_or_was_reset(server, watcher):
     assert "reset" in watcher.signals or held == (await server.read([KEY])).events[KEY]
 
 
-async def test_a_watcher_that_read_under_a_max_age_hears_that_it_was_lifted(rig, peers):
+async def test_a_watcher_that_read_under_a_max_age_still_agrees_once_it_is_lifted(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])
     await put(server, b"m")
     await set_policies(rig, farm, HOUR)
@@ -79,19 +77,25 @@ def test_an_overlap_leaves_out_what_the_backlog_gave_until_that_member_changes()
     assert overlap.cut_from(Batch([m, gone, n, m], None, looked_up_at=1.0)).changes == [gone, m]
 
 
-async def test_other_changes_of_policy_give_no_reset(rig):
+async def test_no_change_of_policy_gives_a_reset(rig):
     server = await rig.serve(farm := [[rig.a1]])
+    longer, exception = Policy(KEY, max_age_s=7_200), Policy(KEY + b":1", 5)
     async with Watcher(server, b"") as watcher:
-        for policies in [HOUR], [Policy(KEY, 5, 60)], [Policy(KEY, 50, 60), Policy(b"", max_ahead_s=9)]:
+        for policies in [HOUR], [Policy(KEY, 5, 60)], [longer], [longer, exception], []:
             await set_policies(rig, farm, *policies)
             await caught_up(server, watcher, b"other")
         assert watcher.signals == ["ready"]
 
 
-@pytest.mark.parametrize("wider", [Policy(KEY, max_age_s=7_200), Policy(KEY + b":1", 5)])
-async def test_a_longer_max_age_and_an_exception_to_one_give_a_reset(rig, wider):
-    server = await rig.serve(farm := [[rig.a1]])
-    await set_policies(rig, farm, HOUR)
+async def test_an_event_that_is_written_anew_after_a_lift_is_told_again(rig, peers):
+    server = await rig.serve(farm := [[rig.a1], *peers])
     async with Watcher(server, b"") as watcher:
-        await set_policies(rig, farm, HOUR, wider)
-        await watcher.until(lambda: watcher.signals == ["ready", "reset", "ready"])
+        await put(server, b"m")
+        await watcher.until(lambda: watcher.events)
+        await server.survey()
+        await set_policies(rig, farm, HOUR)
+        watcher.events.clear()  # a watcher applies the max age itself
+        await set_policies(rig, farm)
+        await put(server, b"m")
+        await watcher.until(lambda: watcher.events)
+        assert watcher.signals == ["ready"]

@@ -12,6 +12,7 @@ from roshi.cli.common.consent import Yes, confirm, overrule
 from roshi.cli.common.console import print_json, warn
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.options import HASH_HELP, Connection, Redis
+from roshi.cli.common.progress import showing
 from roshi.errors import ConfigError
 from roshi.events import UNITS_PER_SECOND
 from roshi.farm.coordinator import Coordinator
@@ -123,7 +124,7 @@ async def _change(
     async with Coordinator(pool, FarmSettings(repair_strategy="NoRepairs"), bootstrap=False) as farm:
         farm.pool.topology.require_stored("a policy")
         topology = await amend.require_quiet(farm.pool)
-        if (after := changed(topology.policies)) == topology.policies:
+        if (after := changed(topology.policies.settled())) == topology.policies:
             return after
         effect = await amend.estimate(farm, prefix, after)
         print(
@@ -137,18 +138,21 @@ async def _change(
         tighter = Retention(topology.max_size, after)
         if threats := Retention.of(topology).losses(tighter, prefix, farm.pool.now_s()):
             print(f"all keys that it applies to would lose {' and '.join(threats)}", flush=True)
+        if topology.policies.on_the_way_to(after, farm.pool.now_s()).lifting:
+            print("the events that have already expired are removed first, and stay gone", flush=True)
         if lifted := _no_longer_inherited(topology.policies.find(prefix), after.find(prefix)):
             warn(lifted)
         if effect.misread:
             overrule([f"most of these scores look like times in {effect.misread}: check --unit"], force)
         if not yes and (always_ask or effect.removed or threats):
             await confirm("Go ahead?")
-        await amend.set_policies(farm.pool, topology, after)
+        with showing() as progress:
+            await amend.set_policies(farm.pool, topology, after, progress)
         return after
 
 
 def _no_longer_inherited(before: Policy, after: Policy) -> str | None:
-    """A longer prefix takes its keys out of a shorter one's policy, which can bring expired events back."""
+    """A longer prefix takes its keys out of a shorter one's policy, and so lifts that one's limits."""
     limits = {name: getattr(before, name) for name in _LIMITS if getattr(after, name) is None}
     lifted = Policy(unit=before.unit, **limits)
     if len(after.prefix) <= len(before.prefix) or lifted == Policy(unit=before.unit):

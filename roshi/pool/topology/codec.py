@@ -13,7 +13,7 @@ from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import NO_MAX_SIZE, ClusterLayout, Layout, max_size_or_none
 from roshi.pool.placement.slices import SliceMap
-from roshi.pool.topology.policies import Policies, Policy
+from roshi.pool.topology.policies import LiftingPolicy, Policies, Policy
 from roshi.pool.topology.record import FORMAT, LayoutChange, Step, Topology
 
 
@@ -41,12 +41,13 @@ class _Change(Struct, omit_defaults=True):
     aborting: bool = False
 
 
-class _Policy(Struct):
+class _Policy(Struct, omit_defaults=True):
     prefix: str
     max_size: int | None
     max_age_s: float | None
     max_ahead_s: float | None
     unit: str
+    expired_through: float | None = None
 
 
 class _Header(Struct):
@@ -61,7 +62,6 @@ class _Record(_Header):
     policies: list[_Policy] = []
     journal: JournalLimits | None = None
     limits_epoch: int = 0
-    lift_epoch: int = 0
 
 
 def encode(topology: Topology) -> bytes:
@@ -74,7 +74,6 @@ def encode(topology: Topology) -> bytes:
         policies=[_encode_policy(policy) for policy in topology.policies],
         journal=topology.journal,
         limits_epoch=topology.limits_epoch,
-        lift_epoch=topology.lift_epoch,
     )
     return json.encode(record)
 
@@ -103,7 +102,6 @@ def _decode_record(record: _Record) -> Topology:
         policies=Policies(_decode_policy(policy) for policy in record.policies),
         journal=record.journal,
         limits_epoch=record.limits_epoch,
-        lift_epoch=record.lift_epoch,
     )
 
 
@@ -129,6 +127,9 @@ def _encode_policy(policy: Policy) -> _Policy:
 def _decode_policy(policy: _Policy) -> Policy:
     fields = structs.asdict(policy)
     fields["prefix"] = bytes.fromhex(policy.prefix)
+    if policy.expired_through is not None:
+        return LiftingPolicy(**fields)
+    del fields["expired_through"]
     return Policy(**fields)
 
 

@@ -1,7 +1,7 @@
 """Policies: a cap, a maximum age and a limit on future scores, for the keys with some prefix. No I/O."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 from roshi.events import UNITS_PER_SECOND
@@ -23,10 +23,16 @@ class Policy:
 
     def __str__(self) -> str:
         """Its limits, as the options that set them."""
-        times = {"--max-age": self.max_age_s, "--max-ahead": self.max_ahead_s}
-        options = [f"{name} {duration(seconds)}" for name, seconds in times.items() if seconds is not None]
-        size = [f"--max-size {spell_max_size(self.max_size)}"] if self.max_size else []
-        return " ".join(size + options + [f"--unit {self.unit}"] * bool(options)) or "no limits of its own"
+        options = []
+        if self.max_size:
+            options.append(f"--max-size {spell_max_size(self.max_size)}")
+        if self.max_age_s is not None:
+            options.append(f"--max-age {duration(self.max_age_s)}")
+        if self.max_ahead_s is not None:
+            options.append(f"--max-ahead {duration(self.max_ahead_s)}")
+        if self.max_age_s is not None or self.max_ahead_s is not None:
+            options.append(f"--unit {self.unit}")
+        return " ".join(options) or "no limits of its own"
 
     def expiry(self, now_s: float) -> float | None:
         """The score at or below which events have expired."""
@@ -37,9 +43,27 @@ class Policy:
         ours, theirs = self.expiry(now_s), other.expiry(now_s)
         return theirs is not None and (ours is None or ours < theirs)
 
+    def settled(self) -> "Policy":
+        """Return the policy as it is once no lift is under way."""
+        return Policy(self.prefix, self.max_size, self.max_age_s, self.max_ahead_s, self.unit)
+
     def ceiling(self, now_s: float) -> float | None:
         """The highest score that a write may have."""
         return None if self.max_ahead_s is None else (now_s + self.max_ahead_s) * UNITS_PER_SECOND[self.unit]
+
+
+@dataclass(frozen=True)
+class LiftingPolicy(Policy):
+    """The policy of keys whose max age is being lifted or lengthened.
+
+    What had expired before stays hidden, up to the score `expired_through`, until it has been removed.
+    """
+
+    expired_through: float = 0.0
+
+    def expiry(self, now_s: float) -> float:
+        own = super().expiry(now_s)
+        return self.expired_through if own is None else max(own, self.expired_through)
 
 
 NO_POLICY = Policy()
@@ -70,10 +94,23 @@ class Policies(tuple[Policy, ...]):
         """For the keys with a maximum age, the score at or below which their events have expired."""
         return {key: at for key in keys if (at := self.find(key).expiry(now_s)) is not None}
 
-    def keep_older_than(self, other: "Policies", now_s: float) -> bool:
-        """Whether they keep some event that has expired under the others."""
-        prefixes = self._by_prefix.keys() | other._by_prefix.keys()
-        return any(self.find(prefix).keeps_older_than(other.find(prefix), now_s) for prefix in prefixes)
+    @property
+    def lifting(self) -> list[LiftingPolicy]:
+        return [policy for policy in self if isinstance(policy, LiftingPolicy)]
+
+    def settled(self) -> "Policies":
+        return Policies(policy.settled() for policy in self)
+
+    def on_the_way_to(self, wanted: "Policies", now_s: float) -> "Policies":
+        """Return policies with the wanted limits, which go on hiding all that has expired under these."""
+        policies = []
+        for prefix in self._by_prefix.keys() | wanted._by_prefix.keys():
+            before, after = self.find(prefix), replace(wanted.find(prefix), prefix=prefix)
+            expired_through = before.expiry(now_s)
+            if expired_through is not None and after.keeps_older_than(before, now_s):
+                after = LiftingPolicy(**asdict(after), expired_through=expired_through)
+            policies.append(after)
+        return Policies(policies)
 
     def without(self, prefix: bytes) -> "Policies":
         return Policies(policy for policy in self if policy.prefix != prefix)

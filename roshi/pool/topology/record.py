@@ -54,9 +54,8 @@ class Topology:
     `farm` tells one farm from another. Epoch 0 is a modulo farm, which stores no topology and runs from
     its settings.
 
-    No journal tells what a change of limits hides, trims or shows again, and a reader may miss one that is
-    soon undone. So `limits_epoch` is the last that changed the max size or the policies, and `lift_epoch` the
-    last that lifted or lengthened a max age.
+    No journal tells what a change of limits hides or trims, and a reader may miss one that is soon undone.
+    So `limits_epoch` is the last epoch that changed the max size or the policies, or that removed a floor.
     """
 
     farm: str
@@ -66,7 +65,7 @@ class Topology:
     policies: Policies = field(default_factory=Policies)
     journal: JournalLimits | None = None
     limits_epoch: int = 0
-    lift_epoch: int = 0
+    lift_epoch = 0
     format: int = FORMAT
 
     @classmethod
@@ -103,11 +102,9 @@ class Topology:
             later = replace(later, limits_epoch=later.epoch)
         return later
 
-    def with_policies(self, policies: Policies, now_s: float) -> Self:
+    def with_policies(self, policies: Policies) -> Self:
         """Return this topology with the policies that the next epoch is to have."""
-        epoch = self.epoch + 1
-        lift_epoch = epoch if policies.keep_older_than(self.policies, now_s) else self.lift_epoch
-        return replace(self, policies=policies, limits_epoch=epoch, lift_epoch=lift_epoch)
+        return replace(self, policies=policies, limits_epoch=self.epoch + 1)
 
     @cached_property
     def fence(self) -> bytes:

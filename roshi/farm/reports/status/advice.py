@@ -5,11 +5,13 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from roshi.farm.reports.status.commands import farm_options, farm_string, pin_option, redis_cli
+from roshi.farm.reports.status.commands import farm_options, farm_string, pin_option, redis_cli, word
 from roshi.farm.reports.status.shapes import Advice, InstanceStatus, Status
 from roshi.pool.placement.hashing import point
 from roshi.pool.placement.instances import Instance
+from roshi.pool.topology.copies import without_a_source
 from roshi.pool.topology.record import Topology
+from roshi.support.text import duration, quoted
 
 NEARLY_FULL = 0.9
 MAX_WALK_AGE_S = 24 * 3600
@@ -169,11 +171,12 @@ class Adviser:
 
     def _lost(self) -> Iterator[Advice]:
         if lost := [instance for instance in self._status.instances if instance.emptied and instance.up]:
-            cure = "Refill it from the other clusters:"
-            if len(self._status.clusters) == 1:
-                cure = "No other cluster has its keys. Import a backup, if any, and then accept the loss:"
+            cure, option = "Refill it from the other clusters:", "--once"
+            if without_a_source(self._topology, [instance.address for instance in lost]):
+                cure = "No other cluster has all its keys. Restore a backup, if any, and accept the loss:"
+                option = "--accept-loss"
             message = "it has lost state, and counts toward no read quorum until it is refilled"
-            yield _fault(lost, message, cure, f"roshi walk --once {self._farm}")
+            yield _fault(lost, message, cure, f"roshi walk {option} {self._farm}")
 
     def _settings(self) -> Iterator[Advice]:
         groups: dict[tuple[str, str], list[InstanceStatus]] = {}
@@ -229,6 +232,12 @@ class Adviser:
             message = f"a reshard has stopped at the step {status.reshard}"
             cure = "The farm serves meanwhile. Resume it, or add --abort to go back:"
             yield Advice("risk", [], message, cure, f"roshi reshard {self._farm}")
+        for policy in self._topology.policies.lifting:
+            message = f"the max age of {quoted(policy.prefix)} is being lifted, and keeps old events out"
+            cure = "If that command has stopped, run it again, or this one:"
+            max_age = duration(policy.max_age_s) if policy.max_age_s else "none"
+            command = f"roshi policy set {word(policy.prefix)} --max-age {max_age} --yes {self._farm}"
+            yield Advice("risk", [], message, cure, command)
         if status.last_walk and self._now_s - status.last_walk > MAX_WALK_AGE_S:
             message = f"no walk has completed for {(self._now_s - status.last_walk) / 3600:.0f} hours"
             cure = "Keys that nobody reads stay unrepaired. Check the walker, or walk now:"

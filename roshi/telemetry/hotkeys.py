@@ -25,8 +25,9 @@ Spread = Callable[[bytes], Iterable[tuple[str, float]]]
 
 
 class Rates(TypedDict):
-    """Operations a second. Keys are in base64, and instances go by address."""
+    """Operations a second, over so many `seconds`. Keys are in base64, and instances go by address."""
 
+    seconds: float
     total: float
     keys: dict[str, float]
     instances: dict[str, float]
@@ -78,10 +79,10 @@ class HotKeys:
         seconds = max(self._now_s - buckets[0].started_s, 1)
         keys, noise = add_up(bucket.keys for bucket in buckets), max(bucket.noise for bucket in buckets)
         hottest = Counter(keys).most_common(REPORTED_KEYS)
-        hot = [(key, count) for key, count in hottest if count > noise and count >= MIN_OPERATIONS]
         return Rates(
+            seconds=seconds,
             total=sum(bucket.total for bucket in buckets) / seconds,
-            keys={b64encode(key).decode(): count / seconds for key, count in hot},
+            keys={b64encode(key).decode(): count / seconds for key, count in hottest if count > noise},
             instances={a: count / seconds for a, count in add_up(b.instances for b in buckets).items()},
         )
 
@@ -95,8 +96,14 @@ def add_up(parts: Iterable[dict[K, float]]) -> dict[K, float]:
 
 
 def combine(workers: list[Rates]) -> Rates:
+    """Add up the workers' rates, and leave out the keys that all of them together hardly used."""
+    keys = add_up(rates["keys"] for rates in workers)
+    counts = add_up(
+        {key: per_s * rates["seconds"] for key, per_s in rates["keys"].items()} for rates in workers
+    )
     return Rates(
+        seconds=max((rates["seconds"] for rates in workers), default=0),
         total=sum(rates["total"] for rates in workers),
-        keys=add_up(rates["keys"] for rates in workers),
+        keys={key: per_s for key, per_s in keys.items() if round(counts[key]) >= MIN_OPERATIONS},
         instances=add_up(rates["instances"] for rates in workers),
     )

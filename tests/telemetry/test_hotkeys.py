@@ -46,8 +46,9 @@ def test_a_key_is_forgotten_after_a_minute():
 
 def test_a_key_that_is_used_once_is_not_hot_on_a_quiet_server():
     hot = HotKeys(0)
-    hot.add([b"once", *[b"often"] * 20], 1, 1, 1, nowhere)
-    assert (by_key(hot.rates()), hot.rates()["total"]) == ({b"often": 20}, 21)
+    hot.add([b"once", *[b"often"] * 5], 1, 1, 1, nowhere)
+    rates = combine([hot.rates()] * 2)
+    assert (by_key(rates), rates["total"]) == ({b"often": 10}, 12)
 
 
 def test_the_load_on_instances_starts_over_with_each_epoch():
@@ -70,6 +71,6 @@ def test_memory_stops_growing_however_many_keys_come_and_however_often_it_is_ask
 
 def test_long_keys_are_cut_so_that_they_fit_a_note():
     hot = HotKeys(0)
-    hot.add([bytes([n]) * 100_000 for n in range(100)] * 10, 1, 1, 1, nowhere)
+    hot.add([bytes([n]) * 100_000 for n in range(100)], 1, 1, 1, nowhere)
     assert bytes(MAX_KEY_BYTES) + CUT in by_key(hot.rates())
     assert 4 * len(json.dumps(hot.rates())) < MAX_NOTE_BYTES / 8

@@ -25,7 +25,7 @@ def default_workers() -> int:
 
 @dataclass(frozen=True)
 class Limits:
-    """Each is also a flag of `roshi serve`.
+    """The limits on requests and watches. Each is also a flag of `roshi serve`.
 
     `max_requests` counts those in flight in one worker, and `max_answer_bytes` the members of one read.
     """
@@ -51,7 +51,7 @@ class Limits:
 
     @property
     def max_url_bytes(self) -> int:
-        """Any member's cursor fits, also if the member was written before a limit was lowered."""
+        """The longest URL. It fits any member's cursor, even one from before a limit was lowered."""
         member_bytes = max(self.max_member_bytes, Limits.max_member_bytes)
         key_bytes = max(self.max_key_bytes, Limits.max_key_bytes)
         cursor_bytes = (member_bytes + key_bytes) * 4 // 3 + CURSOR_BYTES_BESIDE_NAMES
@@ -59,12 +59,12 @@ class Limits:
 
     @property
     def max_event_json_bytes(self) -> int:
-        """The strings of one event in a request: a byte may be a six-byte escape, with room to spare."""
+        """The most JSON for one event of a request. Each of its bytes may be a six-byte escape."""
         return 6 * (self.max_key_bytes + self.max_member_bytes) + 2**20
 
     @property
     def max_json_bytes(self) -> int:
-        """Members are not all of an answer: a long key is repeated in each of its events."""
+        """The most JSON in an answer. It is more than the members, as each event repeats its key."""
         return JSON_BYTES_PER_ANSWER_BYTE * max(self.max_answer_bytes, Limits.max_answer_bytes)
 
     def exceeded(self, name: str, things: str) -> InputError:
@@ -80,7 +80,9 @@ def _flag(name: str) -> str:
 
 @dataclass(frozen=True)
 class ServerSettings:
-    """An empty host means every interface. `shutdown_s` is the time given to requests in flight.
+    """The settings of the HTTP server.
+
+    An empty `host` means every interface. `shutdown_s` is the time given to requests in flight.
 
     `idle_timeout_s` outlasts the 600 s for which some load balancers keep an idle connection, so that
     they are the ones to close it, and never send a request into one that we are closing.

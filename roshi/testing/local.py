@@ -51,7 +51,7 @@ class LocalFarm:
 
 
 def _delete_sets(instance: Redis) -> int:
-    """FLUSHALL would take the topology too, and the farm would then distrust the instance."""
+    """Delete the sorted sets, and count them. FLUSHALL would take the topology too, which reads as a loss."""
     names = list(instance.scan_iter(PATTERN, _NAMES_PER_CALL, "zset"))
     for at in range(0, len(names), _NAMES_PER_CALL):
         instance.unlink(*names[at : at + _NAMES_PER_CALL])
@@ -68,7 +68,7 @@ def local_farm(
     options: Iterable[str] = (),
     redis_server: str | os.PathLike[str] | None = None,
 ) -> Iterator[LocalFarm]:
-    """An empty farm of `clusters` copies, each on `instances` Redis processes, with a server in front.
+    """Run an empty farm of `clusters` copies, each on `instances` Redis processes, with a server in front.
 
     `options` are more arguments for `roshi serve`. Unless they say otherwise, a write is acknowledged
     once every cluster has it. All of it listens on free loopback ports, and ends with the block.
@@ -94,7 +94,7 @@ def local_farm(
 
 
 def _start_redis(running: ExitStack, binary: str, folder: Path) -> LocalRedis:
-    """Redis cannot choose its own port, so another farm that starts now may take ours first."""
+    """Start Redis on a free port. It tries again if another process takes that port first."""
     for _ in range(MAX_PORT_ATTEMPTS):
         port = unused_port()
         instance = running.enter_context(LocalRedis(binary, port, folder / str(port)))
@@ -105,7 +105,7 @@ def _start_redis(running: ExitStack, binary: str, folder: Path) -> LocalRedis:
 
 
 def _start_server(running: ExitStack, farm: str, folder: Path, options: Iterable[str]) -> str:
-    """Start `roshi serve` with one worker, on a port that the system chooses. Returns its URL."""
+    """Start `roshi serve` with one worker, on a port that the system chooses, and return its URL."""
     ours = (f"--redis={farm}", "--init", "--host=127.0.0.1", "--port=0", "--workers=1", "--write-quorum=100%")
     # The caller's ROSHI_ variables are meant for another farm, and -P keeps its modules out of ours.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("ROSHI_")}

@@ -44,12 +44,13 @@ def bundled_server() -> Path:
 
 
 def find_server() -> Path:
-    """The bundled server, or else one on the PATH."""
+    """Find the bundled server, or else one on the PATH."""
     try:
         return bundled_server()
     except ConfigError as error:
-        if found := next(filter(None, map(shutil.which, SERVER_NAMES)), None):
-            return Path(found)
+        for name in SERVER_NAMES:
+            if found := shutil.which(name):
+                return Path(found)
         raise ConfigError(
             f"{error}, and no {' or '.join(SERVER_NAMES)} is on the PATH: install one"
         ) from None
@@ -70,7 +71,7 @@ def unused_port() -> int:
 
 
 def end_with_parent() -> None:
-    """Runs in the child: on Linux it then ends with the thread that started it, even if that is killed."""
+    """Make this child end with the thread that started it, even if that is killed. It works only on Linux."""
     if _prctl:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
@@ -136,6 +137,8 @@ class Child:
 
 
 class LocalRedis(Child):
+    """A Redis on loopback, which takes no snapshots."""
+
     def __init__(self, binary: Path | str, port: int, folder: Path, *options: str) -> None:
         where = ("--bind", "127.0.0.1", "--port", str(port), "--dir", str(folder))
         super().__init__([binary, *where, "--save", "", *options], folder)

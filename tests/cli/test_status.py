@@ -4,7 +4,7 @@ import json
 import pytest
 
 from roshi.cli.common.console import console
-from roshi.cli.operating import status_view as statusview
+from roshi.cli.operating.status import show
 from roshi.farm.reports.status import ClusterStatus, InstanceStatus, Status
 from roshi.farm.reports.status.shapes import Advice, ReshardProgress
 from tests.harness.ports import free_port
@@ -71,7 +71,7 @@ def test_it_fits_80_columns_during_a_reshard_and_keeps_commands_whole_and_text_i
         progress=ReshardProgress("copying", 1, 4),
     )
     out = console(file=io.StringIO(), width=80)
-    statusview.show(status, out)
+    show(status, out)
     *lines, last = out.file.getvalue().splitlines()
     assert (max(map(len, lines)) <= 80, last, "\x1b" in "".join(lines)) == (True, f"  {command}", False)
     assert any(instance.name in line and "16,384.0 MiB" in line for line in lines)

@@ -18,7 +18,7 @@ def names(instances: list[str]) -> str:
 
 
 def show(advice: Iterable[Advice], out: Console) -> None:
-    """A command stays one line whatever the terminal's width, so that it can be copied."""
+    """Print each warning. Its command stays on one line at any width, so that it can be copied."""
     for each in advice:
         heading = ": ".join(filter(None, ("warning", names(each.instances), each.message)))
         out.print()

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Annotated
 
@@ -49,30 +50,24 @@ def _repair_command(key: bytes, options: str) -> str:
 
 
 def _show(found: Inspection, repair: str, out: Console) -> None:
-    expiry = (
-        ""
-        if found.expired_through is None
-        else f"; scores up to {_score(found.expired_through)} have expired"
-    )
+    expiry = ""
+    if found.expired_through is not None:
+        expiry = f"; scores up to {_score(found.expired_through)} have expired"
     out.print(f"key: {found.key}")
     out.print(f"pin: {printable(', '.join(found.pinned_to)) or 'none'}")
     cap = f"max size {found.max_size}" if found.max_size else "no max size"
     out.print(f"policy: {found.policy}{expiry}" if found.policy else f"policy: none ({cap})")
     out.print(f"floor: {'none' if found.floor is None else _score(found.floor)}\n")
     floors_differ = any(replica.floor != found.floor for replica in found.replicas if not replica.problem)
-    headings = ["events", "tombstones", "bytes", "newest", *["floor"] * floors_differ]
+    headings = ["events", "tombstones", "bytes", "newest"]
+    if floors_differ:
+        headings.append("floor")
     table = new_table(["cluster", "instance"], headings)
     for replica in found.replicas:
         table.add_row(str(replica.cluster), printable(replica.name), *_figures(replica)[: len(headings)])
     out.print(table, "", sep="\n")
     for replica in found.replicas:
-        notes = (
-            replica.problem,
-            replica.behind and "it lacks something that another replica has",
-            replica.lost_state and "it has lost state, and is not refilled yet",
-            replica.role != "serving" and f"it is {replica.role}, in the reshard under way",
-        )
-        for note in filter(None, notes):
+        for note in _notes(replica):
             out.print(Text(printable(f"{replica.name}: {note}"), "yellow"))
     if found.changing:
         out.print("the key is being written, so the figures may differ by writes on their way")
@@ -85,10 +80,23 @@ def _show(found: Inspection, repair: str, out: Console) -> None:
         out.print(Text("the replicas differ. To repair them now:", "bold red"))
         out.print(f"  {repair}", soft_wrap=True)
     else:
-        who = plural(len(answered), "replica") + " that answered" * (len(answered) < len(found.replicas))
+        who = plural(len(answered), "replica")
+        if len(answered) < len(found.replicas):
+            who += " that answered"
         empty = found.floor is None and not any(replica.events or replica.tombstones for replica in answered)
         verdict = f"the {who} agree" if len(answered) > 1 else "there is no second replica to compare with"
         out.print(Text(f"nothing is stored on the {who}" if empty else verdict, "green"))
+
+
+def _notes(replica: ReplicaReport) -> Iterator[str]:
+    if replica.problem:
+        yield replica.problem
+    if replica.behind:
+        yield "it lacks something that another replica has"
+    if replica.lost_state:
+        yield "it has lost state, and is not refilled yet"
+    if replica.role != "serving":
+        yield f"it is {replica.role}, in the reshard under way"
 
 
 def _score(score: float | None) -> str:

@@ -55,7 +55,10 @@ def top(
             _watch(servers, poll, interval, out)
         return
     if json:
-        ranked = {kind: _ranked(poll.load, kind) for kind in ("reads", "writes")}
+        ranked = {
+            "reads": _ranked([(key.reads_per_s, key.key) for key in poll.load.keys]),
+            "writes": _ranked([(key.writes_per_s, key.key) for key in poll.load.keys]),
+        }
         print_json(ranked | asdict(poll.load) | {"unreachable": poll.failures})
     else:
         _show(poll, out)
@@ -86,13 +89,14 @@ def _poll(servers: ServerOptions) -> _Poll:
 
 
 def _watch(servers: ServerOptions, poll: _Poll, interval_s: float, out: Console) -> None:
-    """The terminal wraps the command, and not a live display of rich's, so that it can be copied."""
+    """Redraw until Ctrl-C. Rich's live display would break a command into lines, and spoil copying it."""
     stale = ""
     while True:
         with out.capture() as screen:
             _show(poll, out)
-            for failure in [stale] if stale else (f"left out: {failure}" for failure in poll.failures):
-                out.print(Text(f"\n{printable(failure)}", "red"))
+            notes = [stale] if stale else [f"left out: {failure}" for failure in poll.failures]
+            for note in notes:
+                out.print(Text(f"\n{printable(note)}", "red"))
         print(_CLEAR_SCREEN + screen.get(), end="", flush=True)
         time.sleep(interval_s)
         try:
@@ -101,8 +105,7 @@ def _watch(servers: ServerOptions, poll: _Poll, interval_s: float, out: Console)
             stale = f"these figures are old, since no server answers: {error}"
 
 
-def _ranked(load: Load, kind: str) -> list[dict[str, str | float]]:
-    rates = ((getattr(key, f"{kind}_per_s"), key.key) for key in load.keys)
+def _ranked(rates: list[tuple[float, str]]) -> list[dict[str, str | float]]:
     return [{"key": key, "per_s": round(per_s, 3)} for per_s, key in sorted(rates, reverse=True) if per_s]
 
 
@@ -133,6 +136,8 @@ def _keys(keys: list[KeyLoad], load: Load) -> Table:
     table = new_table(["key"], ["reads/s", "writes/s", "of all"])
     for key in keys:
         share = key.per_s / (load.reads_per_s + load.writes_per_s)
-        name = Text(printable(key.key)).append(" (pinned)" * key.pinned, "dim")
+        name = Text(printable(key.key))
+        if key.pinned:
+            name.append(" (pinned)", "dim")
         table.add_row(name, f"{key.reads_per_s:,.1f}", f"{key.writes_per_s:,.1f}", f"{share:.1%}")
     return table

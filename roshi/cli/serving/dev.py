@@ -108,7 +108,7 @@ async def _upgrade(settings: PoolSettings) -> None:
 
 
 def _farm_string(folder: Path, http_port: int, clusters: int, instances: int) -> str:
-    """The topology records addresses, so a farm that is kept comes back on the ports that it had."""
+    """Choose the instances' ports. A farm that is kept gets those that it had, which its topology records."""
     if (folder / _FARM_FILE).exists():
         farm = (folder / _FARM_FILE).read_text().strip()
         if [len(cluster) for cluster in parse_farm(farm).clusters] != [instances] * clusters:

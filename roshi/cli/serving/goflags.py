@@ -22,14 +22,14 @@ class Flag(NamedTuple):
 
 
 def duration(text: str) -> float:
-    """Such as `50ms` or `1m30s`, in seconds."""
+    """Parse a time such as `50ms` or `1m30s` into seconds."""
     if not re.fullmatch(rf"\+?(0|({_DURATION_PART})+)", text):
         raise ValueError(text)
     return sum(float(number) * _UNITS_S[unit] for number, unit in re.findall(_DURATION_PART, text))
 
 
 def integer(text: str) -> int:
-    """As in Go's source: `0x10` is hexadecimal and `010` is octal."""
+    """Parse an integer as Go does: `0x10` is hexadecimal and `010` is octal."""
     return int(text, 8 if re.fullmatch(r"[+-]?0\d+", text) else 0)
 
 
@@ -43,7 +43,7 @@ _KINDS = {duration: "duration", integer: "int", float: "float", str: "string", b
 
 
 def parse(arguments: list[str], flags: list[Flag]) -> dict[str, Any] | None:
-    """Every flag's value, or None if help was asked for."""
+    """Return every flag's value, or None if help was asked for."""
     known = {flag.name: flag for flag in flags}
     values = {flag.name: flag.parse(flag.default) for flag in flags}
     remaining = iter(arguments[:-1] if arguments[-1:] == ["--"] else arguments)
@@ -58,7 +58,9 @@ def parse(arguments: list[str], flags: list[Flag]) -> dict[str, Any] | None:
             return None
         if (flag := known.get(name)) is None:
             raise ConfigError(f"flag provided but not defined: -{name}")
-        if text is None and (text := "true" if flag.parse is boolean else next(remaining, None)) is None:
+        if text is None:
+            text = "true" if flag.parse is boolean else next(remaining, None)
+        if text is None:
             raise ConfigError(f"flag needs an argument: -{name}")
         try:
             values[name] = flag.parse(text)
@@ -70,9 +72,8 @@ def parse(arguments: list[str], flags: list[Flag]) -> dict[str, Any] | None:
 
 
 def usage(program: str, flags: list[Flag]) -> str:
-    entries = (
-        f"  -{flag.name} {_KINDS[flag.parse]}\n    \t{flag.help}"
-        + f" (default {flag.default})" * bool(flag.default)
-        for flag in sorted(flags, key=lambda flag: flag.name)
-    )
-    return "\n".join([f"Usage of {program}:", *entries])
+    lines = [f"Usage of {program}:"]
+    for flag in sorted(flags, key=lambda flag: flag.name):
+        default = f" (default {flag.default})" if flag.default else ""
+        lines += [f"  -{flag.name} {_KINDS[flag.parse]}", f"    \t{flag.help}{default}"]
+    return "\n".join(lines)

@@ -77,7 +77,8 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
         lasting, more_failures = await on_current_view(routes, partial(_still_behind, key))
         failures |= more_failures
         found.changing = before != await on_current_view(routes, partial(_digests, key))
-        behind = lasting if found.changing else behind
+        if found.changing:
+            behind = lasting
     found.agree, found.wrong_type = not behind, bool(outcome.foreign)
     for replica in found.replicas:
         replica.behind = replica.address in behind
@@ -87,7 +88,7 @@ async def inspect_key(routes: Routes, key: bytes) -> Inspection:
 
 
 async def _digests(key: bytes, view: View) -> dict[str, object]:
-    """Each replica's digests, and its figures too, since a very large set has no digest."""
+    """Return each replica's digests, and its figures too, since a very large set has no digest."""
     replicas = Replicas(view.route(key))
     digests = await Digests.take(replicas, [key], exact=True)
     figures = await replicas.each(lambda link: measure(link, replicas.fence, key))
@@ -98,7 +99,7 @@ async def _digests(key: bytes, view: View) -> dict[str, object]:
 
 
 async def _still_behind(key: bytes, view: View) -> tuple[set[str], dict[str, InstanceError]]:
-    """The addresses that lack, after a pause, something that another replica had before it.
+    """Find the addresses that lack, after a pause, something that another replica had before it.
 
     Writes on their way make the replicas of a busy key differ at almost every moment, but not in this way.
     """
@@ -112,7 +113,8 @@ async def _still_behind(key: bytes, view: View) -> tuple[set[str], dict[str, Ins
                 bound = digests.bound(key, deleted)
                 counts = score > bound or (member == FLOOR and score == bound)
                 if counts and len(disputed) < MAX_DISPUTED_MEMBERS:
-                    disputed[member] = max(state := State(score, deleted), disputed.get(member, state))
+                    state = State(score, deleted)
+                    disputed[member] = max(state, disputed.get(member, state))
     await asyncio.sleep(SETTLING_S)
     behind = set()
     for members in lookups((key, member) for member in disputed):
@@ -136,11 +138,15 @@ async def _measure(key: bytes, view: View) -> Inspection:
     replicas = Replicas(route)
     measured = await replicas.each(lambda link: measure(link, route.fence, key))
     switched = len(topology.read_layouts) > 1
-    for placed in Locator(topology.layouts, partial(replicas_of, topology)).find(key):
-        for address in placed.writers:
+    for located in Locator(topology.layouts, partial(replicas_of, topology)).find(key):
+        for address in located.writers:
             node = view.pool.node(address)
-            role: Role = "serving" if address in placed.readers else "leaving" if switched else "joining"
-            report = ReplicaReport(placed.cluster, topology.instances[address].name, address, role, node.lost)
+            role: Role = "serving"
+            if address not in located.readers:
+                role = "leaving" if switched else "joining"
+            report = ReplicaReport(
+                located.cluster, topology.instances[address].name, address, role, node.lost
+            )
             if measures := measured.get(node.bulk):
                 report.events, report.tombstones, report.bytes, report.newest, report.floor = measures
             else:

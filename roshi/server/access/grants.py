@@ -10,13 +10,13 @@ from roshi.support.text import quoted
 
 
 class Right(Flag):
-    """What a route needs. A token file's `read` is three of them: `FEED`, `READ` and `OPERATE`."""
+    """A right that an endpoint needs. A token file's `read` is `FEED`, `READ` and `OPERATE`."""
 
     NONE = 0
     #: Feed, groups, count and watch. Every feed token has it.
     FEED = auto()
     READ = auto()
-    #: The routes for operators. They name keys and instances, so a token with prefixes lacks it.
+    #: The endpoints for operators. They name keys and instances, so a token with prefixes lacks it.
     OPERATE = auto()
     INSERT = auto()
     DELETE = auto()
@@ -45,9 +45,9 @@ class QuotaError(AccessError):
 
 
 class Grant(NamedTuple):
-    """`digest` tells tokens apart. With no `prefixes`, it reaches every key.
+    """What one token opens. `digest` tells tokens apart, and with no `prefixes` it reaches every key.
 
-    A feed token's has the fields of its `feed`, and the `secret` that signed it.
+    The grant of a feed token also has the fields of its `feed`, and the `secret` that signed it.
     """
 
     digest: bytes
@@ -66,7 +66,7 @@ class Grant(NamedTuple):
         return self.name or "unnamed"
 
     def lacks(self, right: Right) -> str | None:
-        """Why it does not open a route that needs this right, if it does not."""
+        """Say why it does not open an endpoint that needs this right, if it does not."""
         if right in self.rights:
             return None
         if self.feed is not None and right is Right.REMOVE:
@@ -74,12 +74,14 @@ class Grant(NamedTuple):
         if self.feed is not None:
             return "a feed token opens only /v1/feed, /v1/groups, /v1/count, /v1/watch and /v1/remove"
         if right is Right.OPERATE and self.prefixes:
-            return "a token with prefixes does not open the routes for operators"
+            return "a token with prefixes does not open the endpoints for operators"
         word = next(word for word, rights in RIGHTS.items() if right in rights)
-        held = [word for word, rights in RIGHTS.items() if rights in self.rights | Right.OPERATE]
+        own = self.rights | Right.OPERATE  # a token with prefixes lacks that, and yet may `read`
+        held = [word for word, rights in RIGHTS.items() if rights in own]
         return f"this token may only {' and '.join(held)}: it lacks the right to {word}"
 
     def vet(self, keys: Iterable[bytes], noun: str = "key") -> None:
+        """Raise AccessError for a key that is outside its prefixes."""
         if prefixes := self.prefixes:
             for key in keys:
                 if not key.startswith(prefixes):

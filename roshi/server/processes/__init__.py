@@ -1,1 +1,1 @@
-"""The server's processes: a `supervisor`, and the copies of `worker` that it keeps running."""
+"""The server's processes: a `supervisor` keeps copies of `worker` running, and checks their `pulses`."""

@@ -26,18 +26,20 @@ class Pulses:
         self._checked_at = time.monotonic()
 
     def keep_beating(self, slot: int) -> None:
-        """In a worker, for as long as its event loop turns."""
+        """Show that this worker works, for as long as its event loop turns."""
         self._beats[slot] = 1
         asyncio.get_running_loop().call_later(BEAT_INTERVAL_S, self.keep_beating, slot)
 
     def kill_silent(self, workers: Sequence[BaseProcess]) -> None:
-        """In the supervisor, several times a second."""
-        before, self._checked_at = self._checked_at, time.monotonic()
-        step_s = min(self._checked_at - before, MAX_STEP_S)
+        """Kill the workers that have been silent for too long. The supervisor calls it at each poll."""
+        now = time.monotonic()
+        step_s = min(now - self._checked_at, MAX_STEP_S)
+        self._checked_at = now
         for slot, worker in enumerate(workers):
             self._silent_s[slot] += step_s
             if self._beats[slot] or not worker.is_alive():
-                self._beats[slot] = self._silent_s[slot] = 0
+                self._beats[slot] = 0
+                self._silent_s[slot] = 0
             elif self._silent_s[slot] > self._timeout_s:
                 log.error("worker %s has been silent for %g s: killing it", worker.pid, self._timeout_s)
                 worker.kill()

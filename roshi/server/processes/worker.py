@@ -13,15 +13,17 @@ import uvloop
 
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
+from roshi.metrics import Metrics
 from roshi.pool.placement.instances import Instance
 from roshi.pool.settings import PoolSettings
 from roshi.pool.topology.record import Topology
+from roshi.server.access.tokens import Tokens
 from roshi.server.api.app import create_app
 from roshi.server.api.router import Router
+from roshi.server.api.watches import Watches
 from roshi.server.http.connection import Connection
 from roshi.server.http.embedded import serving
 from roshi.server.processes.pulses import Pulses
-from roshi.server.processes.reloading import keep_following
 from roshi.server.settings import ServerSettings
 from roshi.support import followed, garbage
 from roshi.telemetry.reporter import Reporter
@@ -32,6 +34,7 @@ from roshi.telemetry.shared_memory import Note, SharedMemory
 MAX_INSTANCES_NOTED = 64
 _PARENT_CHECK_S = 1.0
 _FARM_CHECK_S = 0.005
+_FILES_CHECK_S = 1.0
 STOP_SIGNALS = [signal.SIGTERM, signal.SIGINT]
 #: SIGHUP reloads the files that are followed.
 HANDLED_SIGNALS = [*STOP_SIGNALS, signal.SIGHUP]
@@ -65,9 +68,10 @@ class Shared(NamedTuple):
 
 
 def work(service: Service, shared: Shared, slot: int) -> None:
-    """Starts with its signals blocked, so that none is lost before we can handle it."""
-    for other in shared.listeners[:slot] + shared.listeners[slot + 1 :]:
-        other.close()
+    """Run a worker. It starts with its signals blocked, so that none is lost before it has handlers."""
+    for number, listener in enumerate(shared.listeners):
+        if number != slot:
+            listener.close()
     signal.set_wakeup_fd(-1)
     uvloop.run(_work(service, shared, slot))
 
@@ -90,15 +94,24 @@ async def _work(service: Service, shared: Shared, slot: int) -> None:
     async with Reporter(service.telemetry, memory, slot, farm) as reporter, farm:
         app = create_app(farm, service.server, reporter, stop)
         router = Router(farm, service.server, app)
-        keep_following(router.watches, service.server.tokens, farm.metrics)
+        _keep_following(router.watches, service.server.tokens, farm.metrics)
         garbage.tune_collector()
         async with serving(
             app, listeners[slot], service.server, partial(Connection, router, service.server, stop)
         ):
             while not stop.is_set() and os.getppid() == parent:
                 if farm.pool.known is not noted:
-                    shared.note_instances(noted := farm.pool.topology)
+                    noted = farm.pool.topology
+                    shared.note_instances(noted)
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), _PARENT_CHECK_S if farm.pool.known else _FARM_CHECK_S)
             if stop.is_set():  # an orphan does not wait: the next server needs the port
                 await asyncio.sleep(service.server.shutdown_delay_s)
+
+
+def _keep_following(watches: Watches, tokens: Tokens, metrics: Metrics) -> None:
+    """Reload the files that have changed, and end the watches whose tokens are gone. It repeats itself."""
+    asyncio.get_running_loop().call_later(_FILES_CHECK_S, _keep_following, watches, tokens, metrics)
+    followed.check_all()
+    metrics.access_problems = len(tokens.problems())
+    watches.sweep()

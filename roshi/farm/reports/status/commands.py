@@ -12,7 +12,7 @@ MAX_SPELT_FARM_CHARS = 300
 
 
 def word(value: bytes) -> str | None:
-    """One argument of exactly these bytes, safe to print. None if no argument can hold them."""
+    """Quote bytes as one shell argument that is safe to print. It is None if no argument can hold them."""
     if b"\0" in value:
         return None
     if (text := value.decode(errors="surrogateescape")).isprintable():
@@ -41,8 +41,9 @@ def pin_option(key: bytes, names: Iterable[str]) -> str:
 
 
 def redis_cli(instances: Iterable[Instance], command: str) -> str:
-    """The same Redis command for each instance. It asks for the password where one is needed."""
-    calls, urls_by_rest = [], dict[str, list[str]]()
+    """Spell a command that runs on each instance, and asks for the password where one is needed."""
+    calls = []
+    urls_by_rest: dict[str, list[str]] = {}
     for instance in instances:
         address = instance.address
         rest = f"--user {shlex.quote(instance.user)} --askpass {command}" if instance.user else command

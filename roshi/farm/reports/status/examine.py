@@ -40,7 +40,7 @@ _WORK = {
 
 
 def obstacle(routes: Routes) -> str | None:
-    """Why some key cannot reach its write quorum, going by the pool's last survey."""
+    """Say why some key cannot reach its write quorum, if so, going by the pool's last survey."""
     problems = {address: node.problem for address, node in routes.pool.nodes.items() if node.problem}
     if all(route.writable_without(problems) for route in routes.current().all_routes):
         return None
@@ -90,13 +90,14 @@ async def report(routes: Routes) -> Status:
 
 
 def _cluster(topology: Topology, id_: int, goal: Layout) -> ClusterStatus:
-    """A cluster with the instances that it has and those that it is to have, all as yet unexamined."""
+    """Describe a cluster, with the instances that it has and is to have. They are examined later."""
     layouts = [layout.by_id[id_] for layout in topology.layouts if id_ in layout.by_id]
     members = {instance.address: instance for layout in layouts for instance in layout.instances}
     serving = topology.read_layouts[-1].by_id.get(id_)
     target = goal.by_id.get(id_)
     members |= {instance.address: instance for instance in (serving.instances if serving else ())}
-    shares, target_shares = (cluster.address_shares() if cluster else {} for cluster in (serving, target))
+    shares = serving.address_shares() if serving else {}
+    target_shares = target.address_shares() if target else {}
     instances = [
         InstanceStatus(
             instance.name,
@@ -111,7 +112,8 @@ def _cluster(topology: Topology, id_: int, goal: Layout) -> ClusterStatus:
         for address, instance in members.items()
     ]
     shown = serving or layouts[0]
-    widths, target_widths = (_widths(cluster, list(members)) for cluster in (shown, target or shown))
+    widths = _widths(shown, list(members))
+    target_widths = _widths(target or shown, list(members))
     return ClusterStatus(
         id_,
         len(shown.slices) if shown.slices else None,
@@ -143,7 +145,10 @@ async def _examine(topology: Topology, node: Node, status: InstanceStatus, findi
                 findings.stored_name = stored.name
         else:
             status.emptied = node.lost
-            status.health = "no writes" if status.problem else "lost state" if node.lost else "up"
+            if status.problem:
+                status.health = "no writes"
+            else:
+                status.health = "lost state" if node.lost else "up"
             findings.excluded = node.requests.excluded is not None
             if topology.change:
                 findings.holds_reshard_lease = bool(

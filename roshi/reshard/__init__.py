@@ -1,7 +1,7 @@
-"""Changing a farm's stored topology while it serves.
+"""This package changes a farm's stored topology while it serves.
 
-An `operation` is what the operator asked for, as `plan` lays it out and `preflight` allows it. The
-`mover` takes the farm through the steps, and the `publisher` stores each as a new epoch. Old copies go
-through `handover`, by the rules in `deletion`. `amend` changes the policies or the journal in one
-epoch, and `upgrade` the format.
+An `operation` is what the operator asked for. `plan` lays it out, `decision` picks its way, and `preflight`
+checks the instances. The `mover` takes the farm through the steps, the `publisher` stores each as a new
+epoch, and the `copier` makes the passes over the data. Old copies go by the rules in `deletion`.
+Two kinds of change take only one epoch: `amend` sets the policies or the journal, and `upgrade` the format.
 """

@@ -1,4 +1,4 @@
-"""The passes of a reshard over the data: copying keys, and taking them off their sources."""
+"""A reshard passes over the data to copy keys, and to take them off their sources."""
 
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
@@ -23,10 +23,13 @@ from roshi.support.text import quoted
 
 
 class Copier:
-    """The passes. Each is for one epoch, `at`, and stops if the farm has moved on from that."""
+    """A copier makes the passes. Each is for one epoch, `at`, and stops if the farm has moved on."""
 
     def __init__(self, routes: Routes, pace: Pace, progress: Progress, retry_s: float) -> None:
-        self._routes, self._pace, self._progress, self._retry_s = routes, pace, progress, retry_s
+        self._routes = routes
+        self._pace = pace
+        self._progress = progress
+        self._retry_s = retry_s
         self._node = routes.pool.node
 
     async def copy(
@@ -36,10 +39,12 @@ class Copier:
 
         Returns how many keys had to be written, and the instances that were too full to take them.
         """
-        written, full = 0, set[str]()
+        written = 0
+        full: set[str] = set()
 
         def chosen(cell: Cell) -> bool:
-            old, new = (owners(layout, cell) for layout in (at.layouts[0], at.layouts[-1]))
+            old = owners(at.layouts[0], cell)
+            new = owners(at.layouts[-1], cell)
             return (plan is not None and old != new) or not (old | new).isdisjoint(lost)
 
         async def copy(keys: list[bytes]) -> None:
@@ -60,7 +65,10 @@ class Copier:
         if cells := {cell: share for cell, share in Grid(at.layouts).cells() if chosen(cell)}:
             scan = KeyScan(self._routes, self._retry_s)
             self._progress.begin(label, round(await scan.size() * sum(cells.values())))
-            involved = set[str]().union(*(owners(layout, cell) for cell in cells for layout in at.layouts))
+            involved: set[str] = set()
+            for cell in cells:
+                for layout in at.layouts:
+                    involved |= owners(layout, cell)
             keys = scan.keys(Locator(at.layouts, chosen).matching, on=involved)
             await self._pace.run(keys, lambda batch: with_retries(self._retry_s, copy, batch))
             if scan.failures:

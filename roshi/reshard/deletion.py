@@ -1,4 +1,4 @@
-"""What a reshard may delete. No I/O.
+"""These rules say what a reshard may delete. No I/O.
 
 A source's copy of a key goes only when the data itself, compared just before, shows that each of its
 destinations holds all that the copy adds. No counter, lease or earlier pass stands in for that.
@@ -15,7 +15,7 @@ Copy = tuple[bytes, bytes]
 
 
 def destinations(before: Layout, after: Layout, dead: Collection[str], cell: Cell, source: str) -> set[str]:
-    """Who must hold a cell's keys before the source gives them up.
+    """Return who must hold a cell's keys before the source gives them up.
 
     These are its successors in its own cluster, so that the farm keeps as many copies as it had. Where
     the cluster goes, or they are dead, the quorums are made by all the other owners.
@@ -26,7 +26,7 @@ def destinations(before: Layout, after: Layout, dead: Collection[str], cell: Cel
 
 
 def sets_lacking(source: Copy, destination: Copy) -> list[bool]:
-    """The source's sets (True for the tombstones, which go first) that may add to the destination's."""
+    """Return the source's sets that may add to the destination's. True, the tombstones, comes first."""
     return [
         deleted
         for deleted in (True, False)
@@ -36,7 +36,7 @@ def sets_lacking(source: Copy, destination: Copy) -> list[bool]:
 
 
 def may_delete(required: Collection[str], holding: Collection[str]) -> bool:
-    """`holding` are those that were just seen to have the copy, or have just acknowledged all of it."""
+    """Whether a copy may go. The `holding` were just seen to have it, or have just acknowledged it."""
     return bool(required) and set(required) <= set(holding)
 
 

@@ -1,9 +1,10 @@
-"""From the layout there is and the one that is asked for, to a plan. No I/O."""
+"""A plan leads from the present layout to the one that the operator asks for. No I/O."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import count
+from itertools import chain, count
+from typing import NamedTuple
 
 from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
@@ -56,7 +57,7 @@ class Plan:
 
     @cached_property
     def moves(self) -> dict[tuple[Owners, Owners], float]:
-        """For the owners of some keys before and after, these keys' share of all."""
+        """Map the old and the new owners of some keys to these keys' share of all."""
         moves: defaultdict[tuple[Owners, Owners], float] = defaultdict(float)
         for cell, share in Grid((self.before, self.after)).cells():
             moves[frozenset(owners(self.before, cell)), frozenset(owners(self.after, cell))] += share
@@ -64,10 +65,11 @@ class Plan:
 
     @cached_property
     def gains(self) -> dict[str, float]:
-        """For each address that gets keys it does not have, their share of all keys."""
+        """Map each address that gets new keys to their share of all keys."""
         gains: dict[str, float] = {}
         for (old, new), share in self.moves.items():
-            gains |= {address: gains.get(address, 0) + share for address in new - old}
+            for address in new - old:
+                gains[address] = gains.get(address, 0) + share
         return gains
 
     @property
@@ -77,8 +79,12 @@ class Plan:
 
     @cached_property
     def destinations(self) -> set[str]:
-        """Those that gain keys and, where a copy is dropped and none is made, those that still have one."""
-        return set(self.gains).union(*(new for old, new in self.moves if new < old))
+        """The addresses that gain keys, and those that keep a key of which a copy is only dropped."""
+        destinations = set(self.gains)
+        for old, new in self.moves:
+            if new < old:
+                destinations |= new
+        return destinations
 
     @property
     def strands_copies(self) -> bool:
@@ -89,39 +95,33 @@ class Plan:
         return Plan(self.after, self.before)
 
     def moved(self, cluster: ClusterLayout) -> tuple[float, float]:
-        """The share of a target cluster's keys that this plan moves, and the least that any could."""
+        """Return the share of a target cluster's keys that this plan moves, and the least that any could."""
         old = self.before.by_id.get(cluster.id)
-        had, shares = old.address_shares() if old else {}, cluster.address_shares()
+        had = old.address_shares() if old else {}
+        shares = cluster.address_shares()
         least = sum(max(0, share - had.get(address, 0)) for address, share in shares.items())
         return sum(self.gains.get(address, 0) for address in shares), least
 
 
+class _Member(NamedTuple):
+    """An instance of the target, and what it is now if it is in the farm already."""
+
+    new: Instance
+    old: Instance | None
+
+
 def make_plan(current: Layout, options: Options) -> Plan:
     dead = dead_addresses(current.instances, options.dead)
-    clusters = options.target.clusters if options.target else tuple(c.instances for c in current.clusters)
-    pairs = [[_recognise(instance, current) for instance in cluster] for cluster in clusters]
-    wanted = [new for cluster in pairs for new, _ in cluster]
-    if len({instance.name for instance in wanted}) < len(wanted):
-        raise ConfigError("two instances of the target are the same member of the farm: give each a ?name=")
-    if staying := next((instance for instance in wanted if instance.address in dead), None):
-        raise ConfigError(
-            f"{staying.address} is declared dead but stays in the farm: leave it out of --to. "
-            "If it is back at that address, empty, `roshi walk --once` refills it"
-        )
-    moved = {
-        new.address: old
-        for cluster in pairs
-        for new, old in cluster
-        if old and old.address != new.address and old.address not in dead
-    }
-    vacated = {old.address for old in moved.values()}
-    if taken := moved.keys() & ({instance.address for instance in current.instances} - vacated):
-        raise ConfigError(f"{min(taken)} belongs to another member of the farm, and cannot be a new address")
-    before = readdress(current, moved)
+    listed = options.target.clusters if options.target else [c.instances for c in current.clusters]
+    clusters = [[_recognise(instance, current) for instance in cluster] for cluster in listed]
+    members = [member for cluster in clusters for member in cluster]
+    _check_target([member.new for member in members], dead)
+    readdressed = _readdressed(current, members, dead)
     sharding = options.sharding or ("slicing" if current.sharding == MODULO else current.sharding)
     layouts = []
-    for id_, cluster in zip(_cluster_ids(pairs, current), pairs, strict=True):
-        instances, old_cluster = tuple(new for new, _ in cluster), current.by_id.get(id_)
+    for id_, cluster in zip(_cluster_ids(clusters, current), clusters, strict=True):
+        instances = tuple(member.new for member in cluster)
+        old_cluster = current.by_id.get(id_)
         names = {old.name: new.name for new, old in cluster if old}
         slices = generate(
             sharding, _renamed(old_cluster, names), weights(instances), compacted=options.compact
@@ -130,23 +130,52 @@ def make_plan(current: Layout, options: Options) -> Plan:
         layouts.append(ClusterLayout(id_, instances, slices, pins))
     pinned = _pinned(current, options, layouts)
     after = Layout(sharding, None, options.max_size or current.max_size, tuple(layouts), pinned)
-    return Plan(before, after, dead, moved)
+    return Plan(readdress(current, readdressed), after, dead, readdressed)
+
+
+def _check_target(instances: list[Instance], dead: tuple[str, ...]) -> None:
+    if len({instance.name for instance in instances}) < len(instances):
+        raise ConfigError("two instances of the target are the same member of the farm: give each a ?name=")
+    for instance in instances:
+        if instance.address in dead:
+            raise ConfigError(
+                f"{instance.address} is declared dead but stays in the farm: leave it out of --to. "
+                "If it is back at that address, empty, `roshi walk --once` refills it"
+            )
+
+
+def _readdressed(current: Layout, members: list[_Member], dead: tuple[str, ...]) -> dict[str, Instance]:
+    """Return the living members that get a new address, as they are now, by that address."""
+    moved = {
+        new.address: old
+        for new, old in members
+        if old and old.address != new.address and old.address not in dead
+    }
+    vacated = {old.address for old in moved.values()}
+    occupied = {instance.address for instance in current.instances} - vacated
+    if taken := occupied & moved.keys():
+        raise ConfigError(f"{min(taken)} belongs to another member of the farm, and cannot be a new address")
+    return moved
 
 
 def dead_addresses(instances: list[Instance], names: tuple[str, ...]) -> tuple[str, ...]:
-    """A name that is not in the farm is passed over, so that a finished command can be run again."""
+    """Return the addresses of the named instances. An unknown name is passed over, as in a rerun."""
     return tuple(sorted({i.address for i in instances if i.name in names or i.address in names}))
 
 
-def _recognise(instance: Instance, current: Layout) -> tuple[Instance, Instance | None]:
-    """The instance as it will be, and as it is. It is known by its name, or else by its address."""
+def _recognise(instance: Instance, current: Layout) -> _Member:
+    """Find an instance of the target in the farm: by its name if it is given one, or else by its address."""
     by_name = next((old for old in current.instances if old.name == instance.name), None)
     by_address = next((old for old in current.instances if old.address == instance.address), None)
     unnamed = instance.name == instance.address
-    if (old := (by_address or by_name) if unnamed else (by_name or by_address)) is None:
-        return instance, None
-    user = instance.user or (old.user if old.address == instance.address else None)
-    return replace(instance, name=old.name if unnamed else instance.name, user=user), old
+    old = (by_address or by_name) if unnamed else (by_name or by_address)
+    if old is None:
+        return _Member(instance, None)
+    if unnamed:
+        instance = replace(instance, name=old.name)
+    if not instance.user and old.address == instance.address:
+        instance = replace(instance, user=old.user)
+    return _Member(instance, old)
 
 
 def readdress(layout: Layout, readdressed: dict[str, Instance]) -> Layout:
@@ -159,16 +188,16 @@ def readdress(layout: Layout, readdressed: dict[str, Instance]) -> Layout:
     return replace(layout, clusters=tuple(map(moved, layout.clusters)))
 
 
-def _cluster_ids(pairs: list[list[tuple[Instance, Instance | None]]], current: Layout) -> list[int]:
-    """A cluster is known by its members. One with none that are known succeeds one that is left out."""
+def _cluster_ids(clusters: list[list[_Member]], current: Layout) -> list[int]:
+    """Return each target cluster's id. It is that of its old members, or else of a cluster that goes."""
     home = {instance.name: cluster.id for cluster in current.clusters for instance in cluster.instances}
-    found = [{home[old.name] for _, old in cluster if old} for cluster in pairs]
+    found = [{home[member.old.name] for member in cluster if member.old} for cluster in clusters]
     claimed = [id_ for ids in found for id_ in ids]
     if any(len(ids) > 1 for ids in found) or len(set(claimed)) < len(claimed):
         raise ConfigError("an instance cannot change clusters in one reshard: remove it, then add it")
     left_out = [id_ for id_ in current.by_id if id_ not in claimed]
-    fresh = count(max(current.by_id) + 1)
-    return [min(ids) if ids else left_out.pop(0) if left_out else next(fresh) for ids in found]
+    unclaimed = chain(left_out, count(max(current.by_id) + 1))
+    return [ids.pop() if ids else next(unclaimed) for ids in found]
 
 
 def _renamed(cluster: ClusterLayout | None, names: dict[str, str]) -> SliceMap | None:
@@ -188,7 +217,7 @@ def _new_pins(instances: tuple[Instance, ...], options: Options) -> dict[int, tu
 def _kept_pins(
     cluster: ClusterLayout | None, names: dict[str, str], current: Layout, options: Options
 ) -> dict[int, tuple[str, ...]]:
-    """A pin outlives the removal of a mirror, but is never dropped unasked."""
+    """Return the pins that stay. A pin outlives the removal of a mirror, but is never dropped unasked."""
     replaced = set(map(point, (*options.unpins, *options.pins)))
     kept = {}
     for pin, mirrors in (cluster.pins if cluster else {}).items():
@@ -218,12 +247,17 @@ def _pinned(current: Layout, options: Options, clusters: list[ClusterLayout]) ->
 
 
 def zone_risk(layout: Layout, quorum: Quorum) -> str | None:
-    """Why losing one zone would cost some key its write quorum. Instances with no zone are in none."""
-    zones = {instance.address: instance.zone for instance in layout.instances}
-    need, total = quorum.writes(len(layout.clusters)), len(layout.clusters)
-    for cell, _ in Grid([layout]).cells() if any(zones.values()) else ():
-        hits = Counter(zone for c in layout.clusters for zone in {zones[a] for a in c.owners(*cell)} if zone)
-        for zone, lost in hits.items():
+    """Return why losing one zone would cost some key its write quorum, or None if it would not."""
+    zones = {instance.address: instance.zone for instance in layout.instances if instance.zone}
+    if not zones:
+        return None
+    total = len(layout.clusters)
+    need = quorum.writes(total)
+    for cell, _ in Grid([layout]).cells():
+        clusters_in: Counter[str] = Counter()
+        for cluster in layout.clusters:
+            clusters_in.update({zones[address] for address in cluster.owners(*cell) if address in zones})
+        for zone, lost in clusters_in.items():
             if total - lost < need:
                 which = (
                     f"the key '{layout.pinned[cell.point]}'" if cell.point in layout.pinned else "some keys"

@@ -1,4 +1,4 @@
-"""Storing new epochs of the topology on every instance, one operator at a time."""
+"""New epochs of the topology are stored on every instance, by one operator at a time."""
 
 import contextlib
 from collections.abc import AsyncIterator, Collection, Iterable
@@ -31,7 +31,8 @@ class Publisher:
     @contextlib.asynccontextmanager
     async def taking_over(self, addresses: Iterable[str], members: list[Instance]) -> AsyncIterator[None]:
         """Hold the lease. The last operator may have died while publishing, so `members` get `at`."""
-        self._pool.stay_connected(addresses := list(addresses))
+        addresses = list(addresses)
+        self._pool.stay_connected(addresses)
         async with Lease(self._pool, "reshard", addresses):
             await self._pool.refresh()
             if self._pool.topology != self.at:
@@ -41,7 +42,7 @@ class Publisher:
             yield
 
     async def publish(self, topology: Topology, leaving: Iterable[Instance] = ()) -> None:
-        """Compare-and-set on every instance. Those `leaving` are fenced too, if they answer."""
+        """Store a new epoch on every instance. Those `leaving` are fenced too, if they answer."""
         needed = [instance for address, instance in topology.instances.items() if address not in self.at.dead]
         await self._store(topology, needed)
         self._pool.adopt(topology)

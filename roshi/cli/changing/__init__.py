@@ -1,1 +1,1 @@
-"""Commands that found a farm, or change its shape and its limits."""
+"""These commands found a farm, or change its shape and its limits."""

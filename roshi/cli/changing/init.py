@@ -1,4 +1,4 @@
-"""`roshi init`."""
+"""This is the command `roshi init`."""
 
 import logging
 from typing import Annotated
@@ -35,12 +35,10 @@ async def init(
     async with farm:
         founded, topology = farm.pool.founded, farm.pool.topology
     sizes = [len(cluster.instances) for cluster in topology.layout.clusters]
+    shape = f"{plural(len(sizes), 'cluster')}, {plural(sum(sizes), 'instance')}"
     if json:
         print_json({"founded": founded, "farm": topology.farm, "epoch": topology.epoch, "clusters": sizes})
+    elif founded:
+        print(f"founded a farm: {shape}")
     else:
-        shape = f"{plural(len(sizes), 'cluster')}, {plural(sum(sizes), 'instance')}"
-        print(
-            f"founded a farm: {shape}"
-            if founded
-            else f"nothing was changed: there is a farm already ({shape})"
-        )
+        print(f"nothing was changed: there is a farm already ({shape})")

@@ -1,4 +1,4 @@
-"""`roshi journal set` and `roshi journal show`."""
+"""These are the commands `roshi journal set` and `roshi journal show`."""
 
 from dataclasses import asdict, replace
 from typing import Annotated, Any
@@ -42,7 +42,7 @@ async def set_(
     yes: Yes = False,
 ) -> None:
     """Turn the journal on or off, or set its limits. A limit that you do not give stays as it is."""
-    if off and (max_age or max_bytes) is not None:
+    if off and (max_age is not None or max_bytes is not None):
         raise ConfigError("--off cannot be combined with a limit")
     given: dict[str, Any] = {}
     if max_age is not None:
@@ -68,8 +68,8 @@ async def show(pool: Pool, json: Json = False) -> None:
     async with Coordinator(pool, FarmSettings(), bootstrap=False) as farm:
         farm.pool.topology.require_stored("a journal")
         topology, reach_s = farm.pool.topology, farm.pool.journal_reach_s
-    limits, addresses = topology.journal, topology.instances if topology.journal else ()
-    reaches = {address: reach_s.get(address) for address in addresses}
+    limits = topology.journal
+    reaches = {address: reach_s.get(address) for address in topology.instances} if limits else {}
     if json:
         print_json({"on": bool(limits), **(asdict(limits) if limits else {}), "reach_s": reaches})
     else:

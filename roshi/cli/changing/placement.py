@@ -1,4 +1,4 @@
-"""`roshi placement`: the sharding methods side by side, without Redis."""
+"""The command `roshi placement` compares the sharding methods side by side, without Redis."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -28,12 +28,13 @@ def compare(
         raise ConfigError(f"each size must be from 1 to {MAX_NODES}")
     rows = [row for sharding in (*GENERATORS, MODULO) for row in _history(sharding, sizes)]
     if json:
-        return print_json(rows)
-    table = new_table(["method"], [*rows[0]][1:])
+        print_json(rows)
+        return
+    table = new_table(["method"], ["nodes", "imbalance", "moved", "minimum", "slices"])
     for row in rows:
         shares = (figure(row[name], ".1%") for name in ("imbalance", "moved", "minimum"))
         table.add_row(row["method"], str(row["nodes"]), *shares, str(row["slices"] or "-"))
-    return console().print(table)
+    console().print(table)
 
 
 def _history(sharding: str, sizes: list[int]) -> Iterator[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""A reshard's plan, for people and for scripts."""
+"""This module shows a reshard's plan, to people and to scripts."""
 
 import io
 from pathlib import Path
@@ -30,37 +30,53 @@ def _pairs(plan: Plan) -> dict[int, tuple[ClusterLayout | None, ClusterLayout | 
 
 
 def _not_switched(plan: Plan, serving: Layout | None) -> bool:
-    """An abort before the switch: reads still use the layout that it goes back to, so no key moves."""
+    """Whether this is an abort before the switch. Reads still use the old layout, so no key moves."""
     return serving is plan.after
 
 
 def describe(plan: Plan, serving: Layout | None = None, quorum: Quorum = _DEFAULT_QUORUM) -> dict[str, Any]:
-    """Shares are fractions of a cluster's keys. None stands for "not there".
+    """Return the plan as JSON. Shares are fractions of a cluster's keys, and None stands for "not there".
 
     `serving` is the layout that reads use now, whose shares `roshi status` shows.
     """
     clusters = []
     for id_, (old, new) in _pairs(plan).items():
-        rows: dict[str, dict[str, Any]] = {}
-        for side, cluster in (("before", old), ("after", new)):
-            for name, share in (cluster.shares() if cluster else {}).items():
-                assert cluster
-                address = cluster.addresses[name]
-                row = rows.setdefault(
-                    address, {"name": name, "address": address, "before": None, "after": None}
-                )
-                row |= {"name": name, side: share}
+        rows = _instance_rows(old, new)
         moved, minimum = plan.moved(new) if new else (0.0, 0.0)
-        slices = [len(cluster.slices) if cluster and cluster.slices else None for cluster in (old, new)]
+        slices_before = _slice_count(old)
         if _not_switched(plan, serving):
-            moved, minimum, slices[0] = 0.0, 0.0, slices[1]
-            for row in rows.values():
+            moved = minimum = 0.0
+            slices_before = _slice_count(new)
+            for row in rows:
                 row["before"] = row["after"] or 0.0
         clusters.append(
-            {"id": id_, "instances": [*rows.values()], "moved": moved, "minimum": minimum}
-            | dict(zip(("slices_before", "slices_after"), slices, strict=True))
+            {
+                "id": id_,
+                "instances": rows,
+                "moved": moved,
+                "minimum": minimum,
+                "slices_before": slices_before,
+                "slices_after": _slice_count(new),
+            }
         )
     return {"clusters": clusters, "notes": _notes(plan, quorum)}
+
+
+def _slice_count(cluster: ClusterLayout | None) -> int | None:
+    return len(cluster.slices) if cluster and cluster.slices else None
+
+
+def _instance_rows(old: ClusterLayout | None, new: ClusterLayout | None) -> list[dict[str, Any]]:
+    rows: dict[str, dict[str, Any]] = {}
+    for side, cluster in (("before", old), ("after", new)):
+        if cluster is None:
+            continue
+        for name, share in cluster.shares().items():
+            address = cluster.addresses[name]
+            row = rows.setdefault(address, {"name": name, "address": address, "before": None, "after": None})
+            row["name"] = name
+            row[side] = share
+    return list(rows.values())
 
 
 def _notes(plan: Plan, quorum: Quorum) -> list[str]:
@@ -81,15 +97,21 @@ def _notes(plan: Plan, quorum: Quorum) -> list[str]:
         if after.max_size < before.max_size:
             note += f": all but the newest {after.max_size} events of each key are DROPPED for good"
         notes.append(note)
+    return notes + _pin_notes(before, after, quorum)
+
+
+def _pin_notes(before: Layout, after: Layout, quorum: Quorum) -> list[str]:
+    notes = []
+    clusters = len(after.clusters)
     for pin, key in (before.pinned | after.pinned).items():
-        old, new = ([name for c in side.clusters for name in c.pins.get(pin, ())] for side in (before, after))
-        if old != new:
-            notes.append(
-                f"the key '{key}' is pinned to {', '.join(new)}" if new else f"the key '{key}' is unpinned"
-            )
+        owners = _pinned_to(after, pin)
+        changed = owners != _pinned_to(before, pin)
+        if changed and owners:
+            notes.append(f"the key '{key}' is pinned to {', '.join(owners)}")
+        elif changed:
+            notes.append(f"the key '{key}' is unpinned")
         mirrored = any(len(cluster.pins.get(pin, ())) > 1 for cluster in after.clusters)
-        clusters = len(after.clusters)
-        if mirrored and (old != new or clusters != len(before.clusters)):
+        if mirrored and (changed or clusters != len(before.clusters)):
             effect = "stops" if quorum.writes(clusters) == clusters else "takes its whole cluster from"
             notes.append(
                 f"a write to '{key}' needs all of a cluster's mirrors: "
@@ -98,14 +120,22 @@ def _notes(plan: Plan, quorum: Quorum) -> list[str]:
     return notes
 
 
+def _pinned_to(layout: Layout, pin: int) -> list[str]:
+    return [name for cluster in layout.clusters for name in cluster.pins.get(pin, ())]
+
+
 def show(plan: Plan, out: Console, serving: Layout | None = None, quorum: Quorum = _DEFAULT_QUORUM) -> None:
     described, pairs = describe(plan, serving, quorum), _pairs(plan)
     for cluster in described["clusters"]:
         old, new = pairs[cluster["id"]]
-        summary = f"moves {cluster['moved']:.1%} of its keys (minimum {cluster['minimum']:.1%})"
-        verdict = "is removed, with its data" if not new else "is added, and filled" if not old else summary
         if _not_switched(plan, serving):
-            old, verdict = new, summary if new else verdict
+            old = new
+        if new is None:
+            verdict = "is removed, with its data"
+        elif old is None:
+            verdict = "is added, and filled"
+        else:
+            verdict = f"moves {cluster['moved']:.1%} of its keys (minimum {cluster['minimum']:.1%})"
         legend = Legend(out.width)
         out.print(Text(f"cluster {cluster['id']} {verdict}", "bold"))
         table = new_table(["", "instance"], ["before", "after"], pad_edge=True)

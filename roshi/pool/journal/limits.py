@@ -11,7 +11,7 @@ MIN_AGE_S = 1
 
 @dataclass(frozen=True)
 class JournalLimits:
-    max_age_s: float = 3_600
+    max_age_s: int | float = 3_600  # msgspec would turn a stored 3600 into 3600.0 for a plain float
     max_bytes: int = 32 * 2**20
 
     def __post_init__(self) -> None:

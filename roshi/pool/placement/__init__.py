@@ -1,1 +1,1 @@
-"""Where keys live: the key hashes, slice maps, the ways to make them, and layouts. No I/O."""
+"""This package says where keys live: by the key hashes, slice maps and layouts. No I/O."""

@@ -1,4 +1,4 @@
-"""The key hashes. Stored data depends on every bit of them."""
+"""These are the key hashes. Stored data depends on every bit of them."""
 
 from collections.abc import Callable
 

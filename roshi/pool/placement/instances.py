@@ -1,4 +1,4 @@
-"""The instances of a farm, as its farm string lists them."""
+"""These are the instances of a farm, as its farm string lists them."""
 
 from dataclasses import dataclass, field
 from typing import Any

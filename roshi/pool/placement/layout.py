@@ -42,14 +42,14 @@ class ClusterLayout:
         return {instance.name: instance.address for instance in self.instances}
 
     def owners(self, point: int, residue: int) -> tuple[str, ...]:
-        """The addresses that hold a key, given its point and its modulo hash."""
+        """Return the addresses that hold a key, given its point and its modulo hash."""
         if self.slices is None:
             return (self.instances[residue % len(self.instances)].address,)
         names = self.pins.get(point) or (self.slices.owner(point),)
         return tuple(self.addresses[name] for name in names)
 
     def shares(self) -> dict[str, float]:
-        """Each instance's part of the keys, by name."""
+        """Return each instance's part of the keys, by name."""
         if self.slices is None:
             return dict.fromkeys(self.addresses, 1 / len(self.instances))
         widths = self.slices.widths()
@@ -71,7 +71,7 @@ class Layout:
 
     @classmethod
     def first(cls, spec: FarmSpec, sharding: str, hash_name: str, max_size: int) -> Self:
-        """The layout that settings alone give. It is the same in every process."""
+        """Return the layout that settings alone give. It is the same in every process."""
         modulo = sharding == MODULO
         if modulo and any(instance.weight != 1 for instance in spec.instances):
             raise ConfigError("modulo placement has no weights")
@@ -86,7 +86,7 @@ class Layout:
         return [instance for cluster in self.clusters for instance in cluster.instances]
 
     def unordered(self) -> Self:
-        """For comparing: with slices, the order of clusters and instances means nothing."""
+        """Return a sorted copy to compare. Only modulo placement depends on the order."""
         if self.sharding == MODULO:
             return self
         clusters = (

@@ -1,4 +1,4 @@
-"""The ways to make a slice map. Each is pure: new map = f(old map, weights).
+"""These are the ways to make a slice map. Each makes a new one from only the old map and the weights.
 
 Random slicing follows Miranda et al., "Reliable and randomized data distribution strategies for
 large scale storage systems" (HiPC 2011). Ties are broken by position in the map, not by name, so
@@ -24,19 +24,19 @@ Weights = Mapping[str, float]
 
 
 def slicing(old: SliceMap | None, weights: Weights) -> SliceMap:
-    """Exact shares, and the least movement: only owners with too much give, and only the excess."""
+    """Give exact shares with the least movement: only owners with too much give, and only the excess."""
     return _rebalance(old, weights, unit=1)
 
 
 def partitions(old: SliceMap | None, weights: Weights) -> SliceMap:
-    """As in Riak: a fixed number of equal partitions, of which whole ones change hands."""
+    """Divide the space into equal partitions, of which only whole ones change hands, as Riak does."""
     unit = SPACE // PARTITIONS
     aligned = old is not None and not any(start % unit for start in old.starts)
     return _rebalance(old if aligned else None, weights, unit)
 
 
 def ring(old: SliceMap | None, weights: Weights) -> SliceMap:
-    """As in ketama: each owner hashes to points, and has the arc that ends at each of them."""
+    """Hash each owner to many points, and give it the arc that ends at each of them, as ketama does."""
     counts = {name: max(1, round(RING_POINTS * weight)) for name, weight in weights.items() if weight}
     _check_count(sum(counts.values()), "lower the weights, or use slicing")
     ends = {point(f"{name}#{n}".encode()): name for name in sorted(counts) for n in range(counts[name])}
@@ -88,19 +88,22 @@ def _check_count(slices: int, advice: str) -> None:
 
 
 def _quotas(weights: Weights, held: Counter[str], unit: int) -> dict[str, int]:
-    """Each owner's width. Units left by rounding stay where they are, or go to an owner who grows anyway."""
+    """Return the width that each owner is to have, in whole units."""
     names = [name for name in dict.fromkeys([*held, *sorted(weights)]) if weights.get(name)]
     total = sum(Fraction(weights[name]) for name in names)
     exact = {name: Fraction(weights[name]) / total * (SPACE // unit) for name in names}
     units = {name: int(share) for name, share in exact.items()}
-    claims = sorted(
-        (name for name in names if exact[name] % 1),
-        key=lambda name: (
-            held[name] <= units[name] * unit,
-            held[name] == units[name] * unit,
-            -(exact[name] % 1),
-        ),
-    )
+
+    def rank(name: str) -> tuple[int, Fraction]:
+        """A unit that rounding leaves over stays where it is, or else goes to an owner who grows anyway."""
+        remainder = exact[name] % 1
+        if held[name] > units[name] * unit:
+            return 0, -remainder
+        if held[name] < units[name] * unit:
+            return 1, -remainder
+        return 2, -remainder
+
+    claims = sorted((name for name in names if exact[name] % 1), key=rank)
     for name in claims[: SPACE // unit - sum(units.values())]:
         units[name] += 1
     return {name: count * unit for name, count in units.items() if count}
@@ -117,18 +120,20 @@ def _rebalance(old: SliceMap | None, weights: Weights, unit: int) -> SliceMap:
 
 
 def _release(pieces: list[Slice], excess: dict[str, int]) -> SliceMap:
-    """Free each owner's excess: whole slices while they fit, then one cut beside another gap."""
+    """Free each owner's excess: whole slices while they fit, then one cut beside a free slice."""
     for index in sorted(range(len(pieces)), key=lambda index: pieces[index].width):
         if (piece := pieces[index]).width <= excess[piece.owner]:
             excess[piece.owner] -= piece.width
             pieces[index] = piece._replace(owner=_FREE)
 
     def appeal(index: int, side: int) -> int:
-        """A cut is best beside a gap, and next best beside an owner who has still to cut."""
+        """Rate an edge. A cut is best beside a free slice, and next best beside an owner yet to cut."""
         if not 0 <= index + side < len(pieces):
             return 0
         neighbour = pieces[index + side].owner
-        return 2 if neighbour == _FREE else int(excess[neighbour] > 0)
+        if neighbour == _FREE:
+            return 2
+        return 1 if excess[neighbour] > 0 else 0
 
     for name, width in excess.items():
         if width <= 0:
@@ -136,16 +141,19 @@ def _release(pieces: list[Slice], excess: dict[str, int]) -> SliceMap:
         edges = [(index, side) for index, p in enumerate(pieces) if p.owner == name for side in (1, -1)]
         index, side = max(edges, key=lambda edge: appeal(*edge))
         start, end, _ = pieces[index]
-        cut, left, right = (end - width, name, _FREE) if side == 1 else (start + width, _FREE, name)
-        pieces[index : index + 1] = [Slice(start, cut, left), Slice(cut, end, right)]
+        if side == 1:
+            halves = [Slice(start, end - width, name), Slice(end - width, end, _FREE)]
+        else:
+            halves = [Slice(start, start + width, _FREE), Slice(start + width, end, name)]
+        pieces[index : index + 1] = halves
         excess[name] = 0
     return SliceMap.of((piece.start, piece.owner) for piece in pieces)
 
 
-def _fill(gapped: SliceMap, wants: dict[str, int]) -> SliceMap:
-    """Hand out the gaps from left to right, first to the owner on a gap's left, who grows in place."""
+def _fill(released: SliceMap, wants: dict[str, int]) -> SliceMap:
+    """Hand out the free slices from left to right, each first to the owner on its left, who grows."""
     pieces: list[tuple[int, str]] = []
-    for start, end, owner in gapped:
+    for start, end, owner in released:
         if owner != _FREE:
             pieces.append((start, owner))
             continue

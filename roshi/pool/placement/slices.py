@@ -1,4 +1,4 @@
-"""The slice map: a table that divides the 64-bit hash space among named owners."""
+"""A slice map is a table that divides the 64-bit hash space among named owners."""
 
 from bisect import bisect_right
 from collections import Counter
@@ -37,7 +37,7 @@ class SliceMap:
 
     @classmethod
     def of(cls, pieces: Iterable[tuple[int, str]]) -> Self:
-        """From (start, owner) pairs in any order. Neighbours with one owner become one slice."""
+        """Make a map of (start, owner) pairs in any order. Neighbours with one owner become one slice."""
         starts: list[int] = []
         owners: list[str] = []
         for start, owner in sorted(pieces):
@@ -56,7 +56,7 @@ class SliceMap:
         return self.owners[bisect_right(self.starts, point) - 1]
 
     def widths(self) -> Counter[str]:
-        """How much of the space each owner has, in the order of their first slices."""
+        """Return how much of the space each owner has, in the order of their first slices."""
         widths: Counter[str] = Counter()
         for piece in self:
             widths[piece.owner] += piece.width

@@ -1,4 +1,4 @@
-"""Finding a farm's topology from the addresses in the settings, or founding the farm."""
+"""Discovery finds a farm's topology from the addresses in the settings, or founds the farm."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -24,15 +24,19 @@ class UnusedFarmError(UnavailableError):
 
 
 class Discovery:
-    """The search for a farm. `first` is the topology that the settings give: its addresses are the seeds.
-
-    Only with `bootstrap` is a farm founded: a walker's defaults must not shape one. `force` founds it
-    with instances down. `trusted` addresses are followed even if they hold a copy of a member.
-    """
+    """A discovery searches for a farm, starting at the seeds: the addresses in the settings."""
 
     def __init__(self, members: Members, first: Topology, *, bootstrap: bool) -> None:
-        self._members, self._link, self.first = members, members.link, first
-        self.bootstrap, self.force, self.founded = bootstrap, False, False
+        self._members = members
+        self._link = members.link
+        #: The topology that the settings give.
+        self.first = first
+        #: Whether it may found a farm on empty instances.
+        self.bootstrap = bootstrap
+        #: Whether it may do that while some of them are down.
+        self.force = False
+        self.founded = False
+        #: The addresses that are followed even if they hold a copy of a member.
         self.trusted: set[str] = set()
         #: Where the farm was last known to be. They are asked only if no seed holds a topology.
         self.last_seen: list[Instance] = []
@@ -40,7 +44,7 @@ class Discovery:
         self.found: dict[str, Stored] = {}
 
     async def run(self, check_clusters: Callable[[int], None]) -> Topology:
-        """The newest topology. `check_clusters` may refuse its clusters' number before anything is stored."""
+        """Return the newest topology. `check_clusters` may refuse its shape before anything is stored."""
         self.found = {}
         answers = await self._ask(sorted(self.first.instances))
         if not _stored(answers) and self.last_seen:
@@ -60,18 +64,23 @@ class Discovery:
     async def _ask(self, addresses: Iterable[str]) -> _Answers:
         async def ask(address: str) -> tuple[str, Stored | InstanceError]:
             try:
-                found = self.found[address] = await store.read(self._link(address), None)
+                self.found[address] = await store.read(self._link(address), None)
             except InstanceError as error:
                 return address, error
-            return address, found
+            return address, self.found[address]
 
         return dict(await together(map(ask, addresses)))
 
     async def _entrances(self, answers: _Answers) -> list[Topology]:
-        """The topologies on the seeds that may be followed."""
+        """Return the topologies on the seeds that may be followed."""
         stored = _of_one_farm(_stored(answers))
         records = {address: found for address, found in answers.items() if isinstance(found, Stored)}
-        if sure := [t for a, t in stored.items() if a in self.trusted or leads_to_its_farm(a, records[a])]:
+        sure = [
+            topology
+            for address, topology in stored.items()
+            if address in self.trusted or leads_to_its_farm(address, records[address])
+        ]
+        if sure:
             return sure
         obstacle: Exception = UnavailableError(f"cannot find the farm's topology: {_failures(answers)}")
         for address, topology in stored.items():
@@ -84,7 +93,7 @@ class Discovery:
         raise obstacle
 
     async def _require_member(self, address: str, topology: Topology, name: str | None) -> None:
-        """Another address of a member, such as a tunnel, leads to the farm. A copy of a member does not."""
+        """Refuse an address that holds a copy of a member. A tunnel to the member itself passes."""
         member = [instance for instance in topology.listed if instance.name == name][-1]
         self._members.dialer.meet([member])
         advice = (
@@ -103,23 +112,26 @@ class Discovery:
             )
 
     async def _follow(self, topologies: list[Topology], asked: set[str]) -> Topology:
+        """Ask the members of the newest topology for a newer one, until all of them were asked."""
         newest = max(topologies, key=lambda topology: topology.epoch)
         for _ in range(MAX_HOPS):
             self._members.dialer.meet(list(newest.instances.values()))
             if not (unasked := newest.instances.keys() - asked):
                 break
             asked |= unasked
-            found = (t for t in _stored(await self._ask(unasked)).values() if t.farm == newest.farm)
-            newest = max([newest, *found], key=lambda topology: topology.epoch)
+            for found in _stored(await self._ask(unasked)).values():
+                if found.farm == newest.farm and found.epoch > newest.epoch:
+                    newest = found
         return newest
 
     async def _refuse_aliases(self, answers: _Answers) -> None:
         links = [self._link(address) for address, found in answers.items() if isinstance(found, Stored)]
-        for address, other in (await probes.aliases(links)).items():
+        if aliases := await probes.aliases(links):
+            address, other = aliases.popitem()
             raise ConfigError(f"{other} and {address} are the same Redis, which must not count twice")
 
     async def _found(self, answers: _Answers) -> None:
-        """No instance that answered has a topology. Store the first one, if that is safe."""
+        """Store the first topology, if that is safe. No instance that answered has one."""
         blank = [address for address, found in answers.items() if isinstance(found, Stored)]
         if used := [address for address in blank if await self._members.holds_events(self._link(address))]:
             if _stored(await self._ask(blank)):  # another server was quicker, and is serving
@@ -129,10 +141,10 @@ class Discovery:
                 "pass --sharding modulo, with its --hash and --max-size (`roshi upgrade` stores them)"
             )
         if not may_found(empty=len(blank), silent=len(answers) - len(blank), force=self.force):
-            advice = ". The others are empty: if this farm is new, `roshi init --force` founds it" * bool(
-                blank
-            )
-            raise UnavailableError(f"cannot find the farm's topology: {_failures(answers)}{advice}")
+            message = f"cannot find the farm's topology: {_failures(answers)}"
+            if blank:
+                message += ". The others are empty: if this farm is new, `roshi init --force` founds it"
+            raise UnavailableError(message)
         if not self.bootstrap:
             raise UnusedFarmError(
                 "these instances are empty, and hold no farm: check their addresses, "
@@ -141,7 +153,7 @@ class Discovery:
         await self._store_first(blank)
 
     async def _store_first(self, addresses: list[str]) -> None:
-        """Founders store in address order, so the first instance that takes writes decides between them."""
+        """Store it in address order, so that the first instance that takes writes decides between rivals."""
         failures: _Answers = {}
         for address in addresses:
             name = self.first.instances[address].name
@@ -159,7 +171,11 @@ class Discovery:
 
 
 def _stored(answers: _Answers) -> dict[str, Topology]:
-    return {a: found.topology for a, found in answers.items() if isinstance(found, Stored) and found.topology}
+    return {
+        address: found.topology
+        for address, found in answers.items()
+        if isinstance(found, Stored) and found.topology
+    }
 
 
 def _failures(answers: _Answers) -> str:
@@ -167,7 +183,7 @@ def _failures(answers: _Answers) -> str:
 
 
 def _of_one_farm(stored: dict[str, Topology]) -> dict[str, Topology]:
-    """Another farm at a member's address is passed over. Seeds of equally likely farms are refused."""
+    """Keep the topologies of the one farm that lists all these seeds. If there is none, refuse them."""
     farms = {topology.farm: address for address, topology in stored.items()}
     if len(farms) <= 1:
         return stored

@@ -1,4 +1,4 @@
-"""The topology that a process follows, and the one way in which it is stored on an instance."""
+"""This module holds the topology that a process follows, and the one way to store it on an instance."""
 
 import asyncio
 import logging
@@ -29,7 +29,8 @@ class Members:
     """
 
     def __init__(self, dialer: Dialer, holds_events: Callable[[Link], Awaitable[bool]]) -> None:
-        self.dialer, self.holds_events = dialer, holds_events
+        self.dialer = dialer
+        self.holds_events = holds_events
         self.nodes: dict[str, Node] = {}
         self.known: Topology | None = None
         #: Whether this process is an upgrade, which alone may follow a topology of an earlier format.
@@ -46,13 +47,15 @@ class Members:
         return self.nodes[address]
 
     def link(self, address: str) -> Link:
-        """The connection for requests."""
+        """Return an instance's connection for requests."""
         return self.node(address).requests
 
     def adopt(self, topology: Topology) -> None:
         """Follow a topology if it is a later one of our farm."""
         mine = self.known
-        if mine and (topology.epoch <= mine.epoch or (mine.epoch and topology.farm != mine.farm)):
+        if mine and topology.epoch <= mine.epoch:
+            return
+        if mine and mine.epoch and topology.farm != mine.farm:  # a modulo farm has no id until it is stored
             return
         if topology.format < FORMAT and not self.upgrading:
             raise ConfigError(
@@ -95,11 +98,10 @@ class Members:
 
     async def _evidence(self, topology: Topology, node: Node, found: Stored) -> Evidence:
         if found.topology or topology.epoch > 1:  # these need none, and the scans are not free
-            return Evidence(False, False)
+            return Evidence(counted=False, farm_holds_events=False)
         checks = (self.holds_events(self.link(address)) for address in topology.instances)
-        return Evidence(
-            node.identity.counter > 0, True in await asyncio.gather(*checks, return_exceptions=True)
-        )
+        answers = await asyncio.gather(*checks, return_exceptions=True)
+        return Evidence(counted=node.identity.counter > 0, farm_holds_events=True in answers)
 
 
 def require_identity(member: Instance, relation: Relation, found: Stored) -> None:

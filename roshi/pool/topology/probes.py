@@ -1,4 +1,4 @@
-"""Questions that only a key that lives for a moment can answer: is this the same Redis, and what is its time?
+"""A probe is a key that lives for a moment. It tells whether two addresses are one Redis, and its time.
 
 INFO and TIME would do, but an ACL may forbid both.
 """
@@ -25,7 +25,7 @@ def _probe_key() -> bytes:
 
 
 async def same_redis(first: Link, second: Link) -> bool:
-    """Writes only to the first, unless that takes no writes."""
+    """Whether two links reach one Redis. It writes to the second only if the first takes no writes."""
     key = _probe_key()
     try:
         await first.evaluate(_CLAIM, [key], "")
@@ -41,7 +41,7 @@ async def same_redis(first: Link, second: Link) -> bool:
 
 
 async def aliases(links: list[Link]) -> dict[str, str]:
-    """For each address that reaches the same Redis as a lower one, that one. Failures tell nothing."""
+    """Map each address to the lowest other one that reaches the same Redis. One that fails is left out."""
     if len(links) < 2:
         return {}
     key = _probe_key()
@@ -56,5 +56,5 @@ async def aliases(links: list[Link]) -> dict[str, str]:
 
 
 async def clock_s(link: Link) -> float:
-    """The instance's time, in seconds since 1970."""
+    """Return the instance's time, in seconds since 1970."""
     return float(await link.evaluate(_CLOCK, [_probe_key()])) / 1000

@@ -1,4 +1,4 @@
-"""Reading and writing the records that we keep on each instance, beside the events."""
+"""These calls read and write the records that we keep on each instance, beside the events."""
 
 import time
 
@@ -33,25 +33,38 @@ _MAY_WRITE = Script(WRITES, "return 1")
 
 
 async def read(link: Link, known: Topology | None) -> Stored:
-    fence = known.fence if known else b""
+    """Return what an instance stores. Its record is fetched only if it is not the `known` one."""
+    known_fence = known.fence if known else b""
     record, walked, progress, fields = await link.evaluate(
-        _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], fence
+        _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], known_fence
     )
-    stored, name, loss, peers, retired, gaps, unconfirmed, since, head = fields
-    bounds = list(map(int, (gaps or b"").split()))
-    words = (peers or b"").decode().split()
+    fence, name, loss, peers, retired, gaps, unconfirmed, journal_since, journal_end = fields
+    if fence is None:
+        topology = None
+    elif fence == known_fence:
+        topology = known
+    else:
+        topology = codec.decode(record or b"")
     return Stored(
-        None if stored is None else known if stored == fence else codec.decode(record or b""),
-        name and name.decode(),
-        loss,
-        tuple(zip(words[::2], map(int, words[1::2]), strict=True)),
-        retired and retired.decode(),
-        float(walked or 0),
-        progress,
-        tuple(zip(bounds[::2], bounds[1::2], strict=True)),
-        unconfirmed is not None,
-        JournalSpan(since and int(since), stream.time_of(head or stream.BEGINNING)),
+        topology=topology,
+        name=name.decode() if name else None,
+        loss=loss,
+        peers=tuple((peer, int(counter)) for peer, counter in _pairs(peers)),
+        retired=retired.decode() if retired else None,
+        walked_at=float(walked or 0),
+        progress=progress,
+        gaps=tuple((int(start), int(end)) for start, end in _pairs(gaps)),
+        unconfirmed=unconfirmed is not None,
+        journal=JournalSpan(
+            int(journal_since) if journal_since else None, stream.time_of(journal_end or stream.BEGINNING)
+        ),
     )
+
+
+def _pairs(field: bytes | None) -> list[tuple[str, str]]:
+    """Split a field into its words, two at a time."""
+    words = (field or b"").decode().split()
+    return list(zip(words[::2], words[1::2], strict=True))
 
 
 async def replace(link: Link, found: Stored, topology: Topology, name: str, *, lost: bool) -> bool:
@@ -100,7 +113,7 @@ async def forget_progress(link: Link) -> None:
 
 
 async def write_refusal(link: Link) -> InstanceError | None:
-    """Why an instance that answers takes no writes, if it takes none."""
+    """Return why an instance that answers takes no writes, or None if it takes them."""
     try:
         await link.evaluate(_MAY_WRITE, [])
     except InstanceError as error:

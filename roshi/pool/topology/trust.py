@@ -1,4 +1,4 @@
-"""Who may found a farm, and what an address may be trusted with. No I/O.
+"""These rules say who may found a farm, and what an address may be trusted with. No I/O.
 
 An address is only where an instance was last seen. What answers there can be the member, another
 member, a copy of one, a foreign Redis, or an empty Redis, so each rule here goes by what is stored on it.
@@ -37,7 +37,7 @@ class Stored(NamedTuple):
 
 
 def may_found(*, empty: int, silent: int, force: bool) -> bool:
-    """An instance that does not answer may hold the only copy of a farm. Only an operator knows."""
+    """Whether a farm may be founded. Only an operator knows that a silent instance holds none."""
     return empty > 0 and (force or not silent)
 
 
@@ -80,12 +80,13 @@ def relation(topology: Topology, member: Instance, found: Stored) -> Relation:
     if any(i.name == found.name and i.address != member.address for i in topology.instances.values()):
         return Relation.MISNAMED
     addresses = {instance.address for instance in stored.listed if instance.name == found.name}
-    renamed, rejoining = member.address in addresses, not addresses and _is_joining(topology, member)
+    renamed = member.address in addresses
+    rejoining = not addresses and _is_joining(topology, member)
     return Relation.BEHIND if renamed or rejoining else Relation.MISNAMED
 
 
 def _is_joining(topology: Topology, member: Instance) -> bool:
-    """Whether it has had no write yet."""
+    """Whether a reshard is adding the member, and has sent it no write yet."""
     preparing = topology.change is not None and topology.change.step is Step.PREPARE
     return preparing and all(instance.address != member.address for instance in topology.layout.instances)
 

@@ -1,5 +1,6 @@
 """Filters, groups and removes by the parts of a member, against a plain model, on replicas that differ."""
 
+import asyncio
 import random
 
 import pytest
@@ -191,6 +192,37 @@ async def test_a_group_that_rises_between_pages_is_not_skipped(farm):
     await farm.insert([("inbox", 9, "like/p0/cy")])
     second = await farm.groups("inbox", **BY_POST, before=first.older)
     assert [group.group["object"] for group in first.groups + second.groups] == [b"p3", b"p2", b"p1", b"p0"]
+
+
+async def test_a_cached_page_is_grouped_once_and_follows_each_of_its_keys(clusters, monkeypatch):
+    scans, real = [], filters.Filter.everything
+    monkeypatch.setattr(filters.Filter, "everything", lambda *given: scans.append(1) or real(*given))
+    async with Farm.connect(str(clusters), init=True, cache_bytes=2**22) as farm:
+
+        async def newest(**more):
+            fields = BY_POST | {"hide": {"actor": "blocks"}, "unread_in": "unread", "limit": 1} | more
+            (group,) = (await farm.groups("inbox", **fields)).groups
+            return group.count, group.unread
+
+        async def warm_up():
+            async with asyncio.timeout(20):
+                while True:
+                    scans.clear()
+                    await newest()
+                    if not scans:
+                        return
+
+        await farm.insert((key, n, f"like/p/{n}") for key in ("inbox", "unread") for n in range(200))
+        for change, expected in (
+            (lambda: farm.remove("unread", until=50), (200, 150)),
+            (lambda: farm.insert([("blocks", 1, "199")]), (199, 149)),
+            (lambda: farm.delete([("inbox", 0, "like/p/0")]), (198, 149)),
+        ):
+            await warm_up()
+            await change()
+            assert await newest() == expected
+        await warm_up()
+        assert await newest(where={"actor": "7"}) == (1, 0)
 
 
 async def test_a_read_past_a_limit_is_refused_and_one_at_the_limit_is_whole(farm):

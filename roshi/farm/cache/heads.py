@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import takewhile
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 #: It also bounds how long a change that no journal tells of stays unseen, such as a walk's trimming.
 MAX_LIFE_S = 30.0
@@ -27,6 +27,14 @@ _MOST_MISSES = 4
 Row = tuple[float, bytes, bytes]
 
 
+class Note(NamedTuple):
+    """The `result` of some work on a head. It holds for as long as all that is in `basis` is the same."""
+
+    basis: object
+    result: Any
+    size: int
+
+
 class Head(NamedTuple):
     """A key's newest `rows`, oldest first, of the `depth` that were asked for. If `whole`, it has no more.
 
@@ -41,6 +49,7 @@ class Head(NamedTuple):
     depth: int
     size: int
     born_s: float
+    note: Note | None = None
 
 
 class Heads:
@@ -92,6 +101,14 @@ class Heads:
             top = rows[-1][0] if rows else -inf if whole else inf
             self._by_key[key] = Head(top, rows, whole, key, depth, size, time.monotonic())
         return fits
+
+    def annotate(self, key: bytes, note: Note) -> None:
+        """Keep a note with a key's head, in the place of its last one, if there is room."""
+        if head := self.get(key):
+            growth = note.size - (head.note.size if head.note else 0)
+            if self.used_bytes + growth <= self._max_bytes:
+                self._by_key[key] = head._replace(note=note, size=head.size + growth)
+                self.used_bytes += growth
 
     def drop(self, keys: Iterable[bytes]) -> None:
         """They get a head again at their next miss, and one as deep."""

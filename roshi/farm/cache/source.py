@@ -1,15 +1,16 @@
 """One request's rows: from heads where they suffice, and else from the replicas."""
 
-from collections.abc import Callable, MutableSequence
+from collections.abc import Awaitable, Callable, MutableSequence
 from itertools import chain, compress, islice
 from operator import itemgetter, not_
+from typing import cast
 
 from roshi.events import Event, Window, new_event
 from roshi.farm.cache import merging
 from roshi.farm.cache.barrier import CREDIT_BYTES_PER_HIT, Barrier
-from roshi.farm.cache.heads import DEPTHS, Head, Heads, Row
+from roshi.farm.cache.heads import DEPTHS, Head, Heads, Note, Row
 from roshi.farm.reading.allowance import Allowance
-from roshi.farm.reading.source import Source
+from roshi.farm.reading.source import Source, T
 from roshi.metrics import CACHE_HITS, CACHE_MISSES
 
 #: Heads get deeper only if so few of a request's were short. More means a page far down.
@@ -22,6 +23,8 @@ MAX_HIDING_LISTS = 8
 MIN_ROWS_OF_WHOLE_SCAN, MIN_ROWS_OF_PARTIAL_SCAN = 100, 1_000
 #: Reading a journal costs about as much as this many more keys in a read that is made anyway.
 KEYS_PER_JOURNAL = 8
+#: What Python takes for an event of a note, with a group of its own, beside the bytes of its member.
+_NOTED_EVENT_BYTES = 400
 
 _member = itemgetter(1)
 _as_event = itemgetter(2, 0, 1)
@@ -103,6 +106,28 @@ class CachedSource(Source):
         whole, rest = await self._lists(lists, HIDING_LIST_DEPTH)
         found = set(members).intersection(map(_member, chain.from_iterable(head.rows for head in whole)))
         return found | await super().listed(rest, members) if rest else found
+
+    async def remembered(
+        self, keys: list[bytes], lists: list[bytes], question: object, work: Callable[[], Awaitable[T]]
+    ) -> T:
+        """The result is kept as a note of a sole key's head, if that key and all the lists are held whole."""
+        needed = [*keys, *lists]
+        if len(keys) != 1 or not all((head := self._heads.get(key)) and head.whole for key in needed):
+            return await work()
+        heads, missing = await self._lists(needed, LIST_DEPTH)
+        if missing:
+            return await work()
+        # A key that is written to gets a new head, so the heads' births tell whether anything has changed.
+        basis, note = (question, [head.born_s for head in heads]), heads[0].note
+        if note and note.basis == basis:
+            return cast(T, note.result)
+        result = await work()
+        if not (self.read.degraded or self.read.unavailable):
+            size = len(repr(question)) + sum(
+                _NOTED_EVENT_BYTES + len(event.member) for event in result.events
+            )
+            self._heads.annotate(keys[0], Note(basis, result, size))
+        return result
 
     async def _find(self, keys: list[bytes], depth: int) -> tuple[list[Head], list[bytes]]:
         """The heads that may be used, and the other keys. It waits for a barrier only if that pays."""

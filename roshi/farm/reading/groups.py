@@ -1,11 +1,13 @@
 """A page of a feed's groups. Their counts are exact, so it reads every event within the feed's bounds."""
 
-from collections import defaultdict
+from bisect import bisect_left
+from functools import partial
 from heapq import nlargest
-from itertools import islice
+from itertools import chain, compress, islice
 from operator import itemgetter
+from typing import NamedTuple
 
-from roshi.events import Cursor, Event, Window, order
+from roshi.events import Cursor, Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.filters import Filter
 from roshi.farm.reading.lists import listed
@@ -13,54 +15,83 @@ from roshi.farm.reading.source import Source
 from roshi.feeds import Feed
 from roshi.groups import Group, Grouping, GroupsCursor
 
-#: Each group's events, newest first, by its values. The groups are in the order of their newest events.
-_Grouped = dict[tuple[bytes, ...], list[Event]]
+#: A group's values of the parts in `group_by`.
+_Values = tuple[bytes, ...]
 
 _member = itemgetter(2)
+
+
+class _Page(NamedTuple):
+    """Each of a page's groups with all its events, newest first; and the cursor of the next page."""
+
+    groups: dict[_Values, list[Event]]
+    older: GroupsCursor | None
+
+    @property
+    def events(self) -> list[Event]:
+        return list(chain.from_iterable(self.groups.values()))
 
 
 async def groups(
     source: Source, feed: Feed, keys: list[bytes], bounds: Window, grouping: Grouping, max_rows: int
 ) -> tuple[list[Group], GroupsCursor | None]:
     """Return a page of groups, and the cursor of the next if there is one."""
-    limit, before, sample, unread_in, _ = grouping
+    limit, before, sample, unread_in, order = grouping
     if before:
         bounds = bounds._replace(before=min(before.top, bounds.before or before.top))
-    events = Filter(source, feed._replace(group_by=()), keys, bounds, bounds)
-    grouped = await _group(events, feed, Allowance(source.max_bytes), max_rows)
-    chosen, older = _choose(grouped, grouping), None
-    if len(chosen) > limit:
-        del chosen[limit:]
-        assert events.first_row
-        top = before.top if before else Cursor.above(events.first_row)
-        older = GroupsCursor(top, Cursor.below(grouped[chosen[-1]][0]))
-    unread = None
-    if unread_in is not None:
-        members = [event.member for values in chosen for event in grouped[values]]
-        unread = await listed(source, [unread_in], members)
-    return [_describe(feed, values, grouped[values], sample, unread) for values in chosen], older
+    question = (feed, keys, bounds, limit, before, order, max_rows)
+    read = partial(_read_page, source, feed, keys, bounds, grouping, max_rows)
+    page = await source.remembered(keys, feed.hiding_lists, question, read)
+    unread = None if unread_in is None else await listed(source, [unread_in], list(map(_member, page.events)))
+    found = []
+    for values, events in page.groups.items():
+        unread_count = None if unread is None else sum(map(unread.__contains__, map(_member, events)))
+        named = dict(zip(feed.group_by, values, strict=True))
+        found.append(Group(named, len(events), unread_count, events[:sample]))
+    return found, page.older
 
 
-async def _group(events: Filter, feed: Feed, allowance: Allowance, max_rows: int) -> _Grouped:
-    grouped: _Grouped = defaultdict(list)
-    async for some in events.everything(max_rows):
-        allowance.spend(some)
-        for values, event in zip(feed.groups_of(map(_member, some)), some, strict=True):
-            grouped[values].append(event)
-    return grouped
+async def _read_page(
+    source: Source, feed: Feed, keys: list[bytes], bounds: Window, grouping: Grouping, max_rows: int
+) -> _Page:
+    limit, before, by_count = grouping.limit, grouping.before, grouping.order == "count"
+    timeline = Filter(source, feed._replace(group_by=()), keys, bounds, bounds)
+    allowance = Allowance(source.max_bytes)
+    # One group more than the page has shows whether another page follows. Any group may be the largest.
+    collector = _Collector(max_rows if by_count else min(limit, max_rows) + 1, before)
+    async for events in timeline.everything(max_rows):
+        allowance.spend(events)
+        collector.add(events, feed.groups_of(map(_member, events)))
+    found = collector.groups
+    if by_count:  # `nlargest` is stable, so the newer of two equal groups comes first
+        return _Page(dict(nlargest(limit, found.items(), key=lambda group: len(group[1]))), None)
+    if len(found) <= limit:
+        return _Page(found, None)
+    found.popitem()
+    assert timeline.first_row
+    top = before.top if before else Cursor.above(timeline.first_row)
+    last_group = next(reversed(found.values()))
+    return _Page(found, GroupsCursor(top, Cursor.below(last_group[0])))
 
 
-def _choose(grouped: _Grouped, grouping: Grouping) -> list[tuple[bytes, ...]]:
-    """Return the values of a page's groups, and of one more if another page follows."""
-    limit, before = min(grouping.limit, len(grouped)), grouping.before
-    if grouping.order == "count":  # it is stable, so the newer of two equal groups comes first
-        return nlargest(limit, grouped, key=lambda values: len(grouped[values]))
-    left = (values for values, events in grouped.items() if not before or order(events[0]) < before.below)
-    return list(islice(left, limit + 1))
+class _Collector:
+    """It takes events, newest first, and keeps those of the first `most` groups past a cursor."""
 
+    def __init__(self, most: int, before: GroupsCursor | None) -> None:
+        self._most, self._past_cursor = most, Window(before.below if before else None)
+        #: The groups that have an event above the cursor, and so stand on earlier pages.
+        self._earlier: set[_Values] = set()
+        #: In the order of their newest events.
+        self.groups: dict[_Values, list[Event]] = {}
 
-def _describe(
-    feed: Feed, values: tuple[bytes, ...], events: list[Event], sample: int, unread: set[bytes] | None
-) -> Group:
-    unread_count = None if unread is None else sum(event.member in unread for event in events)
-    return Group(dict(zip(feed.group_by, values, strict=True)), len(events), unread_count, events[:sample])
+    def add(self, events: list[Event], values: list[_Values]) -> None:
+        """`values` has the group of each event."""
+        groups = self.groups
+        above_cursor = bisect_left(events, True, key=self._past_cursor.holds)
+        self._earlier.update(values[:above_cursor])
+        new = (group for group in values if group not in groups and group not in self._earlier)
+        for group in islice(new, self._most - len(groups)):
+            groups[group] = []
+        kept = map(groups.__contains__, values)
+        for group, event in compress(zip(values, events, strict=True), kept):
+            groups[group].append(event)

@@ -1,8 +1,10 @@
 """Where a feed's rows come from. A request has one source, for all of its reads."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from operator import itemgetter
+from typing import Protocol, TypeVar
 
 from roshi.cluster.holders import HoldersQuery
 from roshi.cluster.reads import MAX_ROWS_PER_COMMAND, distinct
@@ -22,6 +24,14 @@ FEW_KEYS, FEW_PAIRS = 2, 100
 FEW_MEMBERS = 100
 
 _member = itemgetter(2)
+
+
+class HoldsEvents(Protocol):
+    @property
+    def events(self) -> list[Event]: ...
+
+
+T = TypeVar("T", bound=HoldsEvents)
 
 
 class Source:
@@ -80,6 +90,15 @@ class Source:
         if others:
             found.update(member for _, member in await self.scores(others, members))
         return found
+
+    async def remembered(
+        self, keys: list[bytes], lists: list[bytes], question: object, work: Callable[[], Awaitable[T]]
+    ) -> T:
+        """Return what `work` makes of some keys and lists, which must depend on only them and the question.
+
+        A cache may give an earlier result for an equal question, so the caller must not change it.
+        """
+        return await work()
 
     async def _read_short_lists(self, lists: list[bytes], rows: int) -> None:
         """Try once to read each list whole, with about so many rows for all of them together."""

@@ -41,14 +41,19 @@ class Findings:
 
 
 class Adviser:
+    """Turns what the instances said into warnings. Each kind of warning has a method."""
+
     def __init__(
         self, topology: Topology, status: Status, findings: dict[str, Findings], now_s: float
     ) -> None:
-        self._topology, self._status, self._findings, self._now_s = topology, status, findings, now_s
+        self._topology = topology
+        self._status = status
+        self._findings = findings
+        self._now_s = now_s
         self._farm = farm_options(topology.read_layouts[-1])
 
     def advise(self) -> list[Advice]:
-        """All the warnings, with the faults first."""
+        """Return all the warnings, with the faults first."""
         kinds = (
             self._misplaced,
             self._down,
@@ -61,11 +66,12 @@ class Adviser:
         found = [advice for kind in kinds for advice in kind()]
         for advice in found:
             if "NEW_HOST" in (advice.command or ""):
-                advice.cure = f"{advice.cure[:-1]}. In place of NEW_HOST, put the host of a new, empty Redis:"
+                cure = advice.cure.removesuffix(":")
+                advice.cure = f"{cure}. In place of NEW_HOST, put the host of a new, empty Redis:"
         return found
 
     def _with_health(self, *healths: str) -> dict[str, list[InstanceStatus]]:
-        """The instances in these states, grouped by their problem."""
+        """Group the instances that are in these states by their problem."""
         groups: dict[str, list[InstanceStatus]] = {}
         for instance in self._status.instances:
             if instance.health in healths:
@@ -73,24 +79,28 @@ class Adviser:
         return groups
 
     def _target(self, changed: dict[str, Instance]) -> str:
-        """The farm as it is meant to be, with the instances of these names changed."""
+        """Spell the farm as it is meant to be, with the instances of these names changed."""
         clusters = self._topology.layouts[-1].clusters
         return farm_string([changed.get(i.name, i) for i in cluster.instances] for cluster in clusters)
 
     def _replace(self, gone: list[InstanceStatus], *, dead: bool = True) -> str:
-        """The command to replace them. A substitute keeps the weight, zone, user, TLS and pinned keys."""
+        """Spell the command to replace them. A substitute keeps the weight, zone, user, TLS and pins."""
         if self._status.aborting and dead:  # it must end before another reshard can replace them
             return f"roshi reshard {self._farm} --abort --dead {shlex.quote(','.join(_names(gone)))}"
         new = {}
         for number, old in enumerate(self._stored(gone), 1):
             scheme = "rediss://" if old.address.startswith("rediss://") else ""
-            address = f"{scheme}NEW_HOST{f'_{number}' * (len(gone) > 1)}:6379"
+            host = f"NEW_HOST_{number}" if len(gone) > 1 else "NEW_HOST"
+            address = f"{scheme}{host}:6379"
             new[old.name] = replace(old, name=address, address=address)
         command = " ".join([f"roshi reshard {self._farm} --to {self._target(new)}", *self._move_pins(new)])
         return f"{command} --dead {shlex.quote(','.join(_names(gone)))}" if dead else command
 
     def _move_pins(self, new: dict[str, Instance]) -> Iterator[str]:
-        """A reshard refuses to drop a pin unasked. Only a printable key can be had back from the topology."""
+        """Yield the options that move pins to the substitutes, since a reshard drops no pin unasked.
+
+        The topology has the exact bytes only of keys that are printable, so others are left out.
+        """
         layout = self._topology.layouts[-1]
         for pin, label in layout.pinned.items():
             mirrors = [cluster.pins[pin] for cluster in layout.clusters if pin in cluster.pins]
@@ -102,7 +112,7 @@ class Adviser:
         return [self._topology.instances[instance.address] for instance in group]
 
     def _readdress(self) -> str | None:
-        """The command that follows swapped instances, if every member then has an address of its own."""
+        """Spell the command that follows swapped instances, if each member then has its own address."""
         members = self._topology.layouts[-1].instances
         found = {f.stored_name: address for address, f in self._findings.items() if f.stored_name}
         moved = {i.name: replace(i, address=found[i.name]) for i in members if i.name in found}
@@ -126,8 +136,9 @@ class Adviser:
                 yield _fault(group, problem, "Give each position in --redis a Redis of its own.", None)
 
     def _down(self) -> Iterator[Advice]:
-        groups = self._with_health("down")
-        locked = {problem: groups.pop(problem) for problem in [*groups] if _LOGIN_REFUSED.search(problem)}
+        down = self._with_health("down")
+        locked = {problem: group for problem, group in down.items() if _LOGIN_REFUSED.search(problem)}
+        groups = {problem: group for problem, group in down.items() if problem not in locked}
         for problem, group in locked.items():
             cure = "It runs, but refuses the login. Check the password in --redis or --redis-password-file."
             yield _fault(group, problem, cure, None)
@@ -214,7 +225,8 @@ class Adviser:
                 if (run_id := self._findings[instance.address].run_id) and not instance.wrong_identity:
                     processes.setdefault(run_id, []).append((cluster.id, instance))
         for members in processes.values():
-            if others := [instance for id_, instance in members if id_ != members[0][0]]:
+            first_cluster, _ = members[0]
+            if others := [instance for cluster_id, instance in members if cluster_id != first_cluster]:
                 message = (
                     "they are databases of one Redis process, so one crash takes copies in several clusters"
                 )

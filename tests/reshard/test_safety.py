@@ -1,16 +1,21 @@
 """No honest mistake in a reshard or an upgrade loses data and reports success."""
 
 import json
+import os
+import re
+import subprocess
+from pathlib import Path
 
 import pytest
 
 from roshi import Farm
 from roshi.errors import InstanceError
 from roshi.reshard.copier import Copier
-from tests.harness.programs import run
+from tests.harness.programs import BIN, environment, run
 from tests.harness.rig import Rig, spell
 from tests.histories.posts import Posts
 
+MIGRATING = Path(__file__).parents[2] / "docs" / "migrating.md"
 MODULO = ("--sharding", "modulo", "--yes")
 CONVERSIONS = pytest.mark.parametrize("command", ["upgrade", "reshard"])
 
@@ -110,3 +115,18 @@ async def test_a_new_address_that_cannot_catch_up_counts_as_having_lost_state(ri
 
     assert operation.degraded_share == 1
     assert await posts.flagged(await rig.serve(readdressed)) == len(posts.keys)
+
+
+async def test_the_documented_way_back_to_the_original_takes_all_but_the_floors(lab, tmp_path):
+    (lines,) = re.findall(r"```sh\n(roshi export.*?)```", MIGRATING.read_text(), re.DOTALL)
+    upgraded, empty = lab.clusters(2).instances
+    async with Farm.connect(upgraded.address, init=True) as farm:
+        await farm.insert([("k", 1, "cleared"), ("k", 3, "kept"), (b"\xff", 1, b"\xfe")])
+        await farm.delete([("k", 4, "deleted")])
+        await farm.clear([("k", 2)])
+    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    env = environment({"PATH": path, "FARM": upgraded.address, "EMPTY_INSTANCES": empty.address})
+
+    subprocess.run(["sh", "-ec", lines], env=env, cwd=tmp_path, check=True)
+
+    assert empty.sets() == {b"k+": {b"kept": 3}, b"k-": {b"deleted": 4}, b"\xff+": {b"\xfe": 1}}

@@ -125,7 +125,7 @@ async def reshard(
     if share := result.get("degraded_share"):
         raise RoshiError(
             f"reads of {share:.1%} of the keys stay degraded: import a backup if you have one, "
-            "and then run `roshi walk --once --accept-loss`"
+            "and then run `roshi walk --accept-loss`"
         )
 
 

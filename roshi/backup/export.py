@@ -1,6 +1,7 @@
 """Reading the whole farm as one merged copy, tombstones included."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import aclosing
 from functools import partial
 from typing import NamedTuple
 
@@ -63,6 +64,16 @@ async def list_keys(
 
     await pace.run(_keys(farm.routes, scope, coverage, progress, "keys"), read)
     return coverage
+
+
+async def holds_keys(routes: Routes) -> bool:
+    """Say whether a farm holds any event, tombstone or floor."""
+    coverage = JobCoverage(routes, allow_degraded=False)
+    async with aclosing(_keys(routes, EVERYTHING, coverage, Progress(), "scan")) as pages:
+        async for keys in pages:
+            if keys:
+                return True
+    return False
 
 
 async def _keys(routes: Routes, scope: Scope, coverage: JobCoverage, progress: Progress, label: str) -> Pages:

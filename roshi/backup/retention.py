@@ -56,6 +56,9 @@ class Retention(NamedTuple):
             topology, layout=replace(topology.layout, max_size=self.max_size), policies=self.policies
         )
 
+    def max_size_of(self, key: bytes) -> int:
+        return self.policies.find(key).max_size or self.max_size
+
     def require_kept_in(
         self, pool: Pool, origin: str, prefix: bytes = b"", keys: Collection[bytes] = (), added: bytes = b""
     ) -> None:
@@ -66,11 +69,21 @@ class Retention(NamedTuple):
     def losses_in(
         self, pool: Pool, prefix: bytes = b"", keys: Collection[bytes] = (), added: bytes = b""
     ) -> str:
-        """Say what that farm's limits would take from a copy of data that had these, if anything.
+        """Say what that farm's limits would take from a copy of data that had these, if anything."""
+        return self.losses_under(Retention.of(pool.topology), pool.now_s(), prefix, keys, added)
+
+    def losses_under(
+        self,
+        other: "Retention",
+        now_s: float,
+        prefix: bytes = b"",
+        keys: Collection[bytes] = (),
+        added: bytes = b"",
+    ) -> str:
+        """Say what the other limits would take from a copy of data that had these, if anything.
 
         The copy has the `keys`, or else all under the `prefix`, and `added` goes before their names.
         """
-        other, now_s = Retention.of(pool.topology), pool.now_s()
         governed = [policy.prefix for policy in self.policies]
         governed += [p.prefix.removeprefix(added) for p in other.policies if p.prefix.startswith(added)]
         parts = keys or [prefix, *(part for part in governed if part.startswith(prefix))]
@@ -84,11 +97,12 @@ class Retention(NamedTuple):
         return "; ".join(losses)
 
     def losses(self, other: "Retention", prefix: bytes, now_s: float, added: bytes = b"") -> list[str]:
-        """What the keys under a prefix's policy would lose, if they went from these limits to the other."""
+        """List what the keys under a prefix's policy lose, if they go from these limits to the other."""
         before, after = self.policies.find(prefix), other.policies.find(added + prefix)
         losses = []
-        if (cap := after.max_size or other.max_size) < (before.max_size or self.max_size):
-            losses.append(f"all but their newest {plural(cap, 'event')}")
+        max_size = other.max_size_of(added + prefix)
+        if max_size < self.max_size_of(prefix):
+            losses.append(f"all but their newest {plural(max_size, 'event')}")
         if before.keeps_older_than(after, now_s):
             losses.append(f"all events older than {duration(after.max_age_s or 0)}")
         return losses

@@ -151,9 +151,12 @@ def unclear_job(key: bytes, floor: float) -> Job:
     return make_job(_UNCLEAR, both_names([key]), (repr(floor),), 1)
 
 
-async def pieces(link: Link, fence: bytes, after: dict[bytes, Entry | None], deleted: bool) -> list[SetPiece]:
-    """The next piece of one of each key's two sets."""
+async def pieces(
+    link: Link, fence: bytes, after: dict[bytes, Entry | None], deleted: bool, max_entries: int | None = None
+) -> list[SetPiece]:
+    """Read the next piece of one of each key's two sets."""
+    max_entries = max_entries or MAX_PIECE_ENTRIES
     origins = [(repr(entry[0]), entry[1]) if entry else False for entry in after.values()]
-    args = (MAX_PIECE_ENTRIES, MAX_PIECE_BYTES, origins)
-    job = make_job(_PIECE, set_names([*after], deleted), args, MAX_PIECE_ENTRIES * len(after))
+    args = (max_entries, MAX_PIECE_BYTES, origins)
+    job = make_job(_PIECE, set_names([*after], deleted), args, max_entries * len(after))
     return list(map(SetPiece._make, unpack(await link.run(job, fence))))

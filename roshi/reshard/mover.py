@@ -14,7 +14,7 @@ from roshi.pool.lost_state import counters
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import Layout
 from roshi.pool.pool import Pool
-from roshi.pool.topology.copies import without_a_source
+from roshi.pool.topology.copies import all_copies, without_a_source
 from roshi.pool.topology.record import LayoutChange, Step, Topology
 from roshi.reshard.copier import Copier
 from roshi.reshard.plan import Plan
@@ -198,9 +198,21 @@ class Mover:
                 unfilled = {address for copies in orphans for address in copies.written}
         for address in unfilled - losses.keys():
             await self._note_loss(address)
+        await self._leave_proof_of_loss(losses, spared=unfilled | losses.keys())
         for address in losses.keys() - unfilled - full:
             await self._note_refill(address, losses[address])
         return self._pool.losses(unfilled | (full & losses.keys()))
+
+    async def _leave_proof_of_loss(self, losses: _Losses, spared: set[str]) -> None:
+        """Give whoever takes over keys that were given up a loss of its own, and lift that at once.
+
+        Its name stays on the instance, and tells a backup to keep the last checkpoint before it.
+        """
+        given_up = [copies for copies in all_copies(self._at) if copies.current.issubset(losses)]
+        for address in {address for copies in given_up for address in copies.written} - spared:
+            await self._note_loss(address)
+            if loss := self._pool.node(address).loss:
+                await self._note_refill(address, loss)
 
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:

@@ -13,6 +13,7 @@ class Following(Collector):
     namespace: str
     lag_s: float
     copies: int
+    stopped: bool
 
     def render(self) -> bytes:
         return generate_latest(self).replace(b"_count_total", b"_count")  # as the servers spell counters
@@ -21,3 +22,5 @@ class Following(Collector):
         meaning = "Every write that was acknowledged longer ago than this has arrived."
         yield GaugeMetricFamily(f"{self.namespace}_lag_seconds", meaning, self.lag_s)
         yield CounterMetricFamily(f"{self.namespace}_copy_count", "Full copies that were begun.", self.copies)
+        meaning = "1 while it writes nothing, because going on would lose events."
+        yield GaugeMetricFamily(f"{self.namespace}_stopped", meaning, int(self.stopped))

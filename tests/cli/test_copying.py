@@ -20,9 +20,9 @@ def held(farm):
     return header, sorted(lines)
 
 
-def lag_of(program, namespace):
+def metric_of(program, name):
     url = until(lambda: re.search(r"serving (\S+)", program.log))[1]
-    return float(re.search(rf"(?m)^{namespace}_lag_seconds (.*)", httpx.get(url, trust_env=False).text)[1])
+    return float(re.search(rf"(?m)^{name} (.*)", httpx.get(url, trust_env=False).text)[1])
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_one_replication_runs_for_each_pair_and_prefix_and_outlives_its_target(l
     command = ("replicate", "--redis", farm, "--to", target)
     running = lab.program(*command, "--metrics-address", "127.0.0.1:0")
     until(lambda: "caught up" in running.log)
-    assert lag_of(running, "roshireplicator") < 10
+    assert metric_of(running, "roshireplicator_lag_seconds") < 10
     second = run(*command, "--once", check=False)
     assert (second.returncode, "another replication is under way" in second.stderr) == (4, True)
     run(*command, "--once", "--prefix", "in:")
@@ -75,28 +75,36 @@ def test_a_wrong_clear_is_undone_under_other_names(lab, farm):
         b"old:in:ana+",
         b"old:in:ana-",
     }
-    assert "holds none of the keys" in run("restore", backups, "--redis", farm, "--prefix", "x").stderr
+    nothing = run("restore", backups, "--redis", farm, "--prefix", "x", check=False)
+    assert (nothing.returncode, "holds none of the keys" in nothing.stderr) == (1, True)
 
 
-def test_a_restore_warns_of_the_limits_of_the_names_that_it_writes(lab, farm):
+def test_a_restore_refuses_tighter_limits_of_the_names_that_it_writes(lab, farm):
     run("policy", "set", "big:", "--max-size", 99, "--yes", "--redis", farm)
     run("backup", backups := lab.folder / "backups", "--redis", farm, "--once")
 
     def losses(*options):
-        said = run("restore", backups, "--redis", farm, *options).stderr
-        return re.findall(r"under '(.*?)' would lose all but their newest (\d+)", said)
+        before = farm.contents()
+        done = run("restore", backups, "--redis", farm, *options, check=False)
+        found = re.findall(r"under '(.*?)' would lose all but their newest (\d+)", done.stderr)
+        assert (done.returncode, farm.contents()) == (2, before) if found else done.returncode == 0
+        return found
 
     assert losses() == losses("--key", "bo", "--add-prefix", "old:") == []
     assert losses("--key", "big:ana", "--add-prefix", "old:") == [("old:big:ana", "77")]
     assert losses("--add-prefix", "i") == [("ibig:", "77"), ("in:", "5")]
     assert losses("--prefix", "b", "--add-prefix", "i") == [("ibig:", "77")]
+    assert (
+        "restored 4 events"
+        in run("restore", backups, "--redis", farm, "--add-prefix", "i", "--accept-loss").stdout
+    )
 
 
 def test_a_killed_backup_restores_into_a_new_farm_with_the_policies(lab, farm):
     backups, new = lab.folder / "backups", lab.clusters(1, 1)
     running = lab.program("backup", backups, "--redis", farm, "--metrics-address", "127.0.0.1:0")
     until(lambda: "caught up" in running.log)
-    assert lag_of(running, "roshibackup") < 10
+    assert metric_of(running, "roshibackup_lag_seconds") < 10
     assert run("backup", backups, "--redis", farm, check=False).returncode == 4
     running.kill()
     for options, error in (
@@ -128,7 +136,7 @@ def test_a_second_prefix_is_refused_and_does_not_replace_the_first(lab, farm):
     assert not target[0][0].client.keys()
 
 
-def test_a_floor_that_was_restored_too_calls_for_another_prefix(lab, farm):
+def test_a_floor_that_was_restored_too_is_named_with_its_cure(lab, farm):
     backups = lab.folder / "backups"
     run("backup", backups, "--redis", farm, "--once")
     before = run("restore", backups, "--list").stdout.split()[-1]
@@ -136,7 +144,7 @@ def test_a_floor_that_was_restored_too_calls_for_another_prefix(lab, farm):
     run("backup", backups, "--redis", farm, "--once")
     command = ("restore", backups, "--redis", farm, "--key", "in:ana", "--add-prefix", "old:")
     run(*command)
-    assert "another --add-prefix" in run(*command, "--as-of", before).stderr
+    assert "roshi unclear" in run(*command, "--as-of", before).stderr
 
 
 @pytest.mark.parametrize("option", ["--as-of", "--key", "--prefix", "--add-prefix"])
@@ -161,3 +169,67 @@ def test_nobody_is_told_to_flush_a_member_that_goes_by_another_name(farm):
     refused = run("replicate", "--redis", farm, "--once", "--to", alias, check=False)
     assert refused.returncode == 2
     assert farm.instances[0].address in refused.stderr and "FLUSHDB" not in refused.stderr
+
+
+def test_a_restore_refuses_another_live_farm_but_can_be_repeated_in_a_new_one(lab, farm):
+    load(farm, "clear,cy,10,")
+    run("backup", backups := lab.folder / "backups", "--redis", farm, "--once")
+    new, live = lab.clusters(1), lab.clusters(2, 1)
+    for part in (("--prefix", "in:"), (), ()):
+        run("restore", backups, "--redis", new, *part)
+    assert held(new) == held(farm)
+
+    load(live, "insert,cy,1,precious")
+    for _ in range(2):
+        before = live.contents()
+        refused = run("restore", backups, "--redis", live, check=False)
+        assert (refused.returncode, "--force" in refused.stderr, live.contents()) == (2, True, before)
+        run("restore", backups, "--redis", live, "--force")
+    assert live.contents() == farm.contents() * 2
+
+
+def test_a_tighter_max_size_is_refused_before_a_farm_is_founded(lab, farm):
+    run("backup", backups := lab.folder / "backups", "--redis", farm, "--once")
+    for command in (("restore", backups, "--redis"), ("replicate", "--redis", farm, "--once", "--to")):
+        target = lab.clusters(1)
+        refused = run(*command, target, "--max-size", 1, check=False)
+        assert (refused.returncode, "--accept-loss" in refused.stderr) == (2, True)
+        assert not target[0][0].client.keys()
+        run(*command, target, "--max-size", 1, "--accept-loss")
+        assert target.contents() == farm.contents()
+
+
+def test_a_replication_refuses_tighter_limits_and_stops_when_they_come(lab, farm):
+    run("init", "--redis", target := lab.clusters(1), "--max-size", 76)
+    command = ("replicate", "--redis", farm, "--to", target)
+    refused = run(*command, check=False)
+    assert (refused.returncode, "--accept-loss" in refused.stderr, target.contents()) == (2, True, [{}])
+
+    running = lab.program(*command, "--prefix", "in:", "--metrics-address", "127.0.0.1:0")
+    until(lambda: "caught up" in running.log)
+    assert metric_of(running, "roshireplicator_stopped") == 0
+    run("policy", "set", "in:", "--max-size", 4, "--yes", "--redis", target)
+    until(lambda: metric_of(running, "roshireplicator_stopped") == 1)
+    assert "would lose all but their newest 4 events" in running.log
+
+
+def test_a_restore_across_a_loss_stops_and_names_the_moment_before_it(lab, farm):
+    backups, expected, new = lab.folder / "backups", held(farm), lab.clusters(1)
+    running = lab.program("backup", backups, "--redis", farm)
+    until(lambda: "caught up" in running.log)
+    (client := farm[0][0].client).flushall()
+    until(lambda: client.hget("roshi:topology", "emptied"))
+    run("walk", "--once", "--accept-loss", "--redis", farm)
+    load(farm, "insert,later,1,a")
+    until(lambda: running.log.count("caught up") == 2)
+    assert running.stop() == 0
+    run("backup", backups, "--redis", farm, "--once")
+
+    refused = run("restore", backups, "--redis", new, check=False)
+    moment = re.search(r"lost data after (\S+Z)", refused.stderr)[1]
+    assert (refused.returncode != 0, new[0][0].client.keys(), moment in running.log) == (True, [], True)
+    assert json.loads(run("restore", backups, "--list", "--json").stdout)["losses"] == [moment]
+    run("restore", backups, "--redis", new, "--as-of", moment)
+    assert held(new) == expected
+    run("restore", backups, "--redis", new, "--accept-loss")
+    assert new.contents()[0][b"later+"] == {b"a": 1}

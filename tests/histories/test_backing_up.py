@@ -3,13 +3,17 @@
 import contextlib
 import errno
 import os
+import shutil
 import time
+from math import inf
 
 import pytest
 
 from roshi.backup import follow
-from roshi.backup.archive import pieces, restore, writer
+from roshi.backup.archive import clocks, pieces, restore, writer
 from roshi.backup.archive.catalog import Catalog
+from roshi.backup.archive.clocks import Clocks
+from roshi.backup.archive.directory import Directory
 from roshi.backup.archive.pieces import DamagedError
 from roshi.backup.archive.prune import prune
 from roshi.backup.archive.writer import Archive, Schedule
@@ -24,6 +28,7 @@ from roshi.pool.topology.policies import Policy
 from roshi.scanning.progress import Progress
 from tests.harness.exports import exported
 from tests.harness.following import QUICK, Running, pause_copies
+from tests.histories.test_clocks import DAY_S, errors_s, steps, true_time  # noqa: F401
 from tests.histories.test_erasing import set_policies
 from tests.histories.test_replicating import (
     lifting_a_max_age_between_two_saves,
@@ -47,11 +52,12 @@ class Backups:
         """With `full`, the last full export is due at the start."""
         async with self.rig.process(self.farm) as process:
             schedule = Schedule()
-            archive = Archive(self.directory, process.coordinator.pool, schedule)
-            async with Running(process.coordinator, archive, once=once) as running:
-                if full:
-                    object.__setattr__(schedule, "full_every_s", 0)
-                yield running
+            with Directory(self.directory) as directory:
+                archive = Archive(directory, process.coordinator.routes, schedule)
+                async with Running(process.coordinator, archive, once=once) as running:
+                    if full:
+                        object.__setattr__(schedule, "full_every_s", 0)
+                    yield running
 
     async def once(self, **options):
         async with self.running(once=True, **options) as running:
@@ -79,14 +85,24 @@ class Backups:
     async def is_current(self):
         return await self.restored() == await exported(self.server.coordinator) != []
 
-    async def lacks_nothing(self):
+    async def comes_to_be_current(self):
         await put(self.server, b"after all")
         await self.once()
-        return set(await self.restored()) >= set(await exported(self.server.coordinator))
+        return await self.is_current()
 
     @property
     def names(self):
-        return sorted(path.name.lstrip("0").replace(".jsonl.gz", "") for path in self.directory.iterdir())
+        names = (path.name.lstrip("0").replace(".jsonl.gz", "") for path in self.directory.iterdir())
+        return sorted(name for name in names if name != "lock")
+
+    @property
+    def fulls(self):
+        return sum("full" in name for name in self.names)
+
+    async def prune(self, keep_s):
+        """As a new process would."""
+        async with self.rig.process(self.farm) as process:
+            prune(Catalog(self.directory), keep_s, Clocks.now(process.coordinator.pool))
 
     def path(self, name):
         return self.directory / f"{'0' * 7}{name}.jsonl.gz"
@@ -226,7 +242,7 @@ async def test_nothing_counts_while_the_disk_is_full_and_then_it_goes_on(
             await running.caught_up()
         full = True
         await running.until(lambda: "No space left" in caplog.text)
-        failed_at = time.time()
+        failed_at = time.monotonic()
         await put(backups.server, b"new")
         assert running.lag.sure_at < failed_at
         full = False
@@ -261,8 +277,7 @@ async def test_a_missing_or_damaged_file_is_an_error_that_names_it(backups, name
     for time_ms in (None, at_ms):
         with pytest.raises(InputError, match=path.name):
             await backups.restored(time_ms)
-    if harm == "missing":
-        assert (await backups.once(), await backups.is_current()) == (1, True)
+    assert (await backups.once(), await backups.is_current()) == (1, True)
 
 
 async def test_files_are_finished_as_they_age(backups, monkeypatch):
@@ -280,9 +295,10 @@ async def test_pruning_keeps_what_the_horizon_needs_and_never_the_last_sound_ful
     (backups.directory / "notes").write_text("not ours")
 
     def fulls_after(horizon_ms):
-        prune(Catalog(backups.directory), horizon_ms)
+        now = Clocks.now(backups.server.coordinator.pool)
+        prune(Catalog(backups.directory), max(time.time() - horizon_ms / 1000, 0), now)
         assert Catalog(backups.directory).spans()[1] == []
-        return sum("full" in name for name in backups.names)
+        return backups.fulls
 
     assert (fulls_after(moments[1][0]), await backups.restored(moments[1][0])) == (3, moments[1][1])
     assert (fulls_after(moments[3][0]), await backups.restored(moments[3][0])) == (2, moments[3][1])
@@ -298,15 +314,15 @@ async def test_pruning_keeps_what_the_horizon_needs_and_never_the_last_sound_ful
 async def test_a_max_age_that_comes_and_goes_during_a_full_export_costs_no_event(backups, monkeypatch):
     await put(backups.server, b"old")
     await lifting_a_max_age_in_mid_copy(backups.rig, backups.farm, backups.running(once=True), monkeypatch)
-    assert await backups.lacks_nothing()
+    assert await backups.comes_to_be_current()
 
 
 async def test_a_max_age_that_comes_and_goes_between_two_checkpoints_costs_no_event(backups, monkeypatch):
     async with backups.running() as running:
         await lifting_a_max_age_between_two_saves(
-            backups.rig, backups.farm, running._follower._source.pool, running, backups.server, monkeypatch
+            backups.rig, backups.farm, running.source.pool, running, backups.server, monkeypatch
         )
-    assert await backups.lacks_nothing()
+    assert await backups.comes_to_be_current()
 
 
 async def test_changes_that_were_read_under_a_max_age_are_made_good_once_it_is_lifted(backups, monkeypatch):
@@ -318,4 +334,179 @@ async def test_changes_that_were_read_under_a_max_age_are_made_good_once_it_is_l
         async with backups.running() as running:
             await running.caught_up()
     await set_policies(backups.rig, backups.farm)
-    assert await backups.lacks_nothing()
+    assert await backups.comes_to_be_current()
+
+
+@pytest.mark.parametrize("harm", ["full removed", "full cut", "open file removed", "directory removed"])
+async def test_a_running_backup_notices_damage_and_mends_it(backups, harm, monkeypatch, caplog):
+    await put(backups.server, b"old")
+    async with backups.running() as running:
+        await running.caught_up()
+        reached, go_on = pause_copies(monkeypatch, follow)
+        if harm == "full removed":
+            backups.path("1.full").unlink()
+        elif harm == "full cut":
+            os.truncate(backups.path("1.full"), 100)
+        elif harm == "open file removed":
+            next(backups.directory.glob("*.open")).unlink()
+        else:
+            shutil.rmtree(backups.directory)
+        await running.until(reached.is_set)
+        assert running.lag.seconds == inf
+        assert "the newest checkpoint cannot be restored" in caplog.text
+        go_on.set()
+        await running.caught_up()
+    assert await backups.is_current()
+
+
+async def test_the_lag_is_the_age_of_the_newest_checkpoint_that_can_be_restored(backups, monkeypatch):
+    await backups.step()
+    await backups.once(full=True)
+    counted_at = time.monotonic()
+    async with backups.running() as running:
+        await running.caught_up()
+        reached, _ = pause_copies(monkeypatch, follow)
+        max(backups.directory.glob("*full*")).unlink()
+        await running.until(reached.is_set)
+        assert counted_at - 60 < running.lag.sure_at < counted_at
+
+
+async def lose_everything(backups):
+    await backups.server.survey()
+    for cluster in backups.farm:
+        cluster[0].wipe()
+    await backups.server.reconnect()
+    await backups.rig.walk(backups.farm)
+    await backups.server.survey()
+
+
+@pytest.mark.parametrize("when", ["between runs", "while it runs"])
+async def test_the_last_moment_before_a_loss_is_kept_until_its_mark_is_deleted(rig, peers, tmp_path, when):
+    farm = [[rig.a1], *peers]
+    backups = Backups(rig, farm, await rig.serve(farm), tmp_path)
+    await backups.step()
+    _, held = await backups.step(full=True)
+    if when == "between runs":
+        await lose_everything(backups)
+    else:
+        async with backups.running() as running:
+            await running.caught_up()
+            await lose_everything(backups)
+            await running.caught_up()
+    for _ in range(2):
+        await backups.step(full=True)
+    await backups.prune(0)
+
+    catalog = Catalog(tmp_path)
+    ((number, mark),), (spans, faults) = catalog.losses.items(), catalog.spans()
+    last = catalog.last_before_loss(number)
+    assert (backups.fulls, len(spans), faults, spans[0].last) == (2, 2, [], last)
+    assert (await backups.restored(last.ended_ms), await backups.is_current()) == (held, True)
+    assert await backups.once() == 0
+
+    mark.unlink()
+    await backups.prune(0)
+    assert (backups.fulls, Catalog(tmp_path).spans()[1], await backups.is_current()) == (1, [], True)
+
+
+async def test_an_instance_that_is_given_up_with_its_keys_is_a_loss(rig, tmp_path):
+    farm = [[rig.a1, rig.a2]]
+    backups = Backups(rig, farm, await rig.serve(farm), tmp_path)
+    await backups.step()
+    rig.a2.kill()
+    backups.farm = [[rig.a1, rig.a3]]
+    await rig.reshard([[rig.a1]], backups.farm, dead=(rig.a2.address,), accept_loss=True)
+    await backups.once()
+    assert len(Catalog(tmp_path).losses) == 1
+
+
+async def test_replicas_that_were_refilled_one_by_one_and_a_break_are_no_loss(rig, tmp_path):
+    farm = [[rig.a1], [rig.b1]]
+    backups = Backups(rig, farm, await rig.serve(farm), tmp_path)
+    await set_journal(rig, farm, JournalLimits(max_bytes=4096))
+    await backups.step()
+    for victim in (rig.a1, rig.b1):
+        victim.wipe()
+        await backups.server.reconnect()
+        await rig.walk(farm)
+        await backups.step()
+    for number in range(20):
+        await put(backups.server, b"%500d" % number)
+    assert (await backups.once(), await backups.is_current(), Catalog(tmp_path).losses) == (1, True, {})
+
+
+@pytest.mark.parametrize(
+    "clocks_that_step", [["ours"], ["the instance's"], ["ours", "the instance's"]], ids=str
+)
+@pytest.mark.parametrize("first", ["right", "behind"])
+async def test_no_step_of_a_clock_prunes_history(backups, errors_s, clocks_that_step, first, monkeypatch):  # noqa: F811
+    names = [name if name == "ours" else backups.rig.a1.address for name in clocks_that_step]
+    if len(names) == 1:  # one of these clocks is enough to go by, also after a restart of the machine
+        monkeypatch.setattr(clocks, "_boot", lambda: None)
+    errors_s.update(dict.fromkeys(names, -2 * DAY_S if first == "behind" else 0))
+    for _ in range(2):
+        await backups.step(full=True)
+    errors_s.update({name: errors_s[name] + 2 * DAY_S for name in names})
+    await backups.step(full=True)
+    await backups.prune(DAY_S)
+    assert backups.fulls == 3
+
+
+async def test_time_that_has_passed_on_another_machine_counts(backups, errors_s, monkeypatch):  # noqa: F811
+    for _ in range(2):
+        await backups.step(full=True)
+    monkeypatch.setattr(clocks, "_boot", lambda: "another")
+    errors_s.update({"ours": 2 * DAY_S, backups.rig.a1.address: 2 * DAY_S})
+    await backups.prune(DAY_S)
+    assert backups.fulls == 1
+
+
+@steps
+@pytest.mark.parametrize("when", ["between runs", "while it runs"])
+async def test_a_step_of_its_clock_skips_no_event_and_moves_no_checkpoint(backups, errors_s, step_s, when):  # noqa: F811
+    await set_policies(backups.rig, backups.farm, Policy(max_age_s=DAY_S))
+    await put(backups.server, b"before", score=true_time())
+    await backups.once()
+    errors_s["ours"] = step_s if when == "between runs" else 0
+    async with backups.running() as running:
+        await running.caught_up()
+        errors_s["ours"] = step_s
+        await put(backups.server, b"after", score=true_time())
+        await running.caught_up()
+    errors_s.clear()
+    newest = Catalog(backups.directory).choose(None)
+    assert newest.began_ms / 1000 == pytest.approx(true_time(), abs=60)
+    assert {row[2] for row in await backups.restored(newest.ended_ms)} == {b"before", b"after"}
+
+
+@pytest.mark.parametrize("when", ["between runs", "while it runs"])
+async def test_what_fell_off_stays_gone_when_the_max_size_is_raised(backups, when):
+    await put(backups.server, b"fell off")
+    await backups.once()
+    await set_policies(backups.rig, backups.farm, Policy(b"k", 1))
+    await put(backups.server, b"new", score=2)
+    assert await backups.once() == 0
+    async with contextlib.AsyncExitStack() as stack:
+        if when == "while it runs":
+            await (running := await stack.enter_async_context(backups.running())).caught_up()
+        await set_policies(backups.rig, backups.farm)
+        if when == "while it runs":
+            await running.until(lambda: running.lag.copies)
+    await backups.once()
+    assert await backups.restored() == [(KEY, 2, b"new", False)]
+
+
+@pytest.mark.parametrize("call", ["open", "fsync"])
+async def test_it_starts_where_the_parent_directory_cannot_be_synced(backups, call, monkeypatch):
+    parent, real = backups.directory, getattr(os, call)
+    backups.directory = parent / "backups"
+
+    def refusing(file, *arguments, **options):
+        if os.path.exists(file) and os.path.samestat(os.stat(file), parent.stat()):
+            raise OSError(errno.EACCES if call == "open" else errno.EINVAL, "not here")
+        return real(file, *arguments, **options)
+
+    monkeypatch.setattr(os, call, refusing)
+    await put(backups.server, b"event")
+    await backups.once()
+    assert await backups.is_current()

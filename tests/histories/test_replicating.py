@@ -7,17 +7,20 @@ import time
 import pytest
 
 from roshi.backup import follow, sender
+from roshi.backup.follow import RefusedError
 from roshi.backup.load import Loader
 from roshi.backup.replication.target import Target
 from roshi.cluster.tombstones import tombstone_bound
 from roshi.errors import UnavailableError
 from roshi.events import FLOOR
 from roshi.pool.journal.limits import JournalLimits
+from roshi.pool.placement.layout import NO_MAX_SIZE
 from roshi.pool.topology.policies import Policy
 from tests.harness.exports import exported
-from tests.harness.following import QUICK, Running, pause_copies
+from tests.harness.following import QUICK, Running, no_saves, pause_copies
+from tests.histories.test_clocks import DAY_S, errors_s, steps, true_time  # noqa: F401
 from tests.histories.test_erasing import set_policies
-from tests.histories.test_watching import KEYS, put, set_journal
+from tests.histories.test_watching import KEY, KEYS, put, set_journal
 
 
 @pytest.fixture(autouse=True)
@@ -37,17 +40,17 @@ class Pair:
         return self
 
     @contextlib.asynccontextmanager
-    async def running(self, prefix=b"", *, once=False, back=False):
+    async def running(self, prefix=b"", *, once=False, back=False, accept_loss=False):
         source, target = self.farms[:: -1 if back else 1]
         async with self.rig.process(source) as near, self.rig.process(target) as far:
-            destination = Target(near.coordinator, far.coordinator, prefix)
+            destination = Target(near.coordinator, far.coordinator, prefix, accept_loss=accept_loss)
             async with Running(near.coordinator, destination, prefix, once=once) as running:
                 running.far = far
                 yield running
 
-    async def once(self, prefix=b""):
+    async def once(self, prefix=b"", **options):
         """Returns how many copies it took."""
-        async with self.running(prefix, once=True) as running:
+        async with self.running(prefix, once=True, **options) as running:
             pass
         return running.lag.copies
 
@@ -245,22 +248,22 @@ async def test_tombstones_that_fall_off_at_the_hard_bound_do_not_go_round_for_ev
     assert (await pair.are_equal(), (await west.read([b"key"])).events) == (True, {b"key": {}})
 
 
-async def test_what_the_target_refuses_stalls_nothing_and_wider_limits_bring_the_rest(pair, caplog):
+async def test_an_accepted_loss_stalls_nothing_and_wider_limits_bring_the_rest(pair, caplog):
     now = time.time()
     await set_policies(pair.rig, pair.farms[1], Policy(b"k", max_age_s=3600, max_ahead_s=60))
     for cluster in pair.farms[1]:
         for instance in cluster:
             instance.ask(("SET", "foreign+", "text"))
-    await pair.once()
+    await pair.once(accept_loss=True)
     await put(pair.source, b"young", score=now, keys=[b"foreign", *KEYS])
     await put(pair.source, b"ahead", score=now + 10**6, keys=KEYS)
     await put(pair.source, b"expired", score=2, keys=KEYS)
-    assert await pair.once() == 0
+    assert await pair.once(accept_loss=True) == 0
     assert sorted(row[2] for row in await pair.held(1)) == [b"ahead"] * 20 + [b"young"] * 20
     assert "would lose all events older than 1h" in caplog.text
     assert "keys such as 'foreign' are left out" in caplog.text
     await set_policies(pair.rig, pair.farms[1])
-    assert await pair.once() == 1
+    assert await pair.once(accept_loss=True) == 1
     assert await pair.held(1) == [row for row in await pair.held(0) if row[0] != b"foreign"]
 
 
@@ -299,7 +302,7 @@ async def test_a_slow_target_holds_the_source_up_and_fills_no_memory(simple, mon
 
 @pytest.mark.parametrize("down", ["d1", "a1"])
 async def test_a_run_that_is_to_end_gives_up_and_says_why(simple, down, monkeypatch):
-    monkeypatch.setattr(follow, "ONCE_PATIENCE_S", 0.05)
+    monkeypatch.setattr(follow, "ONCE_TIMEOUT_S", 0.05)
     with pytest.raises(UnavailableError, match=f"gave up.*{getattr(simple.rig, down).address}"):
         async with simple.running(once=True):
             getattr(simple.rig, down).kill()
@@ -317,10 +320,8 @@ async def lifting_a_max_age_in_mid_copy(rig, farm, starting, monkeypatch):
 
     async def change(*policies):
         await set_policies(rig, farm, *policies)
-        await running._follower._source.pool.refresh()
-        for _ in range(2):  # so that the follower has had a turn
-            now = time.time()
-            await running.until(lambda: running._follower._sure_at > now)  # noqa: B023
+        await running.source.pool.refresh()
+        await running.sure_checks()
 
     monkeypatch.setattr(follow, "export", late)
     async with starting as running:
@@ -339,25 +340,20 @@ async def test_a_max_age_that_comes_and_goes_during_a_copy_costs_no_event(simple
 
 async def lifting_a_max_age_between_two_saves(rig, farm, pool, running, server, monkeypatch):
     """The follower takes a change of `server`'s under a max age of `farm`, which it sees through `pool`."""
-    follower, limited = running._follower, asyncio.Event()
-    states = follower._source.reader.states
+    limited, states = asyncio.Event(), running.source.reader.states
 
     async def late(*arguments):
         await limited.wait()
         return await states(*arguments)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(follow, "SAVE_INTERVAL_S", 60)
-        await running.caught_up()
-        patch.setattr(follower._checked, "set", lambda: None)
-        patch.setattr(follower._source.reader, "states", late)
+    await running.caught_up()
+    async with no_saves(running, monkeypatch):
+        monkeypatch.setattr(running.source.reader, "states", late)
         await put(server, b"expired for a moment")
         await set_policies(rig, farm, Policy(b"", max_age_s=3_600))
         await pool.refresh()
         limited.set()
-        for _ in range(2):
-            now = time.time()
-            await running.until(lambda: follower._sure_at > now)  # noqa: B023
+        await running.sure_checks()
         await set_policies(rig, farm)
         await pool.refresh()
     await running.caught_up()
@@ -365,8 +361,8 @@ async def lifting_a_max_age_between_two_saves(rig, farm, pool, running, server, 
 
 @pytest.mark.parametrize("side", [0, 1], ids=["source", "target"])
 async def test_a_max_age_that_comes_and_goes_between_two_saves_costs_no_event(simple, side, monkeypatch):
-    async with simple.running() as running:
-        pool = (running._follower._source, running.far.coordinator)[side].pool
+    async with simple.running(accept_loss=True) as running:
+        pool = (running.source, running.far.coordinator)[side].pool
         await lifting_a_max_age_between_two_saves(
             simple.rig, simple.farms[side], pool, running, simple.source, monkeypatch
         )
@@ -376,11 +372,9 @@ async def test_a_max_age_that_comes_and_goes_between_two_saves_costs_no_event(si
 async def test_what_a_passing_max_size_of_the_target_trimmed_is_copied_again(simple, monkeypatch):
     """The replication takes up both changes, between two saves."""
     rig, target = simple.rig, simple.farms[1]
-    async with simple.running() as running:
-        with monkeypatch.context() as patch:
-            patch.setattr(follow, "SAVE_INTERVAL_S", 60)
-            await running.caught_up()
-            patch.setattr(running._follower._checked, "set", lambda: None)
+    async with simple.running(accept_loss=True) as running:
+        await running.caught_up()
+        async with no_saves(running, monkeypatch):
             await set_policies(rig, target, Policy(b"k", 1))
             await put(simple.source, b"new", score=2, keys=[b"k0"])
             await running.until(lambda: b"new" in rig.a1.sets()[b"k0+"])
@@ -415,7 +409,7 @@ async def cut_off(running, monkeypatch):
         raise UnavailableError("the link is cut")
 
     with monkeypatch.context() as patch:
-        patch.setattr(running._destination.bookmarks, "_call", fail)
+        patch.setattr(running.destination.bookmarks, "_read_all", fail)
         await reached.wait()
         yield
 
@@ -454,5 +448,86 @@ async def test_a_max_size_that_came_and_went_while_no_replication_ran_brings_a_c
     await rig.reshard(target, target, max_size=1)
     await rig.walk(target)
     assert not await simple.are_equal()
-    await rig.reshard(target, target, max_size=10_000)
+    await rig.reshard(target, target, max_size=NO_MAX_SIZE)
     assert (await simple.once(), await simple.are_equal()) == (1, True)
+
+
+@pytest.mark.parametrize("change", ["the target's max size", "the target's max age", "the source's max size"])
+async def test_it_stops_while_the_targets_limits_are_tighter_and_then_brings_all(rig, change, caplog):
+    pair = await Pair(rig, [[rig.d1]], [[rig.a1]]).open()
+    for farm in pair.farms:
+        await set_policies(rig, farm, Policy(b"k", 2))
+    farm, policy = {
+        "the target's max size": (pair.farms[1], Policy(b"k", 1)),
+        "the target's max age": (pair.farms[1], Policy(b"k", 2, max_age_s=3_600)),
+        "the source's max size": (pair.farms[0], Policy(b"k", 3)),
+    }[change]
+    async with pair.running() as running:
+        await running.caught_up()
+        await set_policies(rig, farm, policy)
+        await running.source.pool.refresh()
+        await running.until(lambda: running.lag.stopped)
+        stopped_at, before = time.monotonic(), rig.a1.sets()
+        await put(pair.source, b"new", b"newer", score=2, keys=KEYS)
+        with pytest.raises(RefusedError, match="tighter limits than the source: keys under 'k' would lose"):
+            await pair.once()
+        assert (rig.a1.sets(), running.lag.sure_at < stopped_at) == (before, True)
+        assert "stopped: " in caplog.text
+
+        await set_policies(rig, pair.farms[1], Policy(b"k", 3))
+        await running.far.survey()
+        await running.caught_up()
+        assert not running.lag.stopped
+    assert set(await pair.held(0)) <= set(await pair.held(1))
+
+
+async def test_a_key_that_the_target_cannot_take_keeps_it_from_catching_up(simple, monkeypatch):
+    simple.rig.a1.ask(("SET", KEYS[3] + b"+", "text"))
+    with monkeypatch.context() as patch, pytest.raises(UnavailableError, match="another kind of value"):
+        patch.setattr(follow, "ONCE_TIMEOUT_S", 0.05)
+        await simple.once()
+    simple.rig.a1.ask(("DEL", KEYS[3] + b"+"))
+    await simple.once()
+    assert await simple.are_equal()
+
+
+@pytest.mark.parametrize("where", ["east", "west"])
+async def test_full_keys_converge_although_the_farms_had_their_writes_in_other_orders(rig, where):
+    farms = [[rig.d1]], [[rig.a1]]
+    east, west = [await rig.serve(farm, max_size=3) for farm in farms]
+    pair, writer = Pair(rig, *farms), east if where == "east" else west
+
+    async def go_round():
+        for back in (False, True, False):
+            async with pair.running(once=True, back=back):
+                pass
+        return [farm[0][0].ask(("XLEN", "roshi:journal")) for farm in farms]
+
+    await put(east, b"a", b"b", b"c")
+    await go_round()
+    await put(writer, b"x", b"y", score=2)  # which push two off, and reach the other farm only as deletes
+    await put(writer, b"x", b"y", score=2, deleted=True)
+    assert await go_round() == await go_round()
+    assert await pair.are_equal()
+    assert set((await west.read([KEY])).events[KEY]) == {b"a", b"b", b"c"}
+
+
+@steps
+@pytest.mark.parametrize("when", ["before the start", "during the copy", "while it follows"])
+async def test_a_step_of_its_clock_skips_no_event(simple, errors_s, step_s, when, monkeypatch):  # noqa: F811
+    for farm in simple.farms:
+        await set_policies(simple.rig, farm, Policy(max_age_s=DAY_S))
+    await put(simple.source, b"copied", score=true_time(), keys=KEYS)
+    reached, go_on = pause_copies(monkeypatch, follow)
+    errors_s["ours"] = step_s if when == "before the start" else 0
+    async with simple.running() as running:
+        await reached.wait()
+        errors_s["ours"] = 0 if when == "while it follows" else step_s
+        go_on.set()
+        await running.caught_up()
+        errors_s["ours"] = step_s
+        await put(simple.source, b"followed", score=true_time(), keys=KEYS)
+        await running.caught_up()
+        assert 0 <= running.lag.seconds < 60
+    errors_s.clear()
+    assert sorted(row[2] for row in await simple.held(1)) == [b"copied"] * 20 + [b"followed"] * 20

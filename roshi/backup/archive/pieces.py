@@ -21,10 +21,11 @@ from roshi.support.compression import GZIP_MAGIC, GZIP_WBITS
 OPEN = ".open"
 #: A header has up to a thousand policies, and a footer a position.
 MAX_HEADER_BYTES, MAX_FOOTER_BYTES = 16 * 2**20, 2**16
-#: Past a fault in an open file, so many places that look like a piece's start are tried.
+#: Past a fault in an open file, so many offsets that look like a piece's start are tried.
 MAX_STARTS_TRIED = 1_000
 _VERSION, _LEVEL, _MAGIC = 2, 1, GZIP_MAGIC + b"\x08"
-_READ_BYTES, _INFLATE_BYTES = 2**14, 2**20
+#: Deflate packs at most about 1,000 bytes into one, so a read unpacks to 16 MiB at most.
+_READ_BYTES = 2**14
 
 
 class DamagedError(InputError):
@@ -38,6 +39,8 @@ class Footer(msgspec.Struct, omit_defaults=True):
     began_ms: int | None = None
     ended_ms: int | None = None
     last: bool = False
+    #: The name of each instance's latest loss of state: see `losses`.
+    losses: dict[str, str] = {}
 
 
 class Piece(NamedTuple):
@@ -63,7 +66,7 @@ class Appender:
         self._append(self._deflater.compress(lines))
 
     def commit(self, footer: Footer) -> None:
-        """Ends a piece, and returns once that is on disk."""
+        """End a piece, and return once that is on disk."""
         self.write(b"")
         line = export_footer(self._count, msgspec.to_builtins(footer))
         self._append(self._deflater.compress(line) + self._deflater.flush(), durable=True)
@@ -110,7 +113,7 @@ def sync_directory(path: Path) -> None:
 
 
 def open_file(path: Path) -> BinaryIO:
-    """An open file may have been finished since it was listed."""
+    """Open a file to read it. One that was open when it was listed may have been finished since."""
     try:
         return path.open("rb")
     except FileNotFoundError:
@@ -120,7 +123,7 @@ def open_file(path: Path) -> BinaryIO:
 
 
 def first_line(path: Path) -> bytes:
-    """Its checksum comes only with the end of its piece."""
+    """Read a file's first header. It is unchecked, since a checksum comes only at the end of a piece."""
     try:
         with open_file(path) as file, gzip.open(file) as text:
             return text.readline(MAX_HEADER_BYTES)
@@ -129,7 +132,7 @@ def first_line(path: Path) -> bytes:
 
 
 def pieces(path: Path) -> Iterator[Piece]:
-    """Checks all that it passes. An open file's torn end is no fault."""
+    """Give a file's pieces, each once its checksum is found right. An open file's torn end is no fault."""
     with open_file(path) as file:
         piece, size = Piece(Footer(), 0), os.fstat(file.fileno()).st_size
         while piece.end < size:
@@ -145,20 +148,20 @@ def pieces(path: Path) -> Iterator[Piece]:
 
 
 def _read(file: BinaryIO, start: int, size: int) -> Piece:
-    file.seek(at := start)
+    """Read the piece at this offset. `gzip` and `xopen` cannot do that: they hide where a member ends."""
+    file.seek(start)
     inflater, tail = zlib.decompressobj(GZIP_WBITS), b""
     while not inflater.eof:
-        if not (data := inflater.unconsumed_tail):
-            at += len(data := file.read(min(_READ_BYTES, size - at)))
-        if not ((text := inflater.decompress(data, _INFLATE_BYTES)) or data):
+        data = file.read(min(_READ_BYTES, size - file.tell()))
+        if not data:
             raise EOFError("it is cut short")
-        tail = (tail + text)[-MAX_FOOTER_BYTES:]
-    footer = msgspec.json.decode(tail[:-1].rpartition(b"\n")[2], type=Footer)
-    return Piece(footer, at - len(inflater.unused_data))
+        tail = (tail + inflater.decompress(data))[-MAX_FOOTER_BYTES:]
+    last_line = tail.removesuffix(b"\n").rpartition(b"\n")[2]
+    return Piece(msgspec.json.decode(last_line, type=Footer), file.tell() - len(inflater.unused_data))
 
 
 def _has_piece_after(file: BinaryIO, fault: int, size: int) -> bool:
-    """If so, the fault is in one that was on disk."""
+    """Say whether a whole piece follows a fault. If so, the fault is damage, and no torn end."""
     at = fault + 1
     for _ in range(MAX_STARTS_TRIED):
         if (start := _find_start(file, at, size)) is None:

@@ -12,11 +12,13 @@ from typing import BinaryIO, cast
 
 from roshi.backup.archive.catalog import Catalog, Checkpoint
 from roshi.backup.archive.pieces import DamagedError, open_file
-from roshi.backup.export import Scope
+from roshi.backup.export import Scope, holds_keys
+from roshi.backup.instances import read_notes, write_notes
 from roshi.backup.load import Loader
 from roshi.backup.sender import Sender
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event, State, new_event
+from roshi.farm.routing.routes import Routes
 from roshi.files import Batch, ReadOptions, ReadReport, read_batches
 from roshi.scanning.progress import Progress
 
@@ -53,7 +55,7 @@ class _Latest:
             states[member] = max(state, states.get(member, state))
 
     def absorb(self, rows: list[_Row]) -> list[_Row]:
-        """Takes the rows of the members that it has, and returns the others that no floor has erased."""
+        """Take the rows of the members that it has, and return the others that no floor has erased."""
         others = []
         for row in rows:
             (key, score, member), _ = row
@@ -76,21 +78,41 @@ def _is_erased(states: dict[bytes, State], score: float, member: bytes) -> bool:
     return member != FLOOR and FLOOR in states and score <= states[FLOOR].score
 
 
+async def claim(routes: Routes, farm: str) -> bool:
+    """Say whether the backup of the farm with this id belongs in the farm of these routes.
+
+    It does in its own farm, and in an empty one. That gets a note, so that a restore can be repeated there.
+    """
+    topology, field = routes.pool.topology, b"restored:" + farm.encode()
+    if topology.farm == farm:
+        return True
+    if any(reply.note for reply in (await read_notes(routes, field)).values()):
+        return True
+    if await holds_keys(routes):
+        return False
+    await write_notes(routes, field, dict.fromkeys(topology.instances, b"1"))
+    return True
+
+
 async def restore(
     catalog: Catalog, checkpoint: Checkpoint, scope: Scope, added: bytes, loader: Loader, progress: Progress
 ) -> None:
-    """`added` goes before each key. The checkpoint must have been verified."""
+    """Merge a checkpoint, which must have been verified, into a farm. `added` goes before each key."""
     sizes = {path: _size(path) for path in catalog.needs(checkpoint.number)}
     full, *changes = sizes
     sizes[changes[-1]] = checkpoint.end
     progress.begin("restore", sum(sizes.values()))
     keys, latest = set(scope.keys), _Latest()
+    loader.bounded = False  # a tombstone must last until the row that it beats has come
+
+    def is_wanted(key: bytes) -> bool:
+        return key in keys if keys else key.startswith(scope.prefix)
 
     def rows_in(path: Path) -> Iterator[list[_Row]]:
         for batch in _batches(path, sizes[path], progress):
             rows = list(zip(batch.events, batch.deleted, strict=True))
             if keys or scope.prefix:
-                rows = [r for r in rows if (r[0][0] in keys if keys else r[0][0].startswith(scope.prefix))]
+                rows = [(event, deleted) for event, deleted in rows if is_wanted(event[0])]
             yield rows
 
     async def send(rows: list[_Row]) -> None:
@@ -106,7 +128,6 @@ async def restore(
                 latest.add(rows)
                 await asyncio.sleep(0)
                 if latest.size > MAX_REMEMBERED_BYTES:
-                    loader.bounded = False  # a tombstone must last until the row that it beats has come
                     await send(latest.rows())
                     latest = _Latest()
         for rows in rows_in(full):

@@ -1,5 +1,6 @@
 """`roshi replicate`."""
 
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from typing import Annotated
 
@@ -29,6 +30,14 @@ def replicate(
         str | None, Option(help="The target's write quorum. [default: --write-quorum]")
     ] = None,
     prefixes: Prefixes = None,
+    accept_loss: Annotated[
+        bool,
+        Option(
+            "--accept-loss",
+            help="Go on although the target drops events that the source keeps.",
+            allow_from_autoenv=False,
+        ),
+    ] = False,
     once: Once = False,
     metrics_address: MetricsAddress = None,
 ) -> None:
@@ -36,27 +45,30 @@ def replicate(
 
     --sharding and --max-size are for a target that it founds.
     """
-    source_pool, target_pool = (
-        PoolSettings(pool.spec, connection=pool.connection),
-        replace(pool, spec=parse_farm(to)),
-    )
-    settings, wanted = FarmSettings(Quorum(to_write_quorum or quorum.text)), scope_of(prefixes, None).prefix
-    may_found = True
+    source_pool = PoolSettings(pool.spec, connection=pool.connection)
+    target_pool = replace(pool, spec=parse_farm(to))
+    target_settings = FarmSettings(Quorum(to_write_quorum or quorum.text))
+    prefix = scope_of(prefixes, None).prefix
+    has_begun = False
+
+    def open_target(limits: Retention) -> AbstractAsyncContextManager[Coordinator]:
+        if has_begun:  # instances that are empty later on have lost a farm, or have left it
+            return Coordinator(target_pool, target_settings, bootstrap=False)
+        return opened_or_founded(
+            target_pool, target_settings, limits, "the source", "--to", accept_loss=accept_loss
+        )
 
     async def work(progress: Progress, lag: Lag) -> None:
-        nonlocal may_found
+        nonlocal has_begun
         async with Coordinator(source_pool, FarmSettings(quorum), bootstrap=False) as source:
             source.pool.topology.require_journal("replication")
-            async with (
-                opened_or_founded(
-                    target_pool, settings, Retention.of(source.pool.topology), "the source", "--to"
-                )
-                if may_found
-                else Coordinator(target_pool, settings, bootstrap=False)
-            ) as farm:
-                may_found = False  # instances that are empty later on have lost a farm, or have left it
-                target = Target(source, farm, wanted)
+            limits = Retention.of(source.pool.topology)
+            async with open_target(limits) as farm:
+                target = Target(source, farm, prefix, accept_loss=accept_loss)
+                if not (has_begun or accept_loss):  # later on, it waits for wider limits
+                    limits.require_kept_in(farm.pool, "the source", prefix)
+                has_begun = True
                 async with target.lease:
-                    await Follower(source, wanted, progress, lag, once=once).run(target)
+                    await Follower(source, prefix, progress, lag, once=once).run(target)
 
     keep_running(work, NAMESPACE, metrics_address, once=once)

@@ -24,13 +24,21 @@ MetricsAddress = Annotated[str | None, Option(help="Where to serve /metrics. [de
 
 
 def keep_running(
-    work: Callable[[Progress, Lag], Awaitable[None]], namespace: str, address: str | None, *, once: bool
+    work: Callable[[Progress, Lag], Awaitable[None]],
+    namespace: str,
+    address: str | None,
+    *,
+    lag_s: float = 0,
+    once: bool,
 ) -> None:
-    """Runs `work`, which opens the farms. Unless `once`, it tries again, and a signal is no failure."""
+    """Run `work`, which opens the farms. Unless `once`, it is tried again, and a signal is no failure.
+
+    `lag_s` is the lag at the start.
+    """
     listen_on = host_and_port(address, "the metrics address") if address else None
 
     async def repeat(progress: Progress) -> None:
-        lag, logged_at = Lag(time.time()), -inf
+        lag, logged_at = Lag(time.monotonic() - lag_s), -inf
         async with _serving_metrics(namespace, lag, *listen_on) if listen_on else nullcontext():
             while True:
                 try:
@@ -48,8 +56,11 @@ def keep_running(
 
 
 def _serving_metrics(namespace: str, lag: Lag, host: str, port: int) -> AbstractAsyncContextManager[None]:
-    """A run that reports to nobody does not pay for these imports."""
+    """Serve /metrics. A run that reports to nobody does not pay for these imports."""
     from roshi.server.http.embedded import serving_metrics
     from roshi.telemetry.following import Following
 
-    return serving_metrics(lambda: Following(namespace, lag.seconds, lag.copies).render(), host, port)
+    def render() -> bytes:
+        return Following(namespace, lag.seconds, lag.copies, lag.stopped).render()
+
+    return serving_metrics(render, host, port)

@@ -27,7 +27,7 @@ class Batch:
 
     So whoever sends it keeps its text in `rendered`. From the tail, one with a `verdict` begins or ends a
     subscription. One with `sure_at` has no changes: the batches before it had every write that was
-    acknowledged before that time, by our clock, or what has overtaken that write.
+    acknowledged before that time, by the monotonic clock, or what has overtaken that write.
     """
 
     __slots__ = ("changes", "looked_up_at", "position", "rendered", "size", "sure_at", "verdict")

@@ -74,7 +74,7 @@ class Tail:
             while self._waiting or self._attached:
                 if checking is None and self._check_due:
                     checking, self._check_due = list(self._waiting), False
-                    self._check_began_at = time.time()
+                    self._check_began_at = time.monotonic()
                     journals.check(PATIENCE_S)
                 before = self._position = journals.position
                 if entries := await journals.read():

@@ -98,7 +98,7 @@ class Watch:
         (keys, prefix, timed), turns = self._selector, self._tail.backlogs
         wanted = (lambda key: key.startswith(prefix)) if keys is None else set(keys).__contains__
         journals, verdict = JournalReader(self._tail.routes, self._position), None
-        began_at = time.time()
+        began_at = time.monotonic()
         journals.check(shared.PATIENCE_S)
         while verdict is None:
             while not await _acquire(turns):

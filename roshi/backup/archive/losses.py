@@ -1,0 +1,39 @@
+"""Telling whether a farm has lost data since a checkpoint.
+
+Each loss of state has a name, which its instance keeps after the refill. A checkpoint records those names.
+If every replica of some key has a new one, no walk could bring that key back, so an operator has accepted
+its loss. Such a loss always breaks the journals, so it is looked for with each full export after a break.
+"""
+
+from collections.abc import Mapping
+
+from roshi.backup.instances import read_losses
+from roshi.farm.routing.routes import Routes
+from roshi.pool.topology.copies import share_lost_with
+
+#: The name of each instance's latest loss, by the instance's own name. Those that never had one are left out.
+LossNames = dict[str, str]
+
+
+async def read_loss_names(routes: Routes, known: LossNames) -> LossNames:
+    """Return the names as they are now. Instances that are silent or await their refill keep the `known`."""
+    replies = await read_losses(routes)
+    names = {}
+    for address, instance in routes.pool.topology.instances.items():
+        reply = replies.get(address)
+        name = reply.loss if reply and not reply.lost else known.get(instance.name)
+        if name:
+            names[instance.name] = name
+    return names
+
+
+async def has_lost_data(routes: Routes, known: Mapping[str, str]) -> bool:
+    """Say whether some key has no replica left that is known to have kept its state since `known` held."""
+    replies = await read_losses(routes)
+    topology = routes.pool.topology
+    doubtful = [
+        address
+        for address, instance in topology.instances.items()
+        if address not in replies or replies[address].loss != known.get(instance.name, "")
+    ]
+    return share_lost_with(topology, doubtful) > 0

@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from tests.chaos.history import EVERY_MEMBER, Count, Event, History, Lookup, Page, Read
+from tests.chaos.history import EVERY_MEMBER, Count, Event, Groups, History, Lookup, Page, Read, Removed
 from tests.harness.model import Model
 
 LOST_WRITE = "lost write"
@@ -104,6 +104,7 @@ class Writes:
 
 def check_reads(history: History) -> list[Violation]:
     writes, checks = Writes(history), {Page: _check_page, Count: _check_count, Lookup: _check_lookup}
+    checks |= {Groups: _check_groups, Removed: _check_removed}
     return [
         Violation(*found, read)
         for read in history.reads
@@ -182,6 +183,42 @@ def _check_count(count: Count, read: Read, writes: Writes) -> Iterator[tuple]:
     limit = math.inf if count.limit is None else count.limit
     if not min(fewest, limit) <= count.found <= min(most, limit):
         yield WRONG_COUNT, count.key, None, f"{count} is not from {fewest} to {most}"
+
+
+def _check_groups(answer: Groups, read: Read, writes: Writes) -> Iterator[tuple]:
+    """Each group stands once, and each of its numbers lies between the sure members and the possible ones."""
+    shown = {name: (count, unread) for name, count, unread in answer.groups}
+    if len(shown) < len(answer.groups) and not read.degraded:
+        yield MALFORMED_PAGE, answer.key, None, f"a group stands twice in {answer.groups}"
+
+    def span(members: list[str], keys: list[str]) -> range:
+        """How many of the members may be live in all the keys."""
+        fewest = most = 0
+        for member in members:
+            live = [[not deleted for _, deleted in writes.bounds(key, member, read).allowed] for key in keys]
+            fewest, most = fewest + all(map(all, live)), most + all(map(any, live))
+        return range(fewest, most + 1)
+
+    members = defaultdict(list)
+    for member in writes.members(answer.key):
+        name, _, actor = member.partition("/")
+        members[name] += [member] * (actor != answer.hidden)
+    for name in sorted(members.keys() | shown.keys()):
+        count, unread = shown.get(name, (0, 0))
+        if count not in (allowed := span(members[name], [answer.key])):
+            yield WRONG_COUNT, answer.key, None, f"the group {name} has {count}, not in {allowed}"
+        elif unread not in (allowed := span(members[name], [answer.key, answer.unread_in])):
+            yield (
+                WRONG_COUNT,
+                answer.unread_in,
+                None,
+                f"the group {name} has {unread} unread, not in {allowed}",
+            )
+
+
+def _check_removed(removed: Removed, read: Read, writes: Writes) -> Iterator[tuple]:
+    if removed.found != removed.matching:
+        yield WRONG_COUNT, removed.key, None, f"removed {removed.found} of {removed.matching}"
 
 
 def _is_asked_for(event: Event, page: Page) -> bool:

@@ -71,12 +71,32 @@ class Lookup(NamedTuple):
     score: float | None
 
 
+class Groups(NamedTuple):
+    """All the groups of a key whose members are `object/actor`, as (object, count, unread), page after page.
+
+    `hidden` has the actors of its `hide`.
+    """
+
+    key: str
+    unread_in: str
+    hidden: str
+    groups: list[tuple[str, int, int]]
+
+
+class Removed(NamedTuple):
+    """What a remove answered, on a key that had just so many `matching` events and no other writer."""
+
+    key: str
+    found: int
+    matching: int
+
+
 class Read(NamedTuple):
     """A feed has one answer, and other reads have one for each key. `degraded` covers unavailable keys."""
 
     span: Span
     server: int
-    answers: list[Page | Count | Lookup]
+    answers: list[Page | Count | Lookup | Groups | Removed]
     degraded: bool = False
     error: str | None = None
 

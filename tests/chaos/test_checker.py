@@ -19,12 +19,14 @@ from tests.chaos.history import (
     EVERY_MEMBER,
     Count,
     Event,
+    Groups,
     History,
     Lookup,
     Page,
     Policy,
     Range,
     Read,
+    Removed,
     Span,
     Write,
 )
@@ -239,3 +241,24 @@ def test_the_slowest_under_a_freeze_leaves_out_other_times_and_a_paused_server()
 def test_a_home_feed_is_judged_with_its_filters(filters, shown, verdict):
     writes = [insert(3), insert(2, "n"), Write(BEFORE, 0, False, [event(1, key="j")])]
     assert judge(writes, Page(["k", "j"], 10, shown, **filters)) == verdict
+
+
+@pytest.mark.parametrize(
+    ("groups", "verdict"),
+    [
+        ([("p", 2, 1), ("q", 1, 0)], []),
+        ([("p", 3, 1), ("q", 1, 0)], []),  # with the insert that is in flight
+        ([("p", 4, 1), ("q", 1, 0)], [WRONG_COUNT]),  # with the hidden actor too
+        ([("p", 2, 2), ("q", 1, 0)], [WRONG_COUNT]),
+        ([("p", 2, 1)], [WRONG_COUNT]),
+        ([("p", 2, 1), ("q", 1, 0), ("p", 2, 1)], [MALFORMED_PAGE]),
+    ],
+)
+def test_each_group_stands_once_with_its_true_numbers(groups, verdict):
+    writes = [insert(1, member) for member in ("p/a", "p/b", "p/hidden", "q/a")]
+    writes += [insert(1, "p/c", DURING), Write(BEFORE, 0, False, [event(1, "p/a", "unread")])]
+    assert judge(writes, Groups("k", "unread", "hidden", groups)) == verdict
+
+
+def test_a_remove_counts_what_matched():
+    assert [judge([], Removed("k", found, 2)) for found in (2, 1)] == [[], [WRONG_COUNT]]

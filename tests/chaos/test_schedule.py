@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.chaos.schedule import LOSSES, RESHARDS, STEPS, Burial, Loss, Reshard, clusters_of, make_schedule
-from tests.chaos.workload import Change, Home, Lookups, requests
+from tests.chaos.workload import Change, Home, Inbox, Lookups, requests
 from tests.harness.faults import KINDS
 
 
@@ -60,7 +60,7 @@ def test_twenty_seeds_have_every_setting_with_2_clusters_and_with_3_and_lose_sta
 def test_the_workload_has_every_kind_of_request():
     sample = list(itertools.islice(requests(1), 1_000))
     kinds = {getattr(request, "kind", type(request)) for request in sample}
-    assert kinds == {"insert", "delete", "clear", "select", "feed", "count", Lookups, Home}
+    assert kinds == {"insert", "delete", "clear", "select", "feed", "count", Lookups, Home, Inbox}
 
 
 def test_the_workload_has_ties_and_late_writes_and_seldom_hides_a_lost_one():

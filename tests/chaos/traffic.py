@@ -9,14 +9,27 @@ import math
 import threading
 import time
 
-from tests.chaos.history import EVERY_MEMBER, Count, Event, History, Lookup, Page, Read, Span, Write
-from tests.chaos.workload import Change, Home, Lookups, requests
+from tests.chaos.history import (
+    EVERY_MEMBER,
+    Count,
+    Event,
+    Groups,
+    History,
+    Lookup,
+    Page,
+    Read,
+    Removed,
+    Span,
+    Write,
+)
+from tests.chaos.workload import Change, Home, Inbox, Lookups, requests
 from tests.harness.waiting import until
 
 CLIENTS_PER_SERVER = 3
 #: The share of the requests that are taken from those mixed in, while there are any.
 MIXED_IN_SHARE = 1 / 3
 HOME_READS = 3
+PARTS, GROUPS_PER_PAGE = "object/actor", 3
 REQUEST_TIMEOUT_S = 60
 STALL_TIMEOUT_S = 60
 
@@ -36,6 +49,9 @@ class Client:
     def perform(self, request):
         if isinstance(request, Home):
             self._read_home(request)
+            return
+        if isinstance(request, Inbox):
+            self._use_inbox(request)
             return
         self.send(request)
         answer = self.receive()
@@ -61,11 +77,65 @@ class Client:
             self.perform(home.feed)
         self._home = None
 
+    def _use_inbox(self, inbox):
+        """A cache holds the unread key after its first read, so that key's groups are read too."""
+        self.perform(inbox.delivery)
+        if self._error:
+            return
+        for key in (inbox.key, inbox.unread, inbox.unread):
+            self._read_groups(inbox, key)
+        matching = [Event(inbox.unread, *row) for row in inbox.rows if row[1].startswith(inbox.read_object)]
+        body = {"key": inbox.unread, "parts": PARTS, "where": {"object": inbox.read_object}}
+        start, answer = self._now(), self._call("remove", body)
+        span = Span(start, self._now())
+        self._history.writes.append(Write(span, self._server, True, matching, self._error))
+        if not self._error:
+            removed = Removed(inbox.unread, answer["removed"], len(matching))
+            self._history.reads.append(Read(span, self._server, [removed]))
+        for key in (inbox.unread, inbox.key):
+            self._read_groups(inbox, key)
+
+    def _read_groups(self, inbox, key):
+        body = {"keys": [key], "parts": PARTS, "group_by": "object", "hide": {"actor": inbox.blocks}}
+        body |= {"unread_in": inbox.unread, "limit": GROUPS_PER_PAGE}
+        start, pages = self._now(), [self._call("groups", body)]
+        while pages[-1].get("older"):
+            pages.append(self._call("groups", body | {"before": pages[-1]["older"]}))
+        rows = [row for page in pages for row in page.get("groups", ())]
+        groups = [(row["group"]["object"], row["count"], row["unread"]) for row in rows]
+        answers = [] if self._error else [Groups(key, inbox.unread, inbox.blocked_actor, groups)]
+        degraded = any(page.get("degraded") for page in pages)
+        self._history.reads.append(
+            Read(Span(start, self._now()), self._server, answers, degraded, self._error)
+        )
+
+    def _call(self, path, body):
+        self._post(path, body)
+        return self._answer()
+
+    def _post(self, path, body):
+        self._error = None
+        with self._noting_errors():
+            self._http.request("POST", f"/v1/{path}", json.dumps(body).encode())
+
+    def _answer(self):
+        """It is empty after an error."""
+        if not self._error:
+            with self._noting_errors():
+                response = self._http.getresponse()
+                body = response.read()
+                if response.status == 200:
+                    return json.loads(body)
+                self._error = f"{response.status} {body.decode().strip()}"
+        return {}
+
     def send(self, request, page_before=None):
-        request = (
-            request.feed if isinstance(request, Home) else request
-        )  # in a burst, there is no time for lists
-        self._request, self._below, self._error = request, None, None
+        # In a burst, there is time for only one request of a series.
+        if isinstance(request, Home):
+            request = request.feed
+        elif isinstance(request, Inbox):
+            request = request.delivery
+        self._request, self._below = request, None
         if isinstance(request, Change):
             self._keys.update(event.key for event in request.events)
             path, body = request.kind, [event._asdict() for event in request.events]
@@ -84,19 +154,10 @@ class Client:
             if page_before:
                 body["before"], self._below = page_before["older"], Event(**page_before["events"][-1])
         self._start = self._now()
-        with self._noting_errors():
-            self._http.request("POST", f"/v1/{path}", json.dumps(body).encode())
+        self._post(path, body)
 
     def receive(self):
-        answer, request = {}, self._request
-        if not self._error:
-            with self._noting_errors():
-                response = self._http.getresponse()
-                body = response.read()
-                if response.status == 200:
-                    answer = json.loads(body)
-                else:
-                    self._error = f"{response.status} {body.decode().strip()}"
+        answer, request = self._answer(), self._request
         span = Span(self._start, self._now())
         if isinstance(request, Change):
             self._history.writes.append(

@@ -27,7 +27,7 @@ _OLD_WRITES, _OLD_READS = 0.15, 0.4
 #: Scores have 17 digits, so that one rounded on its way shows as never written.
 _FIRST_SCORE = 1_700_000_000.1234567
 _WEIGHTS = {"insert": 40, "delete": 20, "clear": 1, "select": 14, "feed": 14, "count": 6, "lookup": 6}
-_WEIGHTS |= {"wide feed": 5, "home feed": 1}
+_WEIGHTS |= {"wide feed": 5, "home feed": 1, "inbox": 1}
 #: A wide feed has so many keys in a row. They change only at every so many, so that caches stay warm.
 _WIDE_KEYS, _WIDE_STEP = 30, 10
 _BURIAL_KEYS, _POSTS_PER_KEY = 6, 8
@@ -64,7 +64,29 @@ class Home(NamedTuple):
     max_per_key: int | None
 
 
-Request = Change | Query | Lookups | Home
+class Inbox(NamedTuple):
+    """One client delivers events to new keys, reads their groups, marks one group read, and reads again."""
+
+    key: str
+    rows: list[tuple[float, str]]
+    blocked_actor: str
+    read_object: str
+
+    @property
+    def unread(self) -> str:
+        return f"unread:{self.key}"
+
+    @property
+    def blocks(self) -> str:
+        return f"blocks:{self.key}"
+
+    @property
+    def delivery(self) -> Change:
+        events = [Event(key, *row) for key in (self.key, self.unread) for row in self.rows]
+        return Change("insert", [*events, Event(self.blocks, _FIRST_SCORE, self.blocked_actor)])
+
+
+Request = Change | Query | Lookups | Home | Inbox
 
 
 def _key(number: int) -> str:
@@ -105,6 +127,11 @@ def requests(seed: int) -> Iterator[Request]:
                 events = [events[0]._replace(member=EVERY_MEMBER)]
             if events := [e for e in events if kind == "insert" or not e.key.startswith(CAPPED)]:
                 yield Change(kind, events)
+            continue
+        if kind == "inbox":
+            members = rng.sample([f"p{post}/u{actor}" for post in range(4) for actor in range(4)], 10)
+            rows = [(_FIRST_SCORE + rng.randrange(5), member) for member in members]
+            yield Inbox(f"inbox:{count}", rows, f"u{rng.randrange(4)}", f"p{rng.randrange(4)}")
             continue
         numbers = [pick(_OLD_READS) for _ in range(size + 1)]
         if kind == "lookup":

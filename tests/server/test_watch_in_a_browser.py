@@ -36,7 +36,7 @@ for (const name of ['ready', 'reset']) source.addEventListener(name, () => seen.
 @pytest.mark.skipif(not NGINX, reason="needs nginx")
 def test_an_event_source_gets_changes_and_resumes_after_its_server_is_killed(lab, tmp_path):
     farm, port = lab.clusters(1, 1, 1), free_port()
-    first, second = servers = lab.server(farm), lab.server(farm)
+    first, second = servers = lab.server(farm, "--no-auth"), lab.server(farm, "--no-auth")
     addresses = (server.url.removeprefix("http://") for server in servers)
     (path := tmp_path / "nginx.conf").write_text(_CONFIGURATION % (*addresses, port))
     nginx = lab.http_program("-p", tmp_path, "-c", path, "-e", "stderr", program=NGINX, port=port)

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from roshi import Farm
 from tests.harness.programs import run
 
@@ -42,3 +44,17 @@ async def test_a_max_size_can_be_lifted_for_a_prefix_or_for_the_farm(lab):
         lifted = run("reshard", "--max-size", "none", "--yes", "--redis", clusters)
         assert "max size changes from 3 to none" in lifted.stdout + lifted.stderr
         assert await fill(farm, b"other", 9) == 9
+
+
+@pytest.mark.parametrize("cache_bytes", [0, 2**24])
+async def test_the_oldest_entry_of_a_very_long_block_list_still_blocks(lab, cache_bytes):
+    (instance,) = (clusters := lab.clusters(1)).instances
+    async with Farm.connect(str(clusters), init=True, cache_bytes=cache_bytes) as farm:
+        await farm.insert([("blocks", 0, "bo"), ("blocks", 0, "cy's spam")])
+        instance.client.eval("for n = 1, 110000 do redis.call('ZADD', KEYS[1], n, n) end", 1, "blocks+")
+        await farm.insert([("follows", 1, author) for author in ("bo", "cy", "110000")])
+        await farm.insert([(author, 1, f"{author}'s post") for author in ("bo", "cy", "110000")])
+        await farm.insert([("cy", 2, "cy's spam")])
+        for _ in range(3):
+            page = await farm.feed(keys_from="follows", except_from="blocks", hide_from="blocks")
+            assert [event.member for event in page.events] == [b"cy's post"]

@@ -14,8 +14,10 @@ from roshi.support.tasks import together
 from roshi.support.text import quoted
 
 MAX_ROWS_LOOKED_AT = 100_000
-#: In all of a feed's lists that are read whole: `keys_from` and `except_from`.
+#: The most members of `keys_from`, and the most that are read of all the lists of `except_from`.
 MAX_LISTED_MEMBERS = 100_000
+#: A longer list of `except_from` is not read whole. The members of `keys_from` are looked up in it.
+MAX_EXCEPTIONS_READ = 2_000
 
 
 class FeedLimits(NamedTuple):
@@ -35,11 +37,14 @@ async def keys_of(source: Source, feed: Feed, limits: FeedLimits) -> list[bytes]
     """Return the keys that a feed merges."""
     if feed.keys_from is None:
         return feed.keys
-    excepted: set[bytes] = set()
-    if feed.except_from:
-        most = max(1, MAX_LISTED_MEMBERS // len(feed.except_from))
-        excepted.update(*await together(_members(source, key, most) for key in feed.except_from))
-    members = await _members(source, feed.keys_from, MAX_LISTED_MEMBERS, limits.max_keys + len(excepted))
+    excepted, long_lists = await _read_exceptions(source, feed.except_from)
+    enough = MAX_LISTED_MEMBERS if long_lists else min(limits.max_keys + len(excepted), MAX_LISTED_MEMBERS)
+    members = await _members(source, feed.keys_from, enough + 1)
+    if len(members) > MAX_LISTED_MEMBERS:
+        raise InputError(
+            f"the list {quoted(feed.keys_from)} has more members than the limit of {MAX_LISTED_MEMBERS}"
+        )
+    excepted |= await listed(source, long_lists, members)
     if excepted:
         members = [member for member in members if member not in excepted]
     keys = [feed.key_prefix + member for member in members]
@@ -74,10 +79,22 @@ async def listed(source: Source, lists: Sequence[bytes], members: list[bytes]) -
     return found
 
 
-async def _members(source: Source, key: bytes, most: int, enough: int = maxsize) -> list[bytes]:
-    """Read a list, which may have `most` members. It stops at one more than `enough`."""
-    members = await source.members(key, min(most, enough) + 1)
+async def _read_exceptions(source: Source, lists: Sequence[bytes]) -> tuple[set[bytes], list[bytes]]:
+    """Return the members that it has read of these lists, and the lists that are too long to read whole."""
+    excepted: set[bytes] = set()
+    long_lists = []
+    if lists:
+        most = min(MAX_EXCEPTIONS_READ, MAX_LISTED_MEMBERS // len(lists))
+        found = await together(_members(source, key, most + 1) for key in lists)
+        for key, members in zip(lists, found, strict=True):
+            excepted.update(members)
+            if len(members) > most:
+                long_lists.append(key)
+    return excepted, long_lists
+
+
+async def _members(source: Source, key: bytes, limit: int) -> list[bytes]:
+    """Read the newest members of a list."""
+    members = await source.members(key, limit)
     source.read.unavailable_among([key])
-    if len(members) > most:
-        raise InputError(f"the list {quoted(key)} has more members than the limit of {most}")
     return members

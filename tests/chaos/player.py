@@ -7,7 +7,7 @@ from functools import partial
 
 from tests.chaos import workload
 from tests.chaos.history import Policy, Span
-from tests.chaos.schedule import Burial, Fault, Loss, Policies, Reshard
+from tests.chaos.schedule import Burial, ClockStep, Fault, Loss, Policies, Reshard
 from tests.harness.ballast import ballast
 from tests.harness.faults import KINDS, snapshot
 
@@ -32,6 +32,7 @@ class Player:
             Loss: self._loss,
             Burial: self._burial,
             Policies: self._policies,
+            ClockStep: self._clock_step,
             Reshard: self._reshard,
         }
         self._traffic.wait_for(self._pace)
@@ -122,6 +123,13 @@ class Player:
             self._stage.command("policy", "set", prefix, *options, "--yes")
             self._history.policies.append(Policy(prefix, Span(start, self._now()), **effect))
         self._result.done["policies"] += 1
+
+    def _clock_step(self, step):
+        """The walk starts with the wrong clock, and the servers meet it as they run."""
+        self._stage.set_clocks(step.years)
+        self._traffic.wait_for(self._pace)
+        self._stage.walk()
+        self._result.done["clock step"] += 1
 
     def _reshard(self, reshard):
         if isinstance(reshard.fault, Loss):

@@ -1,5 +1,6 @@
 """One run: play a schedule under traffic, heal, walk once, and judge."""
 
+import math
 import subprocess
 from collections import Counter
 from dataclasses import dataclass, field
@@ -15,7 +16,6 @@ from tests.chaos.schedule import Step, clusters_of
 from tests.chaos.stage import Stage
 from tests.chaos.traffic import Traffic
 from tests.chaos.watchers import watching
-from tests.chaos.workload import MAX_SIZE
 
 #: Failed and degraded requests bind the product to nothing, so a run with many has shown nothing.
 MAX_UNCHECKED_SHARE = 0.01
@@ -57,7 +57,11 @@ def run(lab, schedule, env=None):
             stage.walk()
             finish_watching()
         result.cache_hits = int(sum(server.metrics()[_CACHE_HITS] for server in stage.servers))
-        result.violations += check_data(history, stage.contents(), stage.owners(), MAX_SIZE)
+        result.violations += check_data(
+            history, stage.contents(), stage.owners(), schedule.max_size or math.inf
+        )
+        if not schedule.max_size:
+            stage.assert_large_key_is_whole()
     except (AssertionError, subprocess.TimeoutExpired, httpx.HTTPError, redis.RedisError) as error:
         result.troubles.append(f"stopped after {len(result.timeline)} steps: {error!r}")
     result.violations += check_reads(history) + check_watches(history)

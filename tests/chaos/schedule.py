@@ -4,6 +4,7 @@ import math
 import random
 from typing import NamedTuple
 
+from tests.chaos.workload import MAX_SIZE
 from tests.harness.faults import KINDS
 
 SERVERS = 2
@@ -66,6 +67,18 @@ class Policies(NamedTuple):
         return "policies"
 
 
+class ClockStep(NamedTuple):
+    """The clocks of the servers, the walker and all later commands jump, to so many years from the truth.
+
+    A hundred years ahead, every event of the aging keys looks expired. Ten years back, none does.
+    """
+
+    years: int
+
+    def __str__(self):
+        return f"clocks at {self.years:+} years"
+
+
 class Reshard(NamedTuple):
     """The server numbered `paused` sleeps through all of it. `fault` strikes at the step `at`.
 
@@ -87,7 +100,7 @@ class Reshard(NamedTuple):
         return " ".join(words + [f"at {self.at}"] * bool(self.fault or self.kind == "abort"))
 
 
-Step = Fault | Loss | Burial | Policies | Reshard
+Step = Fault | Loss | Burial | Policies | ClockStep | Reshard
 
 
 class Schedule(NamedTuple):
@@ -96,6 +109,7 @@ class Schedule(NamedTuple):
     Without `repairs` the servers mend nothing, so the differences that faults leave pile up, and
     reads, reshards and walks have to cope with them. With `walker` a daemon walks all the time.
     A client rests `rest_s` between requests, or the clients would starve the commands of CPU.
+    A farm with no `max_size` also holds one very large key.
     """
 
     seed: int
@@ -107,6 +121,7 @@ class Schedule(NamedTuple):
     walker: bool = False
     read_strategy: str = "SendAllReadQuorum"
     rest_s: float = _EASY_REST_S
+    max_size: int | None = MAX_SIZE
 
     @property
     def faults(self) -> list[Fault]:
@@ -126,6 +141,7 @@ class Schedule(NamedTuple):
     def __str__(self):
         start = [spell(self.shape), f"workers {self.workers}", self.read_strategy]
         start += ["no repairs"] * (not self.repairs) + ["a daemon walker"] * self.walker
+        start.append(f"max size {self.max_size or 'none'}")
         return " | ".join([", ".join(start), *map(str, self.steps)])
 
 
@@ -151,6 +167,7 @@ def make_schedule(seed: int, operations: int = OPERATIONS_PER_ROUND) -> Schedule
                 steps.append(Policies())
             else:
                 steps.append((Loss if kind in LOSSES else Fault)(kind, victim))
+    steps = _with_clock_steps(rng, steps)
     return Schedule(
         seed,
         first,
@@ -161,7 +178,18 @@ def make_schedule(seed: int, operations: int = OPERATIONS_PER_ROUND) -> Schedule
         walker=seed % 5 in (2, 4),
         read_strategy="SendQuorumReadQuorum" if seed % 5 in (3, 4) else "SendAllReadQuorum",
         rest_s=_BUSY_REST_S if operations >= OPERATIONS_PER_ROUND else _EASY_REST_S,
+        max_size=None if seed % 7 in (1, 2, 3, 4) else MAX_SIZE,
     )
+
+
+def _with_clock_steps(rng: random.Random, steps: list[Step]) -> list[Step]:
+    """The clocks go ahead, back, and right again, at some times after the max age was set."""
+    steps, earliest = list(steps), [type(step) for step in steps].index(Policies) + 1
+    for years in (100, -10, 0):
+        at = rng.randint(earliest, len(steps))
+        steps.insert(at, ClockStep(years))
+        earliest = at + 1
+    return steps
 
 
 def _reshards(rng: random.Random, shape: Shape) -> list[Reshard]:

@@ -5,9 +5,10 @@ import functools
 import json
 import signal
 import time
+from email.utils import parsedate_to_datetime
+from pathlib import Path
 
-from tests.chaos.schedule import SERVERS, STEPS, clusters_of
-from tests.chaos.workload import MAX_SIZE
+from tests.chaos.schedule import SERVERS, STEPS, ClockStep, clusters_of
 from tests.harness import ballast, programs
 from tests.harness.faults import KINDS
 from tests.harness.model import owners
@@ -22,11 +23,38 @@ _STATUS_POLL_S = 0.03
 # With "everysec", Redis may put off a write while the disk is busy, and a kill would then lose it.
 _PERSISTENCE = ("--appendonly", "yes", "--appendfsync", "no")
 
+_YEAR_S = 365 * 86_400
+#: Its sets are too large for a checksum or a dump, so every job goes through them in pieces.
+LARGE_KEY = f"{ballast.PREFIX}large"
+_LARGE_SETS = {sign: {f"{sign}{n}".encode(): n for n in range(21_000)} for sign in "+-"}
+FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+
+
+def _fake_clock(file):
+    """Return the environment in which a process's wall clock is off by the seconds in this file."""
+    assert FAKETIME, "steps of the clock need Debian's libfaketime"
+    _set_offset(file, 0)
+    return {
+        "LD_PRELOAD": str(FAKETIME),
+        "FAKETIME_TIMESTAMP_FILE": str(file),
+        "FAKETIME_CACHE_DURATION": "1",
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+        "FAKETIME_FORCE_MONOTONIC_FIX": "0",
+    }
+
+
+def _set_offset(file, seconds):
+    (new := file.with_suffix(".new")).write_text(f"{seconds:+}\n")
+    new.replace(file)
+
 
 class Stage:
     """`env` is for the servers and the commands. `shape` is the one that the farm was last given."""
 
     def __init__(self, lab, schedule, env=None):
+        self._clock_file = lab.folder / "clock"
+        if any(isinstance(step, ClockStep) for step in schedule.steps):
+            env = (env or {}) | _fake_clock(self._clock_file)
         self._lab, self._env, self.shape = lab, env, schedule.shape
         started = lab.clusters(len(schedule.names), options=_PERSISTENCE, password=PASSWORD).instances
         self.instances = dict(zip(schedule.names, started, strict=True))
@@ -41,7 +69,7 @@ class Stage:
             "--write-quorum",
             QUORUM,
             "--max-size",
-            MAX_SIZE,
+            schedule.max_size or "none",
         )
         serve += ("--workers", schedule.workers, "--read-strategy", schedule.read_strategy)
         serve += () if schedule.repairs else ("--repair-strategy", "NoRepairs")
@@ -50,6 +78,8 @@ class Stage:
             server.wait_until_serving("/readyz")
         if any(KINDS[fault.kind].needs_load for fault in schedule.faults):
             self.servers[0].http.post("/v1/insert", json=ballast.EVENTS).raise_for_status()
+        if not schedule.max_size:
+            self._write_large_key()
         walk = (
             "walk",
             "--redis",
@@ -67,6 +97,28 @@ class Stage:
             return f"redis://:{PASSWORD}@{address}?name={name}&weight={shape[name]}"
 
         return ";".join(",".join(map(url, cluster)) for cluster in clusters_of(shape))
+
+    def _write_large_key(self):
+        for operation, members in (("insert", _LARGE_SETS["+"]), ("delete", _LARGE_SETS["-"])):
+            events = [{"key": LARGE_KEY, "score": s, "member": m.decode()} for m, s in members.items()]
+            self.servers[0].http.post(f"/v1/{operation}", json=events).raise_for_status()
+
+    def assert_large_key_is_whole(self):
+        for name in self.owners()(LARGE_KEY):
+            for sign, members in _LARGE_SETS.items():
+                held = dict(self.instances[name].client.zrange(LARGE_KEY + sign, 0, -1, withscores=True))
+                assert held == members, f"{name} has {len(held)} entries in {LARGE_KEY}{sign}"
+
+    def set_clocks(self, years):
+        """Returns once every server shows the new time."""
+        offset_s = years * _YEAR_S
+        _set_offset(self._clock_file, offset_s)
+
+        def error_s(server):
+            shown = parsedate_to_datetime(server.http.get("/healthz").headers["date"])
+            return abs(shown.timestamp() - time.time() - offset_s)
+
+        until(lambda: max(map(error_s, self.servers)) < 60)
 
     def command(self, *arguments):
         farm = self._farm(self.shape)

@@ -49,7 +49,7 @@ def test_every_schedule_covers_everything_and_strikes_only_members(operations):
 
 def test_twenty_seeds_have_every_setting_with_2_clusters_and_with_3_and_lose_state_at_every_step():
     schedules = [make_schedule(seed) for seed in range(1, 21)]
-    for setting in ("repairs", "workers", "walker", "read_strategy"):
+    for setting in ("repairs", "workers", "walker", "read_strategy", "max_size"):
         assert len({(s.has_spare_cluster, getattr(s, setting)) for s in schedules}) == 4
     reshards = [step for schedule in schedules for step in schedule.steps if isinstance(step, Reshard)]
     struck = {(r.fault.kind, r.at) for r in reshards if isinstance(r.fault, Loss)}

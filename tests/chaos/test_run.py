@@ -60,7 +60,10 @@ def test_a_cache_that_keeps_what_changed_is_caught(lab, tmp_path):
 def test_an_id_that_runs_ahead_is_caught(lab, tmp_path, monkeypatch):
     monkeypatch.setattr(watchers, "CATCH_UP_S", 0)
     env = broken_copy(
-        tmp_path, "farm/changes/watch.py", "Batch(changes, self._position)", "Batch([], self._position)"
+        tmp_path,
+        "farm/changes/backlog.py",
+        "hand_out(entries, self._positions())",
+        "hand_out([], self._positions())",
     )
     result = run(lab, Schedule(1, SMALL, [], pace=1_000), env)
     assert {violation.kind for violation in result.violations} == {MISSED_CHANGE, WRONG_SCREEN}

@@ -93,7 +93,7 @@ class Watcher(threading.Thread):
     def _take(self, connection, fields):
         op, data = fields.get("event"), json.loads(fields.get("data", "{}"))
         event = Event(data["key"], data["score"], data.get("member")) if "key" in data else None
-        if event and event.key.startswith(ballast.PREFIX):  # which is in no history
+        if op == "heartbeat" or (event and event.key.startswith(ballast.PREFIX)):  # which is in no history
             op = event = None
         connection.log.append(Message(self._now(), op, event, "id" in fields, data.get("reason")))
         self._id, self._must_read = fields.get("id", self._id), self._must_read or op == "reset"

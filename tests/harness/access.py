@@ -32,5 +32,6 @@ def watching(server, token, /, **query):
         assert answer.status_code == 200, answer.read()
         lines = answer.iter_lines()
         messages = ((line[7:], json.loads(next(lines)[6:])) for line in lines if line.startswith("event: "))
+        messages = (message for message in messages if message[0] != "heartbeat")
         assert next(messages) == ("ready", {})
         yield messages

@@ -106,7 +106,7 @@ async def test_it_resumes_on_another_server_with_what_it_missed(rig, peers):
 
 async def test_a_watcher_that_stops_reading_goes_on_from_the_journal(rig, farm, monkeypatch):
     monkeypatch.setattr(subscription, "MAX_WAITING_BYTES", 2_000)
-    monkeypatch.setattr(reader, "MAX_BYTES_PER_ROUND", 300)
+    monkeypatch.setattr(reader, "MAX_BYTES_PER_READ", 300)
     monkeypatch.setattr(reader, "MIN_BYTES_PER_CALL", 100)
     server = await rig.serve(farm)
     async with Watcher(server, [KEY]) as slow, Watcher(server, [KEY]) as quick:
@@ -114,7 +114,7 @@ async def test_a_watcher_that_stops_reading_goes_on_from_the_journal(rig, farm, 
         for n in range(30):
             await put(server, b"%d" % n)
             await quick.until(lambda: len(quick.events) > n)  # noqa: B023
-        assert [each.behind for each in server.coordinator.tail._attached].count(True) == 1
+        assert len(server.coordinator.tail._run._live.members) == 1
         slow.reading.set()
         changes = list(dict.fromkeys(await caught_up(server, slow)))  # its last one may come again
         assert (changes, slow.signals) == (quick.changes[:30], ["ready"])
@@ -447,7 +447,7 @@ def without_quorum(patch):
 
 
 def without_gap(patch):
-    source = stream._READ.source.decode().replace("fields[2] ~= place or ", "")
+    source = stream._READ.source.decode().replace("after ~= place", "false")
     patch.setattr(stream, "_READ", Script(READS, source.partition("\n")[2]))
 
 

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from roshi.farm.changes import reader, tail
+from roshi.farm.changes import backlog, reader
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
 from roshi.farm.reading import strategies
@@ -47,11 +47,18 @@ class Writes:
 
 
 async def settles(watcher, writes):
+    """The watcher comes to have the live events, with no reset."""
     await watcher.until(
-        lambda: (
-            watcher.signals[-1] == "ready" and (watcher.events == writes.live or "reset" in watcher.signals)
-        )
+        lambda: "reset" in watcher.signals or (watcher.signals[-1], watcher.events) == ("ready", writes.live)
     )
+    assert "reset" not in watcher.signals, watcher.log
+
+
+async def is_reset(watcher, words):
+    """The watcher is told to read again, for a reason that has these words."""
+    await watcher.until(lambda: "ready" in watcher.signals)
+    assert watcher.signals == ["reset", "ready"]
+    assert words in dict(message for message in watcher.log if len(message) == 2)["reset"]
 
 
 def reshard_of(rig, kind):
@@ -88,9 +95,13 @@ async def test_any_reshard_keeps_a_connected_watcher_and_never_fools_one_that_re
         await writes()
         await settles(watcher, writes)
         assert watcher.signals == ["ready"]
-    for position, events in saved.values():
+    for step, (position, events) in saved.items():
         async with Watcher(server, KEYS, position, events) as resumed:
-            await settles(resumed, writes)
+            # Until the switch is over, a write may be in the journals of the two that leave, and no other.
+            if kind == "3 to 1 clusters" and step in ("prepare", "copy", "switch", "finish"):
+                await is_reset(resumed, "has left the farm")
+            else:
+                await settles(resumed, writes)
 
 
 @pytest.mark.parametrize("step", ["copy", "switch", "finish", "end"])
@@ -114,7 +125,6 @@ async def test_one_fault_in_a_reshard_of_three_clusters_gives_no_reset(rig, kind
         await rig.reshard(before, at=at, **options)
         await writes()
         await settles(watcher, writes)
-        assert "reset" not in watcher.signals
 
 
 @pytest.mark.parametrize("step", ["copy", "switch", "end"])
@@ -142,7 +152,6 @@ async def test_replacing_a_dead_instance_gives_no_reset(rig, farm, name):  # noq
         async with Watcher(server, KEYS, position, events) as resumed:
             for each in (watcher, resumed):
                 await settles(each, writes)
-                assert "reset" not in each.signals
 
 
 @pytest.mark.parametrize("back", ["by an abort", "by another reshard"])
@@ -178,7 +187,7 @@ async def test_a_reshard_that_was_undone_at_its_last_step_does_not_hide_its_inst
     await rig.reshard(small, abort=True)
     await server.survey()
     async with Watcher(server, KEYS, position) as watcher:
-        assert watcher.events == writes.live or "reset" in watcher.signals
+        await is_reset(watcher, "changed too often")
 
 
 async def test_an_instance_that_left_and_came_back_does_not_hide_what_its_journal_had(rig):
@@ -190,7 +199,7 @@ async def test_an_instance_that_left_and_came_back_does_not_hide_what_its_journa
     await rig.reshard_until("copy", small, large)
     await server.survey()
     async with Watcher(server, KEYS, position) as watcher:
-        assert watcher.events == writes.live or "reset" in watcher.signals
+        await is_reset(watcher, "does not reach back")
 
 
 async def test_an_insert_that_no_tombstone_blocks_any_more_is_told_as_a_read_gives_it(rig):
@@ -220,7 +229,7 @@ def slow_journal(instance, delay_s):
 async def test_a_slow_replica_makes_a_quorum_where_another_journal_is_broken(rig, farm, monkeypatch):  # noqa: F811
     server = await rig.serve(farm)
     position = await position_now(server)
-    monkeypatch.setattr(tail, "PATIENCE_S", 0.01)
+    monkeypatch.setattr(backlog, "WAIT_FOR_ALL_S", 0.01)
     await put(server, b"missed")
     rig.a1.ask(("DEL", "roshi:journal"))
     with slow_journal(rig.c1, 0.1):
@@ -229,7 +238,7 @@ async def test_a_slow_replica_makes_a_quorum_where_another_journal_is_broken(rig
 
 
 async def test_a_frozen_replica_delays_neither_a_start_nor_a_change(rig, farm, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(tail, "PATIENCE_S", 0.01)
+    monkeypatch.setattr(backlog, "WAIT_FOR_ALL_S", 0.01)
     server = await rig.serve(farm, timeout_s=60)
     with rig.c1.frozen():
         async with Watcher(server, [KEY]) as watcher:
@@ -266,7 +275,8 @@ async def test_a_write_on_its_way_is_not_lost_to_a_lookup_that_missed_its_first_
     await rig.walk(farm)
     async with Watcher(server, [KEY], watcher.position, watcher.events) as resumed:
         assert await server.read([KEY]) == ({KEY: {b"m": 1}}, False)
-        assert (resumed.events, resumed.signals) == ({(KEY, b"m"): 1}, ["ready"])
+        assert resumed.events == {(KEY, b"m"): 1}
+        await resumed.until(lambda: resumed.signals == (["ready"] if clusters == 3 else ["reset", "ready"]))
 
 
 async def test_an_event_that_fell_off_and_is_written_again_is_told_again(rig, peers):
@@ -286,7 +296,7 @@ async def test_an_event_that_fell_off_and_is_written_again_is_told_again(rig, pe
 
 
 async def test_a_journal_that_failed_in_a_check_counts_only_once_it_is_read_to_its_end(rig, monkeypatch):
-    monkeypatch.setattr(reader, "MAX_BYTES_PER_ROUND", 1)
+    monkeypatch.setattr(reader, "MAX_BYTES_PER_READ", 1)
     monkeypatch.setattr(reader, "MIN_BYTES_PER_CALL", 1)
     server = await rig.serve([[rig.a1], [rig.b1]])
     position, entries = Position.parse(await position_now(server)), []
@@ -300,7 +310,7 @@ async def test_a_journal_that_failed_in_a_check_counts_only_once_it_is_read_to_i
             await journals.read()
         rig.a1.revive()
         await eventually(lambda: not server.coordinator.pool.node(rig.a1.address).problem)
-        failed[0].due = True  # as when its listener rings
+        failed[0].has_more = True  # as when its listener rings
         while not journals.checked(journals.owners(None)):
             entries += await journals.read()
     assert (journals.verdict(journals.owners(None)), len(entries)) == (reader.SURE, 3)
@@ -342,7 +352,7 @@ async def test_a_process_reads_no_journal_before_its_first_watch_or_after_its_la
     assert await reads_during_traffic() == 0
     async with Watcher(server, [KEY]):
         assert await reads_during_traffic() > 0
-    await eventually(lambda: server.coordinator.tail._journals is None)
+    await eventually(lambda: server.coordinator.tail._run is None)
     await reads_during_traffic()  # the last calls were on their way
     assert await reads_during_traffic() == 0
 

@@ -1,11 +1,7 @@
 """A watch keeps its promise where limits hide events, or make a key forget a member."""
 
 import time
-from types import SimpleNamespace
 
-from roshi.events import Change, State
-from roshi.farm.changes.overlap import Overlap
-from roshi.farm.changes.subscription import Batch
 from roshi.pool.topology.policies import Policy
 from tests.harness.watching import Watcher
 from tests.histories.test_erasing import set_policies
@@ -14,11 +10,12 @@ from tests.histories.test_watching import KEY, caught_up, position_now, put, qui
 HOUR = Policy(KEY, max_age_s=3_600)
 
 
-async def agrees_or_was_reset(server, watcher):
+async def agrees(server, watcher):
+    """The watcher has what a read gives, and has got there with no reset."""
     await put(server, b"last", score=time.time(), keys=[b"other"])
     await watcher.until(lambda: (b"other", b"last") in watcher.events or "reset" in watcher.signals)
     held = {member: score for (key, member), score in watcher.events.items() if key == KEY}
-    assert "reset" in watcher.signals or held == (await server.read([KEY])).events[KEY]
+    assert (held, watcher.signals) == ((await server.read([KEY])).events[KEY], ["ready"])
 
 
 async def test_a_watcher_that_read_under_a_max_age_still_agrees_once_it_is_lifted(rig, peers):
@@ -28,7 +25,7 @@ async def test_a_watcher_that_read_under_a_max_age_still_agrees_once_it_is_lifte
     async with Watcher(server, b"") as watcher:
         assert (await server.read([KEY])).events == {KEY: {}}
         await set_policies(rig, farm)
-        await agrees_or_was_reset(server, watcher)
+        await agrees(server, watcher)
 
 
 async def test_an_insert_that_was_looked_up_under_a_passing_max_age_is_not_lost(rig, peers):
@@ -38,7 +35,7 @@ async def test_an_insert_that_was_looked_up_under_a_passing_max_age_is_not_lost(
     await set_policies(rig, farm, HOUR)
     async with Watcher(server, b"", position) as watcher:
         await set_policies(rig, farm)
-        await agrees_or_was_reset(server, watcher)
+        await agrees(server, watcher)
 
 
 async def test_a_clear_is_told_again_after_its_floor_has_expired(rig, peers):
@@ -50,9 +47,9 @@ async def test_a_clear_is_told_again_after_its_floor_has_expired(rig, peers):
         await rig.walk(farm)
         await set_policies(rig, farm)
         await put(server, b"m")
-        await watcher.until(lambda: watcher.events or "reset" in watcher.signals)
+        await watcher.until(lambda: watcher.events)
         await server.coordinator.writer.clear([(KEY, 5)])
-        await agrees_or_was_reset(server, watcher)
+        await agrees(server, watcher)
 
 
 async def test_an_insert_just_after_a_backlog_is_not_hidden_by_a_trimmed_tombstone(rig, peers):
@@ -63,18 +60,19 @@ async def test_an_insert_just_after_a_backlog_is_not_hidden_by_a_trimmed_tombsto
     await rig.walk(farm)
     async with Watcher(server, b"", position) as watcher:
         await put(server, b"m")
-        await agrees_or_was_reset(server, watcher)
+        await agrees(server, watcher)
 
 
-def test_an_overlap_leaves_out_what_the_backlog_gave_until_that_member_changes():
-    given = {(KEY, member): (State(1, False), 0.0) for member in (b"m", b"n")}
-    overlap = Overlap(SimpleNamespace(given=lambda *slot: given.get(slot, (None, 0.0))))
-    m, n, gone = (
-        Change("insert", KEY, 1, b"m"),
-        Change("insert", KEY, 1, b"n"),
-        Change("delete", KEY, 1, b"m"),
-    )
-    assert overlap.cut_from(Batch([m, gone, n, m], None, looked_up_at=1.0)).changes == [gone, m]
+async def test_an_event_that_fell_off_and_is_written_again_just_after_a_backlog_is_told(rig, peers):
+    server = await rig.serve([[rig.a1], *peers], max_size=1)
+    position = await position_now(server)
+    await put(server, b"m")
+    async with Watcher(server, b"", position) as watcher:
+        for score, member, deleted in (2, b"n", False), (2, b"n", True), (1, b"m", False):
+            await put(server, member, score=score, deleted=deleted)
+            changes = await caught_up(server, watcher, b"other")
+        assert (await server.read([KEY])).events == {KEY: {b"m": 1}}
+        assert (changes[-1], watcher.signals) == (("insert", KEY, 1, b"m"), ["ready"])
 
 
 async def test_no_change_of_policy_gives_a_reset(rig):

@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from roshi.farm.changes import reader, tail
+from roshi.farm.changes import backlog, reader
 from tests.harness.watching import Watcher
 from tests.histories.test_watching import KEY, caught_up, position_now, put, quick_checks  # noqa: F401
 
@@ -93,7 +93,7 @@ async def test_a_backlog_that_waits_for_a_slow_journal_hides_no_later_change(rig
     position = await position_now(server)
     await put(server, b"m", score=2, deleted=True)
     await put(server, b"x", b"y", score=3, deleted=True)
-    monkeypatch.setattr(tail, "PATIENCE_S", 10)  # for the 0.25 s in which the rest must happen
+    monkeypatch.setattr(backlog, "WAIT_FOR_ALL_S", 10)  # for the 0.25 s in which the rest must happen
     watcher = Watcher(server, b"", position)
     async with Watcher(server, b"") as live, contextlib.AsyncExitStack() as stack:
         with held_journal(rig.b1, only=lambda journals: not journals._tasks):

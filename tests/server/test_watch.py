@@ -65,7 +65,7 @@ class Events:
     def take(self):
         for block in self.blocks:
             self.id = block.get("id", self.id)
-            if "event" in block:
+            if block.get("event", "heartbeat") != "heartbeat":
                 return block["event"], json.loads(block["data"])
         return None
 
@@ -95,7 +95,7 @@ def inserted(key, member, score=1):
 )
 def test_it_tells_inserts_deletes_and_clears(server, client, key, query, body):
     with watch(server, query, body) as events:
-        assert events.headers["content-type"] == "text/event-stream"
+        assert events.headers["content-type"] == "text/event-stream; charset=utf-8"
         client.insert([(key, 1700000000.1234567, "line\n\nbreaks")])
         assert events.take() == inserted(key, "line\n\nbreaks", 1700000000.1234567)
         client.delete([(key, 2**40, "")])
@@ -187,7 +187,8 @@ def test_a_quiet_watch_gets_fresh_positions(lab, tmp_path):
     server = lab.server(lab.clusters(1), env=hasty)
     with watch(server, "key=quiet") as events, Client(server.url) as client:
         client.insert([("other", 1, "m")])
-        assert next(block for block in events.blocks if block != {"id": events.id}).keys() == {"id"}
+        fresh = next(block for block in events.blocks if block.get("id", events.id) != events.id)
+        assert (fresh["event"], fresh["data"]) == ("heartbeat", "{}")
 
 
 def test_sigterm_ends_watches_cleanly_and_they_return_at_different_times(lab, farm):

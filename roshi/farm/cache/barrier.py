@@ -7,6 +7,7 @@ from functools import cache
 
 from roshi.cluster.news import keys_in
 from roshi.errors import RoshiError
+from roshi.farm.changes.journal import State
 from roshi.farm.changes.reader import SURE, JournalReader
 from roshi.farm.reading.strategies import SendAllReadAll, Strategy
 from roshi.farm.routing.routes import Route, Routes
@@ -140,7 +141,7 @@ class Barrier:
                 sure = journals.verdict(everything) == SURE
                 return not journals.settle() and sure and journals.epoch == epoch
             if self._overdue:
-                self._release(journals.silent)
+                self._release(set(journals.in_state(State.BEHIND, State.UNPLACED)))
             elif not (self._timer or self._patience_s):
                 self._timer = self._loop.call_later(MAX_WAIT_S, self._hurry)
 

@@ -1,9 +1,11 @@
 """Saying what changed, from the instances' journals. From the top down:
 
 - `feed_watch` opens a watch, and follows a feed's lists in it.
-- `watch` gives one watcher its changes: first its backlog, and then what the tail hands it.
+- `watch` gives one watcher its changes, through one `subscription` after another.
 - `tail` follows the journals once for all of a process's watchers.
+- `backlog` reads them once for all the watchers that are behind, and hands these over to the tail.
+- `audience` gives each watcher of the tail, or of a backlog, its own changes.
 - `resolver` turns entries, which are only hints, into the states that a quorum read gives.
-- `reader` reads the journals from a `position` on, and says when it cannot be sure of them.
+- `reader` reads each `journal` from a `position` on, and says when it cannot be sure of them.
 - `coverage` is the rule for which journals together hold every acknowledged write.
 """

@@ -18,6 +18,8 @@ Owners = tuple[tuple[int, tuple[tuple[str, ...], ...]], ...]
 
 
 class Coverage:
+    """The owners of keys under one topology."""
+
     def __init__(self, view: View) -> None:
         self._layouts, self._quorum = view.topology.layouts, view.quorum
         self._locator = Locator(self._layouts, self._owners)
@@ -34,7 +36,7 @@ class Coverage:
         return frozenset(self._owners(cell) for cell, _ in Grid(self._layouts).cells())
 
     def of(self, keys: Iterable[bytes] | None) -> frozenset[Owners]:
-        """None stands for all keys."""
+        """Return the owners of some keys. None stands for all keys."""
         return self.everything if keys is None else frozenset(self._locator.find_all(keys))
 
 
@@ -44,6 +46,7 @@ def coverage_of(view: View) -> Coverage:
 
 
 def covered(owners: Collection[Owners], addresses: Set[str]) -> bool:
+    """Say whether the instances at these addresses make a read quorum among all the owners."""
     return all(
         sum(not addresses.isdisjoint(mirrors) for mirrors in clusters) >= quorum
         for layouts in owners
@@ -51,8 +54,15 @@ def covered(owners: Collection[Owners], addresses: Set[str]) -> bool:
     )
 
 
+def with_quorum(owners: Iterable[Owners], quorum: int) -> frozenset[Owners]:
+    """Return the same owners with another quorum, or with all of their clusters if those are fewer."""
+    return frozenset(
+        tuple((min(quorum, len(clusters)), clusters) for _, clusters in layouts) for layouts in owners
+    )
+
+
 def fingerprint(layout: Layout) -> int:
-    """It differs between layouts that place some key on instances of other names."""
+    """Return a number that differs between layouts which put some key on instances of other names."""
     maps = [
         (list(cluster.slices or (i.name for i in cluster.instances)), sorted(cluster.pins.items()))
         for cluster in layout.clusters

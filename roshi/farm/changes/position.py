@@ -10,17 +10,20 @@ from zlib import crc32
 import msgpack
 
 from roshi.errors import InputError
-from roshi.pool.journal.stream import Place, time_of
+from roshi.pool.journal.stream import Place, check_of, id_of, time_of
 
 MAX_CHARS = 2**15
 POSITION_PATTERN = r"p1\.[A-Za-z0-9_-]+"
 _TEXT = re.compile(POSITION_PATTERN)
+_NUMBERS_PER_MARK = 3
+#: What stands for the time of a place that lies before a journal's first entry.
+_AT_TIME_ZERO = -1
 
 
 class Mark(NamedTuple):
-    """An instance, by a `tag` made of its name, and the place up to which its journal was read, if any.
+    """The place up to which one instance's journal was read, if there is any.
 
-    The address is known only in the process that made the mark.
+    The `tag` is made of the instance's name. The address is known only in the process that made the mark.
     """
 
     tag: int
@@ -34,10 +37,11 @@ def tag_of(name: str) -> int:
 
 @dataclass(frozen=True)
 class Position:
-    """`epoch` is the latest at which its reader was sure of all, and `farm` a hash of the farm's id.
+    """A place in each of a farm's journals, with what a later reader needs to judge them.
 
-    `layout` is the fingerprint of the oldest layout that took writes then. It could do without the journals
-    of `spare` instances, whichever they are.
+    `farm` is a hash of the farm's id, and `epoch` the latest at which its reader was sure of all. `layout` is
+    the fingerprint of the oldest layout that took writes then, which could do without the journals of any
+    `spare` instances. A feed's position is good only until `expires_ms`, when a member of a list expires.
     """
 
     farm: int
@@ -45,15 +49,20 @@ class Position:
     layout: int
     spare: int
     marks: tuple[Mark, ...]
+    expires_ms: int | None = None
+
+    @cached_property
+    def time_ms(self) -> int:
+        """The time of its newest place."""
+        return max((time_of(mark.place) for mark in self.marks if mark.place), default=0)
 
     @cached_property
     def text(self) -> str:
-        latest = max((time_of(mark.place) for mark in self.marks if mark.place), default=0)
-        numbers: list[int | None] = [self.farm, self.epoch, self.layout, self.spare, latest]
-        for tag, place, _ in self.marks:
-            ms, sequence, check = map(int, re.split(rb"[- ]", place or b"0-0 0"))
-            before = latest - ms if ms else -1
-            numbers += tag << 16 | check, before if place else None, sequence
+        numbers: list[int | None] = [self.farm, self.epoch, self.layout, self.spare, self.time_ms]
+        for mark in self.marks:
+            numbers += _numbers_of(mark, self.time_ms)
+        if self.expires_ms is not None:
+            numbers.append(self.expires_ms)
         return "p1." + base64.urlsafe_b64encode(msgpack.packb(numbers)).decode().rstrip("=")
 
     @classmethod
@@ -61,19 +70,38 @@ class Position:
         try:
             if not (isinstance(text, str) and len(text) <= MAX_CHARS and _TEXT.fullmatch(text)):
                 raise ValueError
-            farm, epoch, layout, spare, latest, *rest = msgpack.unpackb(
-                base64.urlsafe_b64decode(text[3:] + "==")
-            )
-            marks = []
-            for both, before, sequence in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
-                ms = 0 if before in (None, -1) else latest - before
-                if not all(type(n) is int and 0 <= n < 2**63 for n in (both, ms, sequence)):
-                    raise ValueError
-                marks.append(
-                    Mark(both >> 16, None if before is None else b"%d-%d %d" % (ms, sequence, both & 0xFFFF))
-                )
-            if not marks or {type(farm), type(epoch), type(layout), type(spare)} != {int}:
+            packed = base64.urlsafe_b64decode(text.removeprefix("p1.") + "==")
+            farm, epoch, layout, spare, newest_ms, *rest = msgpack.unpackb(packed)
+            _require_integers(farm, epoch, layout, spare, newest_ms)
+            expires_ms = None
+            if len(rest) % _NUMBERS_PER_MARK == 1:
+                _require_integers(expires_ms := rest.pop())
+            starts = range(0, len(rest), _NUMBERS_PER_MARK)
+            marks = tuple(_mark_of(newest_ms, *rest[at : at + _NUMBERS_PER_MARK]) for at in starts)
+            if not marks:
                 raise ValueError
         except (ValueError, TypeError):
             raise InputError("this is not a position: pass the `id` of a watch's message") from None
-        return cls(farm, epoch, layout, spare, tuple(marks))
+        return cls(farm, epoch, layout, spare, marks, expires_ms)
+
+
+def _numbers_of(mark: Mark, newest_ms: int) -> tuple[int, int | None, int]:
+    if mark.place is None:
+        return mark.tag << 16, None, 0
+    ms, sequence = id_of(mark.place)
+    return mark.tag << 16 | check_of(mark.place), newest_ms - ms if ms else _AT_TIME_ZERO, sequence
+
+
+def _mark_of(newest_ms: int, tag_and_check: int, before_ms: int | None, sequence: int) -> Mark:
+    _require_integers(tag_and_check, sequence)
+    tag, check = divmod(tag_and_check, 2**16)
+    if before_ms is None:
+        return Mark(tag, None)
+    _require_integers(ms := 0 if before_ms == _AT_TIME_ZERO else newest_ms - before_ms)
+    return Mark(tag, b"%d-%d %d" % (ms, sequence, check))
+
+
+def _require_integers(*numbers: object) -> None:
+    for number in numbers:
+        if type(number) is not int or not 0 <= number < 2**63:
+            raise ValueError

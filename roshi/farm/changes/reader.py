@@ -8,46 +8,35 @@ keys is then one of these:
 - degraded: too few journals answer, but enough of them may yet;
 - reset: too many are broken, so some changes may never be given.
 
-A journal that is broken has no place. Its head becomes a *candidate*, and the check starts over, so that
-the others vouch for all that came before that head. Once the check is settled, the journal counts again.
+When a journal turns out to be broken, the check starts over, so that the others vouch for all that came
+before that journal's end. Once the check is settled, it counts again. `journal.py` has each one's states.
 """
 
 import asyncio
-from bisect import bisect_right
-from collections.abc import Collection, Container
-from dataclasses import dataclass, field
+from collections.abc import Collection, Container, Iterable
 from enum import StrEnum
 from functools import partial
-from operator import itemgetter
+from math import inf
 from typing import Any, NamedTuple
 from zlib import crc32
 
 from roshi.errors import FencedError, InstanceError
-from roshi.farm.changes.coverage import Owners, coverage_of, covered, fingerprint
+from roshi.farm.changes.coverage import Owners, coverage_of, covered, fingerprint, with_quorum
+from roshi.farm.changes.journal import Entry, Journal, State, Stretch, time_of_entry
 from roshi.farm.changes.position import Mark, Position, tag_of
 from roshi.farm.routing.retry import MAX_CAUSES_NAMED
 from roshi.farm.routing.routes import Routes, View
 from roshi.pool.journal import stream
 from roshi.pool.journal.stream import BEGINNING, Place, time_of
+from roshi.pool.topology.record import Topology
 from roshi.support.tasks import Tasks
 
-#: One round of calls brings about this much from all journals together, but no less than the least from each.
-MAX_BYTES_PER_ROUND, MIN_BYTES_PER_CALL = 2**18, 2**13
+#: One read brings about this much from all journals together, but no less than the least from each.
+MAX_BYTES_PER_READ, MIN_BYTES_PER_CALL = 2**18, 2**13
 #: A reshard that is undone at its last step takes eight epochs, and an instance that it brought in has then
 #: had writes of its own and left. Its target has had such writes, and has gone, five epochs after `switch`.
 MAX_EPOCHS_BEHIND, EPOCHS_TO_HIDE_A_LAYOUT = 7, 5
 MAX_FENCE_RETRIES = 3
-
-_time = itemgetter(0)
-
-
-class Entry(NamedTuple):
-    """`news` is packed: see `cluster/news.py`."""
-
-    time_ms: int
-    place: Place
-    address: str
-    news: bytes
 
 
 class Kind(StrEnum):
@@ -64,233 +53,291 @@ class Verdict(NamedTuple):
 SURE = Verdict(Kind.SURE)
 
 
-@dataclass(slots=True, eq=False)
-class _Journal:
-    """`answered` is the last check that read it to its end or failed, and `cause` why it does not count.
+class JournalReader:
+    """A reader of all journals. Without a position, it starts at their ends.
 
-    `entries` have arrived, and wait to be given. They reach its end if `ends` has the check that asked.
+    With `tasks`, it also reads whatever is appended between checks. With a `stretch`, it shares the entries
+    that it reads with other readers.
     """
 
-    tag: int
-    address: str | None
-    place: Place | None
-    member: bool = True
-    candidate: Place | None = None
-    cause: str = ""
-    lost: bool = False
-    answered: int = 0
-    ends: int | None = None
-    entries: list[Entry] = field(default_factory=list)
-    asking: bool = False
-    due: bool = False
-    listener: asyncio.Task[None] | None = None
-    rang_at: Place | None = None
-
-
-class JournalReader:
-    """Without a position, it starts at the heads. With `tasks`, it also reads whatever is appended."""
-
-    def __init__(self, routes: Routes, position: Position | None, tasks: Tasks | None = None) -> None:
-        self._routes, self._tasks, self._settled = routes, tasks, position
+    def __init__(
+        self,
+        routes: Routes,
+        position: Position | None,
+        tasks: Tasks | None = None,
+        stretch: Stretch | None = None,
+    ) -> None:
+        self._routes, self._tasks, self._stretch = routes, tasks, stretch
+        #: The position as of the last check that was settled, and why it is of no use, if it is not.
+        self._settled, self._unusable = position, ""
         self._view: View | None = None
-        self._journals: list[_Journal] = []
-        self._check, self._patient, self._fenced = 1, False, False
-        self._retries = 0
-        self._patience: asyncio.TimerHandle | None = None
-        self._unusable = ""
+        self._journals: list[Journal] = []
+        #: The places that it has lost since then, by address.
+        self.broken: dict[str, Place] = {}
         #: The addresses whose journals are read, but count toward no quorum.
         self.ignored: Container[str | None] = ()
+        #: The number of the check, and the timer until which it waits for journals that it can do without.
+        self._check = 1
+        self._waiting_for_all: asyncio.TimerHandle | None = None
+        self._fenced, self._fence_retries = False, 0
+        #: The task that waits for each journal to grow, and the place at which the last one ended.
+        self._listeners: dict[Journal, asyncio.Task[None]] = {}
+        self._listened_at: dict[Journal, Place | None] = {}
         self._news = asyncio.Event()
-        self.wake = self._news.set
 
     @property
     def position(self) -> Position | None:
-        """Past the entries that were given. There is none until the first check is settled."""
-        if not (self._journals and (settled := self._settled)):
-            return self._settled
+        """The position past the entries that were given. There is none until a check has been settled."""
+        settled = self._settled
+        if settled is None or not self._journals:
+            return settled
         marks = tuple([Mark(journal.tag, journal.place, journal.address) for journal in self._journals])
         return Position(settled.farm, settled.epoch, settled.layout, settled.spare, marks)
 
     @property
     def epoch(self) -> int | None:
-        """That of the last check that was settled."""
+        """The epoch of the last check that was settled."""
         return self._settled.epoch if self._settled else None
 
-    @property
-    def silent(self) -> set[str]:
-        """The addresses that the check has yet to hear from."""
-        return {j.address for j in self._journals if j.address and not self._has_answered(j)}
+    def in_state(self, *states: State) -> dict[str, Journal]:
+        """Return the journals that are in one of these states, by address."""
+        return {j.address: j for j in self._journals if j.address and j.state in states}
 
     def owners(self, keys: Collection[bytes] | None) -> frozenset[Owners]:
-        """What `checked` and `verdict` take for some keys, or for all. It holds until the next `read`."""
+        """Return what `checked` and `verdict` take for some keys, or for all. It holds until a `read`."""
         assert self._view
         return coverage_of(self._view).of(keys)
 
-    def check(self, patience_s: float = 0) -> None:
-        """Begins a check. For so long, it waits for more journals than it needs."""
-        self._check, self._patient, self._retries = self._check + 1, patience_s > 0, 0
-        if self._patience:
-            self._patience.cancel()
-        if patience_s:
-            self._patience = asyncio.get_running_loop().call_later(patience_s, self._lose_patience)
-        for journal in self._journals:
-            journal.rang_at = None
+    def check(self, wait_for_all_s: float = 0) -> None:
+        """Begin a check. For so long, it waits for more journals than it needs."""
+        self._start_check_over()
+        self._fence_retries = 0
+        self._listened_at.clear()
+        if self._waiting_for_all:
+            self._waiting_for_all.cancel()
+            self._waiting_for_all = None
+        if wait_for_all_s:
+            self._waiting_for_all = asyncio.get_running_loop().call_later(wait_for_all_s, self._stop_waiting)
 
     async def read(self) -> list[Entry]:
-        """The next entries, oldest first. It may give none, once a call has ended or `wake` was called."""
+        """Return the next entries, oldest first. There may be none, if a call ended or `wake` was called."""
         if self._fenced or self._view is not self._routes.current():
             await self._follow_topology()
-        self._ask()
+        for journal in self._journals:
+            if journal.needs_call:
+                self._ask(journal)
+            elif self._tasks and self._needs_listener(journal):
+                self._listeners[journal] = self._tasks.start(self._listen(journal))
         if not any(journal.entries for journal in self._journals):
             await self._news.wait()
         self._news.clear()
         return self._take()
 
-    def checked(self, owners: Collection[Owners]) -> bool:
-        """Whether the check can give a verdict. Journals that could make it sure are awaited."""
+    def wake(self) -> None:
+        """Make the `read` that is waiting, or else the next one, return at once."""
+        self._news.set()
+
+    def checked(self, owners: Collection[Owners], without: Container[str | None] = ()) -> bool:
+        """Say whether the check can give a verdict. Journals that could make it sure are awaited."""
         if self._fenced:
             return False
-        if all(map(self._has_answered, self._journals)):
+        if all(journal.has_answered for journal in self._journals):
             return True
-        if self._patient:
+        if self._waiting_for_all:
             return False
-        counting = list(filter(self._counts, self._journals))
-        if self._covers(owners, counting):
+        whole = self._whole(without)
+        if self._covers(owners, whole):
             return True
-        candidates = [journal for journal in self._journals if journal.candidate]
-        awaited = [j for j in self._journals if j.place and not self._has_answered(j)]
-        return self._covers(owners, counting + candidates) and not self._covers(owners, counting + awaited)
+        if self._covers(owners, [*whole, *self.in_state(State.BEHIND).values()]):
+            return False
+        return self._covers(owners, [*whole, *self.in_state(State.CANDIDATE).values()])
 
-    def verdict(self, owners: Collection[Owners]) -> Verdict:
+    def verdict(self, owners: Collection[Owners], without: Collection[str] = ()) -> Verdict:
+        """Judge the check. `without` has the addresses of more journals that are to be taken as broken."""
         if self._unusable:
             return Verdict(Kind.RESET, self._unusable)
-        if self._covers(owners, list(filter(self._counts, self._journals))):
+        if self._covers(owners, self._whole(without)):
             return SURE
-        hopeful = [j for j in self._journals if j.place and not j.lost and (j.member or not j.cause)]
-        causes = [j.cause for j in self._journals if j.cause][:MAX_CAUSES_NAMED]
-        return Verdict(Kind.DEGRADED if self._covers(owners, hopeful) else Kind.RESET, "; ".join(causes))
+        hopeful = [j for j in self._journals if j.may_become_whole and j.address not in without]
+        return Verdict(Kind.DEGRADED if self._covers(owners, hopeful) else Kind.RESET, self._causes(without))
 
-    def settle(self) -> bool:
-        """Ends a check. From now on, the position is good only for the keys that it was sure of.
+    def verdict_on_breaks(self, owners: Collection[Owners], broken: Collection[str] = ()) -> Verdict:
+        """Judge the breaks for a watcher that began with a quorum read, and not with a copy of all replicas.
 
-        Returns whether that let a journal count again.
+        A write that was under way then can lie before the watcher's place in one journal, and in the break
+        of a second. A third replica gets it by a repair, which is news. If there is no third, nothing is.
         """
         assert self._view
-        topology, admitted = self._view.topology, False
+        broken = {*self.broken, *broken}
+        if broken and not covered(with_quorum(owners, 2), self._view.topology.instances.keys() - broken):
+            return Verdict(Kind.RESET, self._causes(broken))
+        return SURE
+
+    def settle(self) -> bool:
+        """End a check, and say whether that lets a journal count again.
+
+        From now on, the position is good only for the keys that the check was sure of.
+        """
+        assert self._view
         self._journals = [journal for journal in self._journals if journal.member]
-        for journal in self._journals:
-            if journal.candidate:
-                journal.place, journal.candidate, admitted = journal.candidate, None, True
-                journal.due = True
-        if self._unusable or not self._settled or self._settled.epoch != topology.epoch:
+        candidates = [journal for journal in self._journals if journal.state is State.CANDIDATE]
+        for journal in candidates:
+            journal.start_at(journal.end)
+        topology = self._view.topology
+        if self._unusable or self.epoch != topology.epoch:
             layout = topology.write_layouts[0]
             spare = self._view.quorum.writes(len(layout.clusters)) - 1
-            self._settled = Position(
-                crc32(topology.farm.encode()), topology.epoch, fingerprint(layout), spare, ()
-            )
+            self._settled = Position(_farm_hash(topology), topology.epoch, fingerprint(layout), spare, ())
         self._unusable = ""
-        return admitted
+        self.broken.clear()
+        return bool(candidates)
 
-    def _has_answered(self, journal: _Journal) -> bool:
-        return journal.answered == self._check or not journal.address or bool(journal.candidate)
+    # Judging.
 
-    def _counts(self, journal: _Journal) -> bool:
-        whole = journal.answered == self._check and bool(journal.place) and not journal.cause
-        return whole and journal.address not in self.ignored
+    def _whole(self, without: Container[str | None]) -> list[Journal]:
+        return [
+            journal
+            for journal in self._journals
+            if journal.is_whole and journal.address not in self.ignored and journal.address not in without
+        ]
 
-    def _covers(self, owners: Collection[Owners], journals: list[_Journal]) -> bool:
-        """If a layout may be gone, there is no telling which journals have which keys' writes."""
+    def _covers(self, owners: Collection[Owners], journals: list[Journal]) -> bool:
+        """Say whether these journals together hold every acknowledged write to the owners' keys."""
         assert self._view
-        if len(journals) == len(self._journals):
+        missing, settled = len(self._journals) - len(journals), self._settled
+        if not missing:
             return True
-        if (settled := self._settled) and len(self._journals) - len(journals) > settled.spare:
-            old = self._view.topology.epoch - settled.epoch >= EPOCHS_TO_HIDE_A_LAYOUT
-            if old or settled.layout not in coverage_of(self._view).fingerprints:
+        if settled and missing > settled.spare:
+            # If a layout may have come and gone, there is no telling which journals have which keys' writes.
+            is_old = self._view.topology.epoch - settled.epoch >= EPOCHS_TO_HIDE_A_LAYOUT
+            if is_old or settled.layout not in coverage_of(self._view).fingerprints:
                 return False
         return covered(owners, {journal.address for journal in journals if journal.address})
 
-    def _lose_patience(self) -> None:
-        self._patient = False
+    def _causes(self, broken: Container[str | None]) -> str:
+        causes = [
+            journal.cause or f"{journal.address}: its journal does not reach back so far"
+            for journal in self._journals
+            if journal.cause or journal.address in broken
+        ]
+        return "; ".join(causes[:MAX_CAUSES_NAMED])
+
+    def _start_check_over(self) -> None:
+        self._check += 1
+        for journal in self._journals:
+            journal.begin_check()
+
+    def _stop_waiting(self) -> None:
+        self._waiting_for_all = None
         self.wake()
 
+    # Following the topology.
+
     async def _follow_topology(self) -> None:
-        position, pool = self.position, self._routes.pool
-        if self._fenced or (position and position.epoch > pool.topology.epoch):
+        pool = self._routes.pool
+        if self._fenced or (self._settled and self._settled.epoch > pool.topology.epoch):
             await pool.refresh()
         self._fenced = False
         self.wake()
-        if (view := self._routes.current()) is self._view:
-            self._retries += 1  # the survey may have given an instance the topology that it lacked
-            self._check += self._retries <= MAX_FENCE_RETRIES
+        view = self._routes.current()
+        if view is self._view:  # the survey may have given an instance the topology that it lacked
+            self._fence_retries += 1
+            if self._fence_retries <= MAX_FENCE_RETRIES:
+                self._start_check_over()
             return
-        topology = view.topology
-        topology.require_journal("following changes")
-        if position and position.farm != crc32(topology.farm.encode()):
-            self._unusable = "the position is from another farm"
-        elif position and not 0 <= topology.epoch - position.epoch <= MAX_EPOCHS_BEHIND:
-            self._unusable = "the farm has changed too often since the position"
-        elif position and position.epoch < topology.lift_epoch:
-            self._unusable = "a max age was lifted or lengthened, so expired events may show again"
-        for journal in self._journals:
-            if journal.listener:
-                journal.listener.cancel()
-        self._journals = _journals_of(view, None if self._unusable else position)
-        self._view, self._check = view, self._check + 1
+        view.topology.require_journal("following changes")
+        position = self.position
+        if position and (cause := _why_unusable(position, view.topology)):
+            self._unusable = cause
+        if self._unusable:
+            position = None
+        for listener in self._listeners.values():
+            listener.cancel()
+        self._listeners.clear()
+        self._view, self._journals = view, self._journals_of(view.topology, position)
+        self._start_check_over()
 
-    def _ask(self) -> None:
-        assert self._view
-        fence, max_bytes = self._view.topology.fence, MAX_BYTES_PER_ROUND // len(self._journals)
-        for journal in self._journals:
-            if journal.asking or journal.entries or not journal.address:
-                continue
-            if journal.due or not self._has_answered(journal):
-                journal.asking, journal.due = True, False
-                job = stream.read_job(journal.place, max(max_bytes, MIN_BYTES_PER_CALL))
-                link = self._routes.pool.link(journal.address)
-                link.submit(job, fence, partial(self._receive, journal, self._check), 1)
-            elif self._tasks and not journal.listener and journal.place not in (None, journal.rang_at):
-                journal.listener = self._tasks.start(self._listen(journal))
+    def _journals_of(self, topology: Topology, position: Position | None) -> list[Journal]:
+        """Make one for each instance, and for each that only the position has."""
+        marks = with_addresses(position.marks, topology) if position else []
+        places = {mark.address: mark.place for mark in marks}
+        tags = _tags(topology)
+        journals = []
+        for address, tag in tags.items():
+            if address in topology.dead:
+                journals.append(dead := Journal(tag, None, None))
+                dead.cause = f"{address}: it was declared dead"
+                if place := places.get(address):
+                    self.broken[address] = place
+            elif position:  # an instance that has joined since is read from its beginning
+                journals.append(Journal(tag, address, places.get(address, BEGINNING)))
+            else:
+                journals.append(Journal(tag, address, None))
+        for mark in marks:
+            if mark.address not in tags:
+                readable = mark if mark.place and mark.address else Mark(mark.tag, None)
+                journals.append(former := Journal(mark.tag, readable.address, readable.place, member=False))
+                former.cause = "an instance has left the farm since the position"
+        return journals
 
-    def _receive(self, journal: _Journal, check: int, whole: int, reply: Any) -> None:
-        """`whole` is 0 if the instance has lost state."""
-        journal.asking = False
-        self.wake()
-        if isinstance(reply, InstanceError):
-            journal.cause, journal.answered, journal.rang_at = str(reply), check, journal.place
-            self._fenced |= isinstance(reply, FencedError)
-            return
+    # Reading.
+
+    def _ask(self, journal: Journal) -> None:
+        assert self._view and journal.address
+        journal.has_more = False
+        max_bytes = max(MAX_BYTES_PER_READ // len(self._journals), MIN_BYTES_PER_CALL)
+        if self._stretch and journal.place:
+            kept = self._stretch.after(journal.address, journal.place, max_bytes)
+            if kept:
+                journal.hold(kept, reach_end=False, in_this_check=True)
+                return
+        journal.is_asked = True
+        job, link = stream.read_job(journal.place, max_bytes), self._routes.pool.link(journal.address)
+        link.submit(job, self._view.topology.fence, partial(self._receive, journal, self._check), 1)
+
+    def _receive(self, journal: Journal, check: int, whole: int, reply: Any) -> None:
+        """Take the reply to a call of some check. `whole` is 0 if the instance has lost state."""
         assert journal.address
-        head, places = reply[0], reply[1::2]
-        if journal.cause:  # a failure was its answer to the check, which must not now pass for its end
-            journal.answered = 0
-        journal.lost, journal.cause = not whole, "" if whole else f"{journal.address}: it has lost state"
-        if places:
-            found = zip(places, reply[2::2], strict=True)
-            journal.entries = [Entry(time_of(place), place, journal.address, news) for place, news in found]
-            journal.ends = check if places[-1] == head else None
-        elif head == journal.place:
-            journal.answered = check
+        self.wake()
+        if journal not in self._journals:  # the topology has changed since the call
+            return
+        journal.is_asked, in_this_check = False, check == self._check
+        if isinstance(reply, InstanceError):
+            journal.fail(str(reply), in_this_check=in_this_check)
+            self._listened_at[journal] = journal.place
+            if isinstance(reply, FencedError):
+                self._fenced = True
+            return
+        journal.answer(lost=not whole)
+        end, after_break, found = stream.parse(reply, journal.place)
+        if after_break:
+            if journal.place:
+                self.broken[journal.address] = journal.place
+            journal.find_break(end, after_break)
+            self._start_check_over()
+        elif entries := [Entry(time_of(place), place, journal.address, news) for place, news in found]:
+            if self._stretch and journal.place:
+                self._stretch.add(journal.place, entries)
+            journal.hold(entries, reach_end=entries[-1].place == end, in_this_check=in_this_check)
         else:
-            journal.cause = journal.cause or f"{journal.address}: its journal does not reach back so far"
-            journal.place, journal.candidate = None, head
-            self._check += 1
+            journal.find_nothing_new(in_this_check=in_this_check)
 
     def _take(self) -> list[Entry]:
-        """No journal gets ahead of one that has more to give, so the copies of a write stay close."""
+        """No journal gets ahead of one that has more to give, so that the copies of a write stay close."""
         ready = [journal for journal in self._journals if journal.entries]
-        horizon = min((j.entries[-1].time_ms for j in ready if j.ends is None), default=2**63)
+        until_ms = min((j.entries[-1].time_ms for j in ready if not j.entries_reach_end), default=inf)
         taken = []
         for journal in ready:
-            if count := bisect_right(journal.entries, horizon, key=_time):
-                taken += journal.entries[:count]
-                journal.place, journal.entries = taken[-1].place, journal.entries[count:]
-            if not journal.entries:
-                journal.due |= journal.ends is None
-                journal.answered = journal.ends or journal.answered
-        return sorted([entry for entry in taken if entry.news], key=_time)
+            taken += journal.take(until_ms)
+        return sorted(taken, key=time_of_entry)
 
-    async def _listen(self, journal: _Journal) -> None:
-        """If a ring leads to no entry, the journal waits for the next check."""
+    def _needs_listener(self, journal: Journal) -> bool:
+        """A place is listened at once in a check, or a listener that leads to no entry would spin."""
+        if journal.is_asked or journal.entries or journal in self._listeners:
+            return False
+        return journal.place is not None and journal.place != self._listened_at.get(journal)
+
+    async def _listen(self, journal: Journal) -> None:
         assert journal.address
         node = self._routes.pool.node(journal.address)
         try:
@@ -298,28 +345,40 @@ class JournalReader:
                 pass
         except InstanceError:
             pass  # the read that follows says why, if it fails too
-        journal.listener, journal.rang_at = None, place
-        journal.due |= place is not None and place == journal.place
+        del self._listeners[journal]
+        self._listened_at[journal] = place
+        if place is not None and place == journal.place:
+            journal.has_more = True
         self.wake()
 
 
-def _journals_of(view: View, position: Position | None) -> list[_Journal]:
-    """One for each instance, and for each that only the position has. One that joins is read whole."""
-    topology, marks = view.topology, list(position.marks if position else ())
-    tags = {i.address: tag_of(i.name) for i in topology.listed}
-    journals = []
-    for tag, address in sorted(zip(tags.values(), tags, strict=True)):
-        known = next((m for m in marks if m.address == address), None)
-        if known := known or next((m for m in marks if m.tag == tag and m.address not in tags), None):
-            marks.remove(known)
-        if address in topology.dead:
-            journals.append(_Journal(tag, None, None, cause=f"{address}: it was declared dead"))
-        else:
-            journals.append(_Journal(tag, address, known.place if known else BEGINNING if position else None))
-    left = "an instance has left the farm since the position"
-    for tag, place, former in marks:
-        readable = bool(place and former)
-        journals.append(
-            _Journal(tag, former if readable else None, place if readable else None, False, cause=left)
-        )
-    return journals
+def with_addresses(marks: Iterable[Mark], topology: Topology) -> list[Mark]:
+    """Give each mark the address that its instance has now. That of an instance which has left stays."""
+    marks, tags = list(marks), _tags(topology)
+    unmatched = [index for index, mark in enumerate(marks) if mark.address not in tags]
+    matched = {mark.address for mark in marks}
+    for address, tag in tags.items():
+        if address not in matched:
+            index = next((index for index in unmatched if marks[index].tag == tag), None)
+            if index is not None:
+                unmatched.remove(index)
+                marks[index] = marks[index]._replace(address=address)
+    return marks
+
+
+def _tags(topology: Topology) -> dict[str, int]:
+    """Return each instance's tag by its address, in the order of a position's marks."""
+    pairs = sorted((tag_of(instance.name), instance.address) for instance in topology.listed)
+    return {address: tag for tag, address in pairs}
+
+
+def _farm_hash(topology: Topology) -> int:
+    return crc32(topology.farm.encode())
+
+
+def _why_unusable(position: Position, topology: Topology) -> str | None:
+    if position.farm != _farm_hash(topology):
+        return "the position is from another farm"
+    if not 0 <= topology.epoch - position.epoch <= MAX_EPOCHS_BEHIND:
+        return "the farm has changed too often since the position"
+    return None

@@ -7,131 +7,189 @@ a quorum read does, and their states are sent.
 The lookup also hears the replica that named a member, as a write on its way may have reached no other.
 If that replica fails, its entry stands in for its reply. Else the reader would be past that entry, and count
 its journal toward a quorum for a write that it never sent.
+
+A resolver numbers the entries that it is given. By these *serials* it tells which watchers a change is for:
+each takes part from some serial on, which can differ from journal to journal.
 """
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
 from roshi.cluster.news import writes_in
-from roshi.errors import InstanceError, WrongTypeError
+from roshi.errors import UnavailableError, WrongTypeError
 from roshi.events import FLOOR, Change, State, merge, new_change
-from roshi.farm.changes.reader import Entry
+from roshi.farm.changes.journal import Entry
 from roshi.farm.reading.reader import Reader
 from roshi.farm.repair.disputes import Slot
-from roshi.farm.routing.retry import any_of
+from roshi.farm.routing.retry import any_of, explain
 from roshi.farm.routing.routes import Routes
 
 #: What was sent is remembered in two generations of this size, so that the other replicas' entries are not.
 MAX_REMEMBERED_BYTES = 4 * 2**20
-_BYTES_PER_SLOT = 256
+_BYTES_PER_SLOT = 320
+
+#: A serial for each of some journals, by address.
+Serials = Mapping[str, float]
+
+
+def any_after(serials: Serials, since: Serials) -> bool:
+    """Say whether one of some entries is for a watcher that takes part after `since`."""
+    for address, serial in serials.items():  # noqa: SIM110 - it runs for each copy of each write
+        if serial > since.get(address, 0):
+            return True
+    return False
+
+
+def _latest(first: Serials, second: Serials) -> Serials:
+    return {**first, **{address: max(serial, first.get(address, 0)) for address, serial in second.items()}}
 
 
 @dataclass(slots=True)
 class _Known:
-    """A member's state, the `journals` that named it, with a bit for each, and when it was given."""
+    """A member's state, and the last entries that led to it.
+
+    `journals` has a bit for each journal that had this very state.
+    """
 
     state: State
     journals: int
-    step: int = 0
-    given_at: float = 0.0
+    serials: Serials
 
 
 class Resolved(NamedTuple):
-    """`repeats` were given before, at the step that each comes with. `doubtful` keys had too few replies."""
+    """The changes that some entries led to, and for each the serials of those entries.
+
+    `repeats` has the index of each change that was given before, with the serials that led to it then.
+    `doubtful` has the keys that had too few replies, each with the reason.
+    """
 
     changes: list[Change]
-    repeats: list[tuple[Change, int]]
-    doubtful: dict[bytes, list[InstanceError]]
-    began_at: float
+    serials: list[Serials]
+    repeats: dict[int, Serials]
+    doubtful: dict[bytes, str]
 
 
 class Resolver:
-    """Each call is a `step`. What was given before the step `newest_watcher` is given again, as a repeat."""
+    """It looks up what entries name, and remembers what it has given."""
 
     def __init__(self, routes: Routes, reader: Reader) -> None:
         self._routes, self._reader = routes, reader
+        #: The serial of the last entry.
+        self.serial = 0
         self._bits: dict[str, int] = {}
-        self.step = self.newest_watcher = self._bytes = 0
         self._given: dict[Slot, _Known] = {}
         self._given_earlier: dict[Slot, _Known] = {}
+        self._bytes = 0
+        self._limits_epoch = 0
 
-    async def resolve(self, entries: list[Entry], wanted: Callable[[bytes], bool]) -> Resolved:
-        self.step += 1
-        hints, sources = self._hints(entries, wanted)
-        resolved = Resolved([], [], {}, time.monotonic())
+    async def resolve(
+        self, entries: list[Entry], wanted: Callable[[bytes], bool], all_since: Serials
+    ) -> Resolved:
+        """Look up the members of the `wanted` keys. After `all_since`, every watcher takes part."""
+        limits_epoch = self._routes.current().topology.limits_epoch
+        if limits_epoch != self._limits_epoch:  # a floor may have gone, so that the same clear is news again
+            self._given, self._given_earlier, self._limits_epoch = {}, {}, limits_epoch
+        hints, sources = self._hints(entries, wanted, all_since)
+        resolved = Resolved([], [], {}, {})
         if not hints:
             return resolved
-        links = [self._routes.pool.link(address) for address in sources]
-        errors_before = {link: link.errors for link in links}
+        errors_before = {address: self._routes.pool.link(address).errors for address in sources}
         states, read = await self._reader.states(list(hints), sources)
-        unheard = sum([self._bits[link.address] for link in links if link.errors > errors_before[link]])
+        unheard = 0
+        for address, errors_then in errors_before.items():
+            if self._routes.pool.link(address).errors > errors_then:
+                unheard |= self._bits[address]
         for key, errors in (read.degraded | read.unavailable).items():
             if not any_of(WrongTypeError, errors):  # which no wait would mend
-                resolved.doubtful[key] = errors
+                resolved.doubtful[key] = str(explain(UnavailableError, "no read quorum", key, errors))
         for slot, hint in hints.items():
-            # A walk may have removed the tombstone since, and the watcher still has its event.
-            state = states.get(slot) or (hint.state if hint.state.deleted else None)
-            if slot[0] in resolved.doubtful:
+            key, state = slot[0], states.get(slot)
+            if key in resolved.doubtful:
                 continue
-            if hint.journals & unheard and not ((given := self._recall(slot)) and given.state > hint.state):
+            if state is None and hint.state.deleted:  # a walk has removed it, but a watcher has its event
+                state = hint.state
+            if hint.journals & unheard and not self._is_overtaken(slot, hint.state):
                 state = merge((state, hint.state))
-            if state and (state.deleted or state.score > read.cutoffs.get(slot[0], -inf)):
-                self._give(slot, state, hint.journals if state == hint.state else 0, resolved)
-            elif (floor := states.get((slot[0], FLOOR))) and floor.score >= hint.state.score:
-                self._give((slot[0], FLOOR), floor, 0, resolved)  # its own entry may lie past the check
+            if state and (state.deleted or state.score > read.cutoffs.get(key, -inf)):
+                found = hint if state == hint.state else _Known(state, 0, hint.serials)
+                self._give(slot, found, resolved, all_since)
+            elif (floor := states.get((key, FLOOR))) and floor.score >= hint.state.score:
+                # The clear's own entry may lie past the end of the check.
+                self._give((key, FLOOR), _Known(floor, 0, hint.serials), resolved, all_since)
         return resolved
 
-    def given(self, key: bytes, member: bytes) -> tuple[State | None, float]:
-        """The state that it gave last and when, if it remembers that."""
-        known = self._recall((key, member))
-        return (known.state, known.given_at) if known else (None, 0.0)
-
     def _hints(
-        self, entries: list[Entry], wanted: Callable[[bytes], bool]
+        self, entries: list[Entry], wanted: Callable[[bytes], bool], all_since: Serials
     ) -> tuple[dict[Slot, _Known], set[str]]:
-        """The best write to each member that needs a lookup, and the instances that named them."""
-        copies: dict[bytes, tuple[str, int]] = {}
+        """Return the best write to each member that needs a lookup, and the instances that named them."""
+        copies: dict[bytes, dict[str, int]] = {}
         twice = set()
-        for _, _, address, news in entries:
-            first, journals = copies.get(news, (address, 0))
-            if journals & (bit := self._bits.setdefault(address, 1 << len(self._bits))):
+        for serial, (_, _, address, news) in enumerate(entries, self.serial + 1):
+            serials = copies.setdefault(news, {})
+            if address in serials:
                 twice.add(news)
-            copies[news] = first, journals | bit
+            serials[address] = serial
+        self.serial += len(entries)
         hints: dict[Slot, _Known] = {}
         sources = set()
-        for news, (first, journals) in copies.items():
+        for news, serials in copies.items():
+            journals = 0
             for key, member, state in writes_in(news, wanted):
-                if (given := self._recall(slot := (key, member))) and given.state == state:
+                slot, journals = (key, member), journals or self._bits_of(serials)
+                given = self._recall(slot)
+                if given and given.state == state:
                     if (given.journals & journals or news in twice) and member != FLOOR:
                         # One replica has taken it twice, so it fell off or expired in between.
                         self._given.pop(slot, None)
                         self._given_earlier.pop(slot, None)
                     else:
                         given.journals |= journals
-                        if given.step >= self.newest_watcher:
+                        if any_after(given.serials, all_since):
                             continue
-                best = hints.pop(slot, None)
-                hints[slot] = best = best if best and best.state >= state else _Known(state, 0)
-                best.journals |= journals if best.state == state else 0
-                sources.add(first)
+                hint, earlier = _Known(state, journals, serials), hints.pop(slot, None)
+                hints[slot] = _joined(earlier, hint) if earlier else hint
+                sources.add(next(iter(serials)))
         return hints, sources
 
-    def _give(self, slot: Slot, state: State, journals: int, resolved: Resolved) -> None:
-        (key, member), given = slot, self._recall(slot)
-        op = "clear" if member == FLOOR else "delete" if state.deleted else "insert"
-        change = new_change((op, key, state.score, None if member == FLOOR else member, None, None))
-        if given and given.state == state:
-            resolved.repeats.append((change, given.step))
-            journals |= given.journals
-        else:
+    def _bits_of(self, serials: Serials) -> int:
+        return sum([self._bits.setdefault(address, 1 << len(self._bits)) for address in serials])
+
+    def _give(self, slot: Slot, found: _Known, resolved: Resolved, all_since: Serials) -> None:
+        (key, member), given, serials = slot, self._recall(slot), found.serials
+        is_news = True
+        if given and given.state == found.state:
+            found = _joined(given, found)
+            is_news = not any_after(given.serials, all_since)
+            if is_news:
+                resolved.repeats[len(resolved.changes)] = given.serials
+        if is_news:
+            score, deleted = found.state
+            if member == FLOOR:
+                change = new_change(("clear", key, score, None, None, None))
+            else:
+                change = new_change(("delete" if deleted else "insert", key, score, member, None, None))
             resolved.changes.append(change)
-        self._given[slot] = _Known(state, journals, self.step, time.monotonic())
+            resolved.serials.append(serials)
+        self._given[slot] = found
         self._bytes += _BYTES_PER_SLOT + len(key) + len(member)
         if self._bytes > MAX_REMEMBERED_BYTES:
             self._given_earlier, self._given, self._bytes = self._given, {}, 0
 
+    def _is_overtaken(self, slot: Slot, state: State) -> bool:
+        given = self._recall(slot)
+        return given is not None and given.state > state
+
     def _recall(self, slot: Slot) -> _Known | None:
         return self._given.get(slot) or self._given_earlier.get(slot)
+
+
+def _joined(first: _Known, second: _Known) -> _Known:
+    """Return the state that wins, with the entries of both."""
+    state = max(first.state, second.state)
+    journals = 0
+    for known in first, second:
+        if known.state == state:
+            journals |= known.journals
+    return _Known(state, journals, _latest(first.serials, second.serials))

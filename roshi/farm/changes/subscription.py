@@ -1,4 +1,4 @@
-"""What the tail and one watcher share: the keys that it wants, and the batches that wait for it."""
+"""What waits for a watcher: its batches, within one budget of memory for all watchers. No I/O."""
 
 import asyncio
 from collections.abc import Collection
@@ -8,14 +8,21 @@ from roshi.errors import RoshiError
 from roshi.events import Change
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import Verdict
+from roshi.farm.changes.resolver import Serials
 
-#: A watcher that leaves more than this untaken has fallen behind, and goes on from the journals.
-MAX_WAITING_BYTES = 4 * 2**20
-_BYTES_PER_CHANGE, _BYTES_PER_BATCH = 128, 1024
+#: A watcher that leaves more than this untaken gets no more. It goes on from the journals, once it has room.
+MAX_WAITING_BYTES = 8 * 2**20
+#: The most that may wait for all the watchers of a process.
+MAX_BYTES_OF_ALL = 48 * 2**20
+#: What Python takes for a change and its text beside their names, for a batch, and to put one in a queue.
+_BYTES_PER_CHANGE, _BYTES_PER_BATCH, _BYTES_PER_HOLDER = 300, 1024, 16
 
 
 class Selector(NamedTuple):
-    """Some keys, or else all that begin with a prefix. A prefix that is `timed` hears of each sure check."""
+    """What a watcher wants: some keys, or else all that begin with a prefix.
+
+    A watcher that is `timed` copies the farm. It hears of each sure check, and its batches can be large.
+    """
 
     keys: Collection[bytes] | None
     prefix: bytes = b""
@@ -23,14 +30,14 @@ class Selector(NamedTuple):
 
 
 class Batch:
-    """Changes, and the position after them if that is known. Watchers of the same changes share one.
+    """Some changes, and the position after them if that is known.
 
-    So whoever sends it keeps its text in `rendered`. From the tail, one with a `verdict` begins or ends a
-    subscription. One with `sure_at` has no changes: the batches before it had every write that was
-    acknowledged before that time, by the monotonic clock, or what has overtaken that write.
+    Watchers of the same changes share a batch, so whoever sends it keeps its text in `rendered`. A batch with
+    a `verdict` or with `sure_at` has no changes. `sure_at` is a time by the monotonic clock: the batches
+    before had every write that was acknowledged before that time, or what has overtaken that write.
     """
 
-    __slots__ = ("changes", "looked_up_at", "position", "rendered", "size", "sure_at", "verdict")
+    __slots__ = ("changes", "holders", "position", "rendered", "size", "sure_at", "verdict")
 
     def __init__(
         self,
@@ -38,51 +45,101 @@ class Batch:
         position: Position | None,
         verdict: Verdict | None = None,
         sure_at: float | None = None,
-        looked_up_at: float = 0.0,
     ) -> None:
         self.changes, self.position, self.verdict, self.sure_at = changes, position, verdict, sure_at
-        #: From the tail: when the lookup of its changes began, by the monotonic clock.
-        self.looked_up_at = looked_up_at
         self.rendered: dict[Any, bytes] = {}
-        self.size = _BYTES_PER_BATCH + sum([_BYTES_PER_CHANGE + len(c.member or b"") for c in changes])
+        self.size = _BYTES_PER_BATCH + sum(map(size_of, changes))
+        #: How many subscriptions it waits in.
+        self.holders = 0
+
+
+def size_of(change: Change) -> int:
+    """Return the bytes that a change takes, with its text."""
+    return _BYTES_PER_CHANGE + 2 * (len(change.key or b"") + len(change.member or b""))
+
+
+class Budget:
+    """The memory of all the batches that wait. A batch that is shared counts once."""
+
+    def __init__(self) -> None:
+        self.used_bytes = 0
+        #: The subscriptions that batches wait in. The first has gone longest without taking one.
+        self.holders: dict[Subscription, None] = {}
+
+    def charge(self, batch: Batch) -> None:
+        self.used_bytes += _BYTES_PER_HOLDER if batch.holders else _BYTES_PER_HOLDER + batch.size
+        batch.holders += 1
+
+    def refund(self, batch: Batch) -> None:
+        batch.holders -= 1
+        self.used_bytes -= _BYTES_PER_HOLDER if batch.holders else _BYTES_PER_HOLDER + batch.size
+
+    def make_room(self) -> None:
+        while self.used_bytes > MAX_BYTES_OF_ALL:
+            next(iter(self.holders)).cancel()
 
 
 class Subscription:
-    """It gets the changes of the tail's steps from `since` on. The tail never waits for it."""
+    """One watcher's queue of batches, from a `start` on. Whoever fills it never waits for it.
 
-    __slots__ = ("_batches", "_size", "_waiter", "behind", "error", "selector", "since")
+    Once it has `ended`, it takes no more. Its watcher then subscribes anew, from its last position.
+    """
 
-    def __init__(self, selector: Selector) -> None:
-        self.selector, self.since, self._size, self.behind = selector, 0, 0, False
-        self.error: RoshiError | None = None
+    __slots__ = ("_batches", "_budget", "_error", "_size", "_waiter", "ended", "selector", "since", "start")
+
+    def __init__(self, selector: Selector, start: Position | None, budget: Budget) -> None:
+        self.selector, self.start, self._budget = selector, start, budget
+        #: It takes part in what follows these serials of the resolver that serves it.
+        self.since: Serials = {}
+        self.ended = False
+        self._error: RoshiError | None = None
         self._batches: list[Batch] = []
+        self._size = 0
         self._waiter: asyncio.Future[None] | None = None
 
-    @property
-    def waiting(self) -> bool:
-        return bool(self._batches)
-
-    def put(self, batch: Batch) -> None:
+    def put(self, *batches: Batch) -> None:
+        self._budget.make_room()
         if self._size > MAX_WAITING_BYTES:
-            self._batches, self.behind = [], True
-        elif not self.behind:
+            self.ended = True
+        if self.ended:
+            return
+        for batch in batches:
             self._batches.append(batch)
             self._size += batch.size
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
+            self._budget.charge(batch)
+            self._budget.holders[self] = None
+        self._wake()
 
-    def fail(self, error: RoshiError) -> None:
-        self.error = error
-        self.put(Batch([], None))
+    def end(self, last: Batch) -> None:
+        self.put(last)
+        self.ended = True
+
+    def cancel(self, error: RoshiError | None = None) -> None:
+        """End it, and drop the batches that wait. With an error, its watch ends too."""
+        for batch in self._batches:
+            self._budget.refund(batch)
+        self._budget.holders.pop(self, None)
+        self._batches, self._size, self.ended = [], 0, True
+        self._error = self._error or error
+        self._wake()
 
     async def take(self) -> Batch | None:
-        """None once it has fallen behind."""
-        if not (self._batches or self.behind):
+        """Wait for the next batch. After the last one, it gives None."""
+        while not (self._batches or self.ended):
             self._waiter = asyncio.get_running_loop().create_future()
             await self._waiter
-        if self.error:
-            raise self.error
-        if self.behind:
+        if self._error:
+            raise self._error
+        if not self._batches:
             return None
-        self._size -= (batch := self._batches.pop(0)).size
+        batch = self._batches.pop(0)
+        self._size -= batch.size
+        self._budget.refund(batch)
+        del self._budget.holders[self]
+        if self._batches:
+            self._budget.holders[self] = None
         return batch
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)

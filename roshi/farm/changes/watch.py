@@ -3,34 +3,29 @@
 The promise: a client that waits for `ready`, reads, and then applies each change as it comes ends up with
 what a read gives, or is told `reset`. A batch's position never lies past a change that has yet to come.
 
-A watcher is either caught up, and is handed the tail's batches, or behind, and reads the journals for itself
-at its own pace. It subscribes before it reads its backlog, so that nothing falls between the two.
+A watch outlasts its subscriptions. When one ends, as for a slow client or in an outage, the next starts from
+the last position that the watcher was given.
 """
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Iterator
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Iterable, Iterator
 
-from roshi.errors import UnavailableError
 from roshi.events import Change, Op
 from roshi.farm.changes import tail as shared
-from roshi.farm.changes.overlap import Overlap
 from roshi.farm.changes.position import Position
-from roshi.farm.changes.reader import SURE, JournalReader, Kind, Verdict
-from roshi.farm.changes.resolver import Resolver
+from roshi.farm.changes.reader import SURE, Kind, Verdict
 from roshi.farm.changes.subscription import Batch, Selector, Subscription
 from roshi.farm.changes.tail import Tail
-from roshi.farm.routing.retry import explain
 
-#: A watcher that waits is sent a heartbeat this often.
+#: A watcher that no subscription serves is sent a heartbeat this often.
 HEARTBEAT_S = 10.0
 
 
 class Watch:
-    """`batches()` goes on for ever, unless the journal is turned off or the farm is closed."""
+    """A watch of fixed keys or of a prefix. With a `reset`, it begins by sending one, for that reason."""
 
-    __slots__ = ("_beat_at", "_position", "_reset", "_selector", "_tail", "_told")
+    __slots__ = ("_beat_at", "_position", "_reset", "_selector", "_subscription", "_tail", "_told")
 
     def __init__(
         self, tail: Tail, selector: Selector, position: Position | None, reset: str | None = None
@@ -40,50 +35,48 @@ class Watch:
         self._told: Op | None = None
         self._reset = reset
         self._beat_at = 0.0
+        self._subscription: Subscription | None = None
 
     async def batches(self) -> AsyncGenerator[Batch, None]:
+        """Give batches until the journal is turned off or the farm is closed. An empty one is a heartbeat."""
         while True:
-            with self._tail.subscribe(self._selector) as subscription:
-                overlap = None
-                while (start := await subscription.take()) and start.verdict != SURE:
-                    for batch in self._wait(start.verdict) if start.verdict else [Batch([], self._position)]:
-                        yield batch
-                if start and self._position:
-                    resolver = Resolver(self._tail.routes, self._tail.reader)
-                    async with aclosing(self._backlog(resolver, subscription)) as backlog:
-                        async for batch in backlog:
-                            yield batch
-                    overlap = Overlap(resolver)
-                    del resolver  # or an idle watch would keep all that it remembers
-                if not start or subscription.behind:
-                    continue
-                self._position = self._position or start.position
-                for batch in self._announce():
-                    yield batch
-                batch = start  # or each idle watch would keep its `ready`, and the text of that
-                while (live := await subscription.take()) and not live.verdict:
-                    self._position = live.position or self._position
-                    if overlap and not live.sure_at:
-                        live = overlap.cut_from(live)
-                        overlap = None if overlap.is_over and not subscription.waiting else overlap
-                    yield live
-            if live and live.verdict:
-                self._position = live.position
-                for batch in self._wait(live.verdict):
-                    yield batch
+            is_degraded = False
+            with self._tail.subscribe(self._selector, self._position) as self._subscription:
+                while batch := await self._subscription.take():
+                    self._position = batch.position or self._position
+                    if batch.verdict:
+                        is_degraded = batch.verdict.kind is Kind.DEGRADED
+                    for told in self._tell(batch):
+                        yield told
+                        del told
+                    del batch  # or an idle watch would keep its last batch, and the text of that
+            if is_degraded:
+                await asyncio.sleep(shared.CHECK_INTERVAL_S)
 
-    def _announce(self) -> Iterator[Batch]:
-        """A reset comes only once the watch has begun anew, so that the client's read leaves no gap."""
-        if (reason := self._reset) is not None:
-            self._reset = self._told = None
-            yield signal("reset", self._position, reason)
-        if self._told != "ready":
-            self._told = "ready"
-            yield signal("ready", self._position)
+    def beat(self) -> None:
+        """Make it give a heartbeat now."""
+        if self._subscription:
+            self._subscription.put(Batch([], None))
 
-    def _wait(self, verdict: Verdict) -> Iterator[Batch]:
+    def _tell(self, batch: Batch) -> Iterable[Batch]:
+        if batch.verdict:
+            return self._signals(batch.verdict)
+        return [batch if batch.changes or batch.position else Batch([], self._position)]
+
+    def _signals(self, verdict: Verdict) -> Iterator[Batch]:
+        """Tell the watcher of a verdict.
+
+        A reset is sent only once the watch has begun anew, so that the client's read misses nothing.
+        """
         if verdict.kind is Kind.RESET:
             self._position, self._reset, self._told = None, verdict.reason, None
+        elif verdict == SURE:
+            if (reason := self._reset) is not None:
+                self._reset = self._told = None
+                yield signal("reset", self._position, reason)
+            if self._told != "ready":
+                self._told = "ready"
+                yield signal("ready", self._position)
         elif self._told != "degraded":
             self._told, self._beat_at = "degraded", time.monotonic()
             if self._reset is not None:  # it stays owed, since a read may now be degraded too
@@ -93,51 +86,7 @@ class Watch:
             self._beat_at = time.monotonic()
             yield Batch([], self._position)
 
-    async def _backlog(self, resolver: Resolver, subscription: Subscription) -> AsyncGenerator[Batch, None]:
-        """The changes since the position. If it cannot be sure of them, it gives the subscription up."""
-        (keys, prefix, timed), turns = self._selector, self._tail.backlogs
-        wanted = (lambda key: key.startswith(prefix)) if keys is None else set(keys).__contains__
-        journals, verdict = JournalReader(self._tail.routes, self._position), None
-        began_at = time.monotonic()
-        journals.check(shared.PATIENCE_S)
-        while verdict is None:
-            while not await _acquire(turns):
-                yield Batch([], self._position)
-            try:
-                entries = await journals.read()
-                changes, _, doubtful, _ = await resolver.resolve(entries, wanted)
-            finally:
-                turns.release()
-            for key, errors in doubtful.items():
-                verdict = Verdict(
-                    Kind.DEGRADED, str(explain(UnavailableError, "no read quorum", key, errors))
-                )
-            if entries and not doubtful:
-                self._position = journals.position
-                yield Batch(changes, self._position)
-            if not doubtful and journals.checked(owners := journals.owners(keys)):
-                verdict = journals.verdict(owners)
-        if verdict == SURE:
-            journals.settle()
-            self._position = journals.position
-            if timed:
-                yield Batch([], self._position, sure_at=began_at)
-            return
-        subscription.behind = True
-        for batch in self._wait(verdict):
-            yield batch
-        if verdict.kind is Kind.DEGRADED:
-            await asyncio.sleep(shared.CHECK_INTERVAL_S)
-
-
-async def _acquire(turns: asyncio.Semaphore) -> bool:
-    """False when a heartbeat is due."""
-    try:
-        async with asyncio.timeout(HEARTBEAT_S):
-            return await turns.acquire()
-    except TimeoutError:
-        return False
-
 
 def signal(op: Op, position: Position | None, reason: str | None = None) -> Batch:
+    """Make the batch of a `ready`, a `degraded` or a `reset`."""
     return Batch([Change(op, reason=reason)], position)

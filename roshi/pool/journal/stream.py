@@ -10,6 +10,8 @@ from roshi.pool.journal.limits import JournalLimits
 
 #: A journal whose ids are further ahead of its instance's clock starts anew.
 MAX_AHEAD_S = 60
+#: What an entry counts for beside its news, toward the bytes of a read. read.lua has it too.
+BYTES_BESIDE_NEWS = 64
 
 #: An entry's id and its check, as in b"1700000000000-0 42".
 Place = bytes
@@ -26,13 +28,43 @@ BREAK = Script(FREES_MEMORY, _CHAIN, "break_chain(redis.call('HGET', KEYS[1], 'j
 
 
 def time_of(place: Place) -> int:
-    """When its entry was appended, in milliseconds by the instance's clock."""
+    """Return when its entry was appended, in milliseconds by the instance's clock."""
     return int(place.partition(b"-")[0])
 
 
+def id_of(place: Place) -> tuple[int, int]:
+    """Return its entry's time and sequence number, by which the places of one journal are ordered."""
+    ms, _, sequence = place.partition(b" ")[0].partition(b"-")
+    return int(ms), int(sequence)
+
+
+def check_of(place: Place) -> int:
+    return int(place.partition(b" ")[2])
+
+
 def read_job(place: Place | None, max_bytes: int) -> Job:
-    """Its reply is the head, and then the place and the packed news of each entry after `place`."""
+    """Make the job that reads the entries after a place. `parse` takes its reply."""
     return make_job(_READ, [], (place or False, max_bytes), 1)
+
+
+class Reading(NamedTuple):
+    """A journal's end, and the place and the packed news of each entry that was read.
+
+    If the chain does not go on from the reader's place, `after_break` is the next place from which it does.
+    """
+
+    end: Place
+    after_break: Place | None
+    entries: list[tuple[Place, bytes]]
+
+
+def parse(reply: list[bytes], place: Place | None) -> Reading:
+    end, *rest = reply
+    if len(rest) == 1:
+        return Reading(end, rest[0], [])
+    if not rest and place != end:
+        return Reading(end, end, [])
+    return Reading(end, None, list(zip(rest[::2], rest[1::2], strict=True)))
 
 
 async def wait_for_entry(node: Node, place: Place) -> bool:

@@ -65,7 +65,6 @@ class Topology:
     policies: Policies = field(default_factory=Policies)
     journal: JournalLimits | None = None
     limits_epoch: int = 0
-    lift_epoch = 0
     format: int = FORMAT
 
     @classmethod

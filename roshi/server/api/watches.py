@@ -20,7 +20,14 @@ from roshi.server.api.scope import PUBLIC_REASONS
 from roshi.server.http.messages import Request, Stream
 from roshi.server.settings import Limits
 
-EVENT_STREAM = b"content-type: text/event-stream\r\ncache-control: no-store\r\nx-accel-buffering: no\r\n"
+#: Without `no-transform`, a proxy that compresses holds the messages back.
+EVENT_STREAM = (
+    b"content-type: text/event-stream; charset=utf-8\r\n"
+    b"cache-control: private, no-store, no-transform\r\n"
+    b"x-accel-buffering: no\r\n"
+)
+#: JSON allows these characters as they are, but some clients end a line at each.
+_LINE_ENDS = {character.encode(): b"\\u%04x" % ord(character) for character in "\x85\u2028\u2029"}
 #: A client is told to reconnect after a random time in this span, so that not all return at once.
 MIN_RETRY_MS, MAX_RETRY_MS = 250, 2_500
 
@@ -36,13 +43,13 @@ class Watches:
         self._by_token: Counter[bytes] = Counter()
 
     def sweep(self) -> None:
-        """Ends each watch whose token has expired, changed or gone. Its client's next request is told why."""
+        """End each watch whose token has expired, changed or gone. Its client's next request is told why."""
         for request in self._keys_of:
             if request.grant and self._tokens.current(request.grant) != request.grant:
                 request.hang_up()
 
     def recounting(self, limits: FeedLimits, watched: Feed | bytes, request: Request) -> FeedLimits:
-        """With these, a watch's keys are counted anew whenever it reads its lists."""
+        """Return limits under which a watch's keys are counted anew whenever it reads its lists."""
         if isinstance(watched, bytes) or watched.keys_from is None:
             return limits
         return limits._replace(vet=partial(self._recount, limits.vet, watched, request))
@@ -50,6 +57,7 @@ class Watches:
     def stream(
         self, batches: AsyncGenerator[Batch, None], keys: int, base64: bool, request: Request
     ) -> Stream:
+        """Return the body of a watch's answer, or raise if there is no room for the watch."""
         limits, grant = self._limits, request.grant
         if grant and grant.feed and self._by_token[grant.digest] >= limits.max_feed_token_watches:
             raise QuotaError(f"this token has as many watches as {limits.describe('max_feed_token_watches')}")
@@ -83,7 +91,7 @@ class Watches:
     async def _events(
         self, batches: AsyncGenerator[Batch, None], keys: int, base64: bool, retry: bytes, request: Request
     ) -> AsyncGenerator[bytes, None]:
-        """It counts from its first step, which its connection takes before any other request is served."""
+        """Give a watch's text. The watch counts from the first piece, which its connection takes at once."""
         self._hold(keys, request)
         self._metrics.watches += 1
         self._metrics.cells[WATCHES_OPENED] += 1
@@ -106,24 +114,33 @@ class Watches:
             await batches.aclose()
 
     def _piece(self, batch: Batch, public: bool, base64: bool) -> bytes:
-        if changes := batch.changes:
-            self._metrics.cells[WATCH_MESSAGES] += len(changes)
-            self._metrics.cells[WATCH_RESETS] += changes[0][0] == "reset"
-            if public and (reason := PUBLIC_REASONS.get(op := changes[0].op)):
-                batch = signal(op, batch.position, reason)
-        return batch.rendered.get(base64) or _render(batch, base64)
+        """Count a batch's messages, and return its text. A `public` watch learns nothing of the instances."""
+        if batch.changes:
+            op = batch.changes[0].op
+            self._metrics.cells[WATCH_MESSAGES] += len(batch.changes)
+            if op == "reset":
+                self._metrics.cells[WATCH_RESETS] += 1
+            if public and op in PUBLIC_REASONS:
+                batch = signal(op, batch.position, PUBLIC_REASONS[op])
+        if base64 not in batch.rendered:
+            batch.rendered[base64] = _render(batch, base64)
+        return batch.rendered[base64]
 
 
 def _render(batch: Batch, base64: bool) -> bytes:
-    """Only the last message has the position. With no message, it is a heartbeat."""
-    text = b"\n".join([b"event: %b\ndata: %b\n" % (c[0].encode(), _data(c, base64)) for c in batch.changes])
-    position = b"id: %b\n" % batch.position.text.encode() if batch.position else b""
-    batch.rendered[base64] = text = (text + position or b":\n") + b"\n"
-    return text
+    """Write a batch as messages, of which only the last has the position. An empty one is a heartbeat."""
+    messages = [b"event: %b\ndata: %b\n" % (c.op.encode(), _data(c, base64)) for c in batch.changes]
+    text = b"\n".join(messages) or b"event: heartbeat\ndata: {}\n"
+    if not text.isascii():
+        for character, escape in _LINE_ENDS.items():
+            text = text.replace(character, escape)
+    if batch.position:
+        return b"%bid: %b\n\n" % (text, batch.position.text.encode())
+    return text + b"\n"
 
 
 def _data(change: Change, base64: bool) -> bytes:
-    """A change that is not UTF-8 cannot be refused as a read can, so it comes in base64 and says so."""
+    """Write a change as JSON. One that is not UTF-8 cannot be refused as a read can, so it is in base64."""
     _, key, score, member, _, reason = change
     if key is None or score is None:
         return to_json({} if reason is None else {"reason": reason})
@@ -132,9 +149,7 @@ def _data(change: Change, base64: bool) -> bytes:
         fields["member"] = member
     if not base64:
         try:
-            fields |= (
-                {"key": key.decode()} if member is None else {"key": key.decode(), "member": member.decode()}
-            )
+            fields |= {name: fields[name].decode() for name in ("key", "member") if name in fields}
         except UnicodeDecodeError:
             fields["encoding"] = "base64"
     return to_json(fields)

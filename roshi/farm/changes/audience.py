@@ -1,0 +1,216 @@
+"""The watchers that one reader of the journals serves, and how each gets its own changes."""
+
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+from typing import TypeVar
+
+from roshi.events import Change
+from roshi.farm.changes.coverage import Owners
+from roshi.farm.changes.journal import Entry
+from roshi.farm.changes.position import Position
+from roshi.farm.changes.reader import SURE, JournalReader, Kind, Verdict
+from roshi.farm.changes.resolver import Resolved, Resolver, Serials, any_after
+from roshi.farm.changes.subscription import Batch, Subscription, size_of
+
+T = TypeVar("T")
+
+#: A client that stops reading keeps the batch that is being sent, which no budget can take back.
+MAX_BATCH_BYTES = 2**16
+#: Requests have their turn after so many watchers were woken, or so many changes were sorted out for them.
+MAX_WATCHERS_PER_TURN, MAX_CHANGES_PER_TURN = 200, 10_000
+#: Watchers have their turn after so many bytes of new batches, before the budget takes them for slow.
+MAX_BYTES_PER_TURN = 2**20
+
+
+@dataclass(slots=True)
+class _Turn:
+    """The work that was done since other tasks last ran."""
+
+    watchers: int = 0
+    changes: int = 0
+    size: int = 0
+
+    @property
+    def is_over(self) -> bool:
+        return (
+            self.watchers >= MAX_WATCHERS_PER_TURN
+            or self.changes >= MAX_CHANGES_PER_TURN
+            or self.size >= MAX_BYTES_PER_TURN
+        )
+
+
+async def in_turns(items: Iterable[T]) -> AsyncIterator[list[T]]:
+    """Give the items in parts, and let other tasks run between these."""
+    items = list(items)
+    for start in range(0, len(items), MAX_WATCHERS_PER_TURN):
+        if start:
+            await asyncio.sleep(0)
+        yield items[start : start + MAX_WATCHERS_PER_TURN]
+
+
+def unsure_among(
+    subscriptions: Iterable[Subscription],
+    journals: JournalReader,
+    *,
+    have_read: bool,
+    without: Collection[str] = (),
+    broken: Collection[str] = (),
+) -> dict[Subscription, Verdict]:
+    """Return the verdict of a check for each subscription that it is not sure for.
+
+    `without` and `broken` name the journals in which these subscriptions have no place, and those of them in
+    which they had one. Breaks matter only to watchers that `have_read`, and so have something to keep true.
+    """
+
+    @cache
+    def judge(owners: frozenset[Owners], timed: bool) -> Verdict:
+        verdict = journals.verdict(owners, without)
+        if verdict == SURE and have_read and not timed:
+            return journals.verdict_on_breaks(owners, broken)
+        return verdict
+
+    if judge(journals.owners(None), False) == SURE:
+        return {}
+    verdicts = {s: judge(journals.owners(s.selector.keys), s.selector.timed) for s in subscriptions}
+    return {subscription: verdict for subscription, verdict in verdicts.items() if verdict != SURE}
+
+
+class Audience:
+    """Some subscriptions, found by the keys that they want."""
+
+    def __init__(self, resolver: Resolver) -> None:
+        self.resolver = resolver
+        self.members: set[Subscription] = set()
+        #: After these serials, every member takes part.
+        self.all_since: dict[str, float] = {}
+        self._by_key: dict[bytes, set[Subscription]] = {}
+        self._by_prefix: dict[bytes, set[Subscription]] = {}
+        #: How many members have a prefix of each length.
+        self._prefix_lengths = Counter[int]()
+
+    def add(self, subscription: Subscription, since: Serials) -> None:
+        subscription.since = since
+        self.members.add(subscription)
+        keys, prefix, _ = subscription.selector
+        if keys is None:
+            self._by_prefix.setdefault(prefix, set()).add(subscription)
+            self._prefix_lengths[len(prefix)] += 1
+        for key in keys or ():
+            self._by_key.setdefault(key, set()).add(subscription)
+
+    def remove(self, subscription: Subscription) -> None:
+        if subscription not in self.members:
+            return
+        self.members.remove(subscription)
+        keys, prefix, _ = subscription.selector
+        if keys is None:
+            _discard(self._by_prefix, prefix, subscription)
+            self._prefix_lengths -= {len(prefix): 1}
+        for key in keys or ():
+            _discard(self._by_key, key, subscription)
+
+    def end(self, subscription: Subscription, verdict: Verdict, position: Position | None) -> None:
+        subscription.end(Batch([], position, verdict))
+        self.remove(subscription)
+
+    def timed_members(self) -> list[Subscription]:
+        return [member for member in chain(*self._by_prefix.values()) if member.selector.timed]
+
+    async def hand_out(
+        self, entries: list[Entry], position_of: Callable[[Subscription], Position | None]
+    ) -> None:
+        """Look up what the entries name, and give each member its changes, with the position after them."""
+        all_take_part = max(self.all_since.values(), default=0) <= self.resolver.serial
+        resolved = await self.resolver.resolve(entries, self._is_watched, self.all_since)
+        for key, reason in resolved.doubtful.items():
+            for member in self._watchers_of(key):
+                self.end(member, Verdict(Kind.DEGRADED, reason), None)
+        turn = _Turn()
+        for indexes, members in self._selections(resolved.changes):
+            is_for_all = all_take_part and resolved.repeats.keys().isdisjoint(indexes)
+            shared: dict[tuple[object, ...], list[Batch]] = {}
+            for member in members:
+                if turn.is_over:
+                    turn = _Turn()
+                    await asyncio.sleep(0)
+                own = indexes
+                if not is_for_all:
+                    own = _news_for(member, indexes, resolved)
+                    turn.changes += len(indexes)
+                if own:
+                    position, timed = position_of(member), member.selector.timed
+                    kind = (None if is_for_all else own, id(position), timed)
+                    if kind not in shared:
+                        changes = [resolved.changes[index] for index in own]
+                        shared[kind] = [Batch(changes, position)] if timed else _batches(changes, position)
+                        turn.size += sum([batch.size for batch in shared[kind]])
+                    member.put(*shared[kind])
+                    turn.watchers += 1
+                if member.ended:
+                    self.remove(member)
+
+    def _is_watched(self, key: bytes) -> bool:
+        if key in self._by_key:
+            return True
+        for length in self._prefix_lengths:  # noqa: SIM110 - it runs for each write of the farm
+            if key[:length] in self._by_prefix:
+                return True
+        return False
+
+    def _prefixes_of(self, key: bytes) -> list[bytes]:
+        return [key[:n] for n in self._prefix_lengths if n <= len(key) and key[:n] in self._by_prefix]
+
+    def _watchers_of(self, key: bytes) -> list[Subscription]:
+        by_prefix = [self._by_prefix[prefix] for prefix in self._prefixes_of(key)]
+        return list(chain(self._by_key.get(key, ()), *by_prefix))
+
+    def _selections(self, changes: list[Change]) -> Iterator[tuple[tuple[int, ...], list[Subscription]]]:
+        """Group the members that want the same changes, and give the indexes of these with each group."""
+        of_key: dict[bytes, list[int]] = defaultdict(list)
+        for index, change in enumerate(changes):
+            of_key[change.key or b""].append(index)
+        keys_of_prefix: dict[bytes, list[bytes]] = defaultdict(list)
+        keys_of_member: dict[Subscription, list[bytes]] = defaultdict(list)
+        for key in of_key:
+            for prefix in self._prefixes_of(key):
+                keys_of_prefix[prefix].append(key)
+            for member in self._by_key.get(key, ()):
+                keys_of_member[member].append(key)
+        groups: dict[tuple[bytes, ...], list[Subscription]] = defaultdict(list)
+        for prefix, keys in keys_of_prefix.items():
+            groups[tuple(keys)] += self._by_prefix[prefix]
+        for member, keys in keys_of_member.items():
+            groups[tuple(keys)].append(member)
+        for changed_keys, members in groups.items():
+            yield tuple(sorted([index for key in changed_keys for index in of_key[key]])), members
+
+
+def _discard(index: dict[bytes, set[Subscription]], name: bytes, subscription: Subscription) -> None:
+    index[name].remove(subscription)
+    if not index[name]:
+        del index[name]
+
+
+def _news_for(member: Subscription, indexes: tuple[int, ...], resolved: Resolved) -> tuple[int, ...]:
+    """Keep the changes whose entries the member takes part in, unless it has had them."""
+    since, serials, repeats = member.since, resolved.serials, resolved.repeats
+    return tuple(
+        index
+        for index in indexes
+        if any_after(serials[index], since) and not (index in repeats and any_after(repeats[index], since))
+    )
+
+
+def _batches(changes: list[Change], position: Position | None) -> list[Batch]:
+    """Cut changes into batches of a bounded size. Only the last has the position."""
+    batches, start, size = [], 0, 0
+    for index, change in enumerate(changes):
+        if size >= MAX_BATCH_BYTES:
+            batches.append(Batch(changes[start:index], None))
+            start, size = index, 0
+        size += size_of(change)
+    return [*batches, Batch(changes[start:], position)]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -105,8 +106,9 @@ def test_the_pytest_example(tmp_path):
     assert "2 passed" in run("-q", "-p", "roshi", program="pytest", cwd=tmp_path, env=only).stdout
 
 
-def test_the_recipes():
-    """On a farm of their own, since policies outlast a reset."""
+@pytest.fixture(scope="module")
+def recipes():
+    """What the page defines, once it has run. It has a farm of its own, since policies outlast a reset."""
     with local_farm(redis_server=default_binary()) as farm:
         names, env = {}, environment({"FARM": farm.redis, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"})
         for language, code in blocks("recipes.md"):
@@ -114,19 +116,50 @@ def test_the_recipes():
                 subprocess.run(["sh", "-ec", code], env=env, check=True, stdin=subprocess.DEVNULL)
             else:
                 exec(aimed_at(farm, code), names)
-        with names["client"] as client:
-            now = names["now"]
-            client.insert(("followers:star", now, reader) for reader in range(1001))
-            assert client.count("followers:star").counts["followers:star"] == 1001
-            client.insert(("inbox:full", now, message) for message in range(1001))
-            assert client.count("inbox:full").counts["inbox:full"] == 1000
-            for message in range(100):
-                names["deliver"]("ed", message, now)
-            assert names["badge"]("ed") == "99+"
-            with pytest.raises(InputError, match="ahead"):
-                names["deliver"]("ed", "early", now + timedelta(hours=2))
-            names["delete_account"]("ed")
-            assert names["badge"]("ed") == "0"
-            names["MAX_FOLLOWS"] = 0
-            with pytest.raises(ValueError, match="at most"):
-                names["follow"]("cy", "bo", now)
+        with names["client"]:
+            yield SimpleNamespace(**names, names=names, farm=farm)
+
+
+def test_the_recipes_keep_their_limits(recipes, monkeypatch):
+    client, now = recipes.client, recipes.now
+    client.insert(row for n in range(1001) for row in recipes.note("full", "like", n, "fan", now))
+    assert (recipes.badge("full"), len(recipes.members("sent:fan"))) == (1000, 1001)
+    recipes.mark_read("full")
+    assert recipes.badge("full") == 0
+    with pytest.raises(InputError, match="ahead"):
+        client.insert(recipes.note("full", "like", "early", "fan", now + timedelta(hours=2)))
+    monkeypatch.setitem(recipes.names, "MAX_FOLLOWS", 0)
+    with pytest.raises(ValueError, match="at most"):
+        recipes.follow("cy", "ed", now)
+
+
+def test_an_unfollow_empties_the_home_feed_and_a_new_star_shows_once(recipes):
+    for author in ("small", "rising"):
+        recipes.follow("reader", author, recipes.first)
+        recipes.publish(author, "p", author, recipes.second)
+    recipes.make_star("rising", recipes.third)
+    assert recipes.home("reader") == ["small/p/small", "rising/p/rising"]
+    for author in ("small", "rising"):
+        recipes.unfollow("reader", author, recipes.now)
+    assert recipes.home("reader") == []
+
+
+def test_a_deleted_account_leaves_no_event_behind_and_takes_few_calls(recipes, monkeypatch):
+    client, when, fans = recipes.client, recipes.first, 6_000
+    client.insert(row for n in range(fans) for row in recipes.links(f"fan{n}", "leaver", when, star=False))
+    recipes.follow("leaver", "other", when)
+    recipes.follow("fan0", "other", when)
+    for author, by in (("leaver", "leaver"), ("other", "other"), ("other", "leaver"), ("leaver", "other")):
+        recipes.publish(author, "p", by, when)
+    client.insert(recipes.note("other", "like", "p", "leaver", when))
+    client.insert([("chats:leaver", when, "c"), ("chat:c", when, "leaver/m")])
+    recipes.make_star("leaver", when)
+
+    calls, ask = [], client._calls.servers.ask
+    monkeypatch.setattr(client._calls.servers, "ask", lambda *given: calls.append(1) or ask(*given))
+    recipes.delete_account("leaver")
+    assert len(calls) < 30
+    exported = run("export", "--redis", recipes.farm.redis).stdout.splitlines()
+    assert [line for line in exported if "leaver" in line and '"insert"' in line] == []
+    assert any('"insert"' in line for line in exported)
+    assert recipes.home("fan0") == ["other/p/other"]

@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--base", metavar="COMMIT", help="install this commit apart, and measure it too")
     add("--peer", type=Path, metavar="FOLDER", help="holds the original's roshi-server and roshi-walker")
     add("--only", default="*", metavar="NAMES", help="workloads, with commas between; * matches anything")
+    add("--skip", metavar="NAMES", help="workloads to leave out, named in the same way")
     add("--resume", action="store_true", help="leave out the workloads that the file has with no failure")
     add("--report", action="store_true", help="measure nothing: only present the file")
     add("--rounds", type=int, help="default: each workload's own, 1 to 21")
@@ -83,12 +84,22 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _workloads(options: argparse.Namespace, results: Results) -> list[Workload]:
-    known, patterns = SUITES.get(options.suite, WORKLOADS), options.only.split(",")
-    for pattern in patterns:
-        if not any(fnmatchcase(each.name, pattern) for each in known):
-            raise ValueError(f"there is no workload {pattern!r}: see --help")
-    chosen = (each for each in known if any(fnmatchcase(each.name, pattern) for pattern in patterns))
+    known = SUITES.get(options.suite, WORKLOADS)
+    names = _named(options.only, known)
+    if options.skip:
+        names -= _named(options.skip, known)
+    chosen = [each for each in known if each.name in names]
     return [each.scaled(options.scale) for each in chosen if not (options.resume and _done(each, results))]
+
+
+def _named(patterns: str, known: list[Workload]) -> set[str]:
+    names = set()
+    for pattern in patterns.split(","):
+        matches = {each.name for each in known if fnmatchcase(each.name, pattern)}
+        if not matches:
+            raise ValueError(f"there is no workload {pattern!r}: see --help")
+        names |= matches
+    return names
 
 
 def _done(workload: Workload, results: Results) -> bool:

@@ -88,6 +88,7 @@ def _feeds() -> list[Workload]:
             connections=4,
             min_seconds=3,
             rounds=3,
+            sides=(OURS,),  # so few feeds fit in a round that a ratio would be noise
         ),
         replace(
             _against(Feeds("distinct", "`distinct`, first page", **distinct), "a plain feed", distinct=False),

@@ -18,6 +18,8 @@ ALGORITHM = "HS256"
 #: Whoever holds a token can try secrets against it at leisure. RFC 7518 asks for the size of the hash.
 MIN_SECRET_BYTES = 32
 MAX_TOKEN_BYTES = 8 * 2**10
+#: The clock of the app that makes a token may run so far ahead of ours, for the claim `nbf`.
+MAX_CLOCK_AHEAD_S = 60
 #: Claims that we do not use must not fail a token, as `iat` would where the app's clock runs ahead.
 _OPTIONS: Any = {"require": ["exp", "feed"], "verify_iat": False, "verify_sub": False, "verify_jti": False}
 
@@ -79,7 +81,9 @@ def verify(token: bytes, secrets: Iterable[bytes]) -> Verified | None:
         raise AccessError(f"the token is longer than the limit of {MAX_TOKEN_BYTES} bytes")
     for secret in secrets:
         try:
-            claims = jwt.decode(token, secret, [ALGORITHM], _OPTIONS)
+            claims = jwt.decode(token, secret, [ALGORITHM], _OPTIONS, leeway=MAX_CLOCK_AHEAD_S)
+            if float(claims["exp"]) <= time.time():  # PyJWT's leeway would also lengthen its life
+                raise jwt.ExpiredSignatureError
             return Verified(claims["feed"], float(claims["exp"]), secret)
         except jwt.InvalidSignatureError:
             continue
@@ -90,7 +94,7 @@ def verify(token: bytes, secrets: Iterable[bytes]) -> Verified | None:
         except jwt.InvalidAlgorithmError:
             raise AccessError(f"a feed token must be signed with {ALGORITHM}") from None
         except (jwt.ImmatureSignatureError, jwt.InvalidAudienceError):
-            raise AccessError("the feed token has an aud, or an nbf that is yet to come") from None
+            raise AccessError("the feed token has an aud, or an nbf that is over a minute ahead") from None
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
             break
     return None

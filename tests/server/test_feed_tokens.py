@@ -5,6 +5,7 @@ import time
 from datetime import timedelta
 from itertools import islice
 
+import httpx
 import jwt
 import pytest
 
@@ -107,6 +108,23 @@ def test_any_librarys_token_works_with_any_of_the_secrets(server):
     for secret in (SECRET, SECRET[::-1]):
         token = jwt.encode({"exp": FAR, "iat": FAR - 1, "sub": 7, "feed": HOME}, secret)
         assert len(server.http.get(f"/v1/feed?limit=5&token={token}&since=0").json()["events"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("nbf_s", "exp_s", "status"), [(2, 600, 200), (55, 600, 200), (120, 600, 401), (-60, -2, 401)]
+)
+def test_an_apps_clock_may_be_a_minute_ahead_but_a_token_lives_no_longer(server, nbf_s, exp_s, status):
+    now = int(time.time())
+    token = jwt.encode({"nbf": now + nbf_s, "exp": now + exp_s, "feed": HOME}, SECRET)
+    assert server.http.get("/v1/feed", params={"token": token}).status_code == status
+
+
+@pytest.mark.parametrize("route", ["feed", "count", "watch", "feed?limit=21"])
+def test_no_cache_may_keep_an_answer_to_a_token_in_the_url(server, route):
+    url = httpx.URL(f"/v1/{route}").copy_add_param("token", feed_token(SECRET, expires_in=60, **HOME))
+    with server.http.stream("GET", url) as answer:
+        (header,) = answer.headers.get_list("cache-control")
+        assert header.startswith("private, no-store")
 
 
 def test_its_limits_are_its_own(server):

@@ -104,6 +104,24 @@ def test_it_tells_inserts_deletes_and_clears(server, client, key, query, body):
         assert events.take() == ("clear", {"key": key, "score": -0.5})
 
 
+@pytest.mark.parametrize("character", ["\x85", "\u2028", "\u2029", "\x0b", "\x1c"])
+def test_no_character_of_a_name_ends_a_line_in_any_client(server, client, character):
+    with watch(server, "", {"keys": [key := f"line{character}"]}) as events:
+        client.insert([(key, 1, f"é{character}é")])
+        assert events.take() == inserted(key, f"é{character}é")
+        assert "no-transform" in events.headers["cache-control"]
+
+
+def test_a_watch_reads_its_list_within_the_bytes_that_a_feed_may(lab, farm):
+    server = lab.server(farm, "--max-answer-bytes", 1_000, "--max-member-bytes", 500)
+    with Client(server.url) as client, watch(server, "keys_from=large") as events:
+        client.insert([("large", 1, b"%0400d" % number) for number in range(5)])
+        op, data = events.take()
+        assert (op, "bytes of members" in data["reason"], events.take()) == ("reset", True, None)
+    feed, refusal = (server.http.get(f"/v1/{route}?keys_from=large") for route in ("feed", "watch"))
+    assert (refusal.status_code, refusal.text) == (400, feed.text)
+
+
 def test_bytes_come_in_base64_when_asked_and_when_they_are_no_text(server, client):
     key, member = (base64.b64encode(name).decode() for name in (b"bin", b"\xff"))
     with watch(server, "encoding=base64", {"keys": [key]}) as asked, watch(server, "key=bin") as plain:

@@ -42,6 +42,8 @@ MAX_FULL_BODIES = 4
 GZIP_BYTES_PER_TURN = 2**14
 #: The values of Content-Encoding that we take, and whether each means gzip.
 IS_GZIP = {b"": False, b"identity": False, b"gzip": True, b"x-gzip": True}
+#: A feed token can come in the URL, where nothing else tells a cache that the answer is one user's.
+_PRIVATE = b"cache-control: private, no-store\r\n"
 
 
 class Router:
@@ -119,6 +121,8 @@ class Router:
             self._slow_log.write(request, response)
         if request.grant:
             self._by_token[request.grant.label, response.status] += 1
+            if request.grant.feed and type(response.body) is list:  # a stream says so already
+                response = response._replace(headers=response.headers + _PRIVATE)
         if self._logs_access:
             access_log.write(request, response)
         return self._cors.with_headers(request, response) if self._cors else response

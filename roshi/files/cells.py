@@ -1,173 +1,144 @@
-"""From the lines of a CSV or TSV file to cells, under each kind of quoting.
+"""The cells of a table's rows. The csv module splits them, under each kind of quoting.
 
-With `csv` quoting, that of RFC 4180, blanks around a cell are padding and blanks inside its quotes are
-data. The csv module does not say which cells were quoted, so it serves only where that cannot matter.
-Databases write the other two kinds, and pad nothing.
+It knows only delimiters of one character, and does not say which cells were quoted. So each separator,
+which is a delimiter with the blanks around it, is first replaced by one character. Where that character
+ends up inside a cell, it was quoted, and the separator is put back.
 """
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import repeat
+from collections.abc import Iterator
 
 from roshi.errors import InputError
-from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, at_line
-from roshi.files.options import WHITESPACE
+from roshi.files.options import WHITESPACE, ReadOptions
+from roshi.files.report import FileError, at_line
+from roshi.files.text import BLANKS, MAX_RECORD_CHARS
 from roshi.support.text import quoted
 
 PADDING = BLANKS + "\xa0"
 #: A whole cell, by which PostgreSQL and MySQL mean NULL.
 NULL = "\\N"
+ESCAPES = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v", "0": "\0", "Z": "\x1a"}
 
-_INSIDE_QUOTES = re.compile(r'(?:[^"]+|"")*+')
-_NO_QUOTES = "if quotes are plain text in this file, pass --quoting none"
-_ESCAPES = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v", "0": "\0", "Z": "\x1a"}
-_ESCAPE = re.compile(r"\\(.?)", re.DOTALL)
-_ALL_ESCAPED = re.compile(rf"[^\\]*+(?:\\[\\{''.join(_ESCAPES)}][^\\]*+)++")
+_ESCAPE = re.compile(r"\\(.)", re.DOTALL)
+_END_OF_POSTGRESQL_DATA = "\\."
+#: Stands for a delimiter of several characters. Valid text never holds it.
+_MARK = "\ud800"
 
 #: None is NULL.
 Cells = list[str | None]
 
 
-def split_cells(number: int, line: str, delimiter: str, quoting: str, following: Iterator[str]) -> Cells:
-    """The cells of the row that starts on this line. A line break inside a cell draws on `following`."""
+class QuotingError(InputError):
+    """A row cannot be split into cells."""
+
+
+class RunawayQuoteError(QuotingError, FileError):
+    """A row of several lines cannot be split, so it is unknown where the next row starts."""
+
+
+class Splitter(Iterator[Cells]):
+    """Gives the cells of each row. After a QuotingError, it goes on with the next line."""
+
+    def __init__(self, lines: Iterator[tuple[int, str]], delimiter: str, options: ReadOptions) -> None:
+        #: The latest row's first line, and its lines as they are written.
+        self.line = 0
+        self.written: list[str] = []
+        self._replaced = False
+        self._quoting = options.quoting or "csv"
+        self._mark = delimiter if len(delimiter) == 1 else _MARK
+        blanks = "".join(char for char in PADDING if char not in delimiter + "\r\n")
+        if self._quoting != "csv":  # databases and scripts pad nothing
+            blanks = ""
+        self._separator = _separator(delimiter, blanks)
+        self._indent = " \t\ufeff" if delimiter == WHITESPACE else blanks + "\ufeff"
+        self._has_blanks = re.compile(f"[{blanks}\ufeff]").search
+        csv.field_size_limit(MAX_RECORD_CHARS)
+        self._reader = csv.reader(
+            self._prepared(lines, options),
+            delimiter=self._mark,
+            quoting=csv.QUOTE_MINIMAL if self._quoting == "csv" else csv.QUOTE_NONE,
+            escapechar="\\" if self._quoting == "backslash" else None,
+            strict=True,
+        )
+
+    def __next__(self) -> Cells:
+        self.written, self._replaced = [], False
+        try:
+            cells = next(self._reader)
+        except csv.Error as error:
+            raise self._explain(error) from None
+        if self._replaced:
+            if self._mark in "".join(cells):
+                cells = self._put_back(cells)
+            if cells[-1:] == [""] and self._ends_in_blanks("".join(self.written)):
+                cells.pop()
+        if self._quoting == "backslash":
+            return [] if cells == [_END_OF_POSTGRESQL_DATA] else [_unescape(cell) for cell in cells]
+        return list(cells)
+
+    def _prepared(self, lines: Iterator[tuple[int, str]], options: ReadOptions) -> Iterator[str]:
+        """Give the lines as the csv module needs them, and keep the originals of the current row."""
+        length = 0
+        for number, line in lines:
+            if not self.written:
+                if options.comment and options.is_comment(line):
+                    continue
+                self.line, length = number, 0
+                line = line.lstrip(self._indent)
+            self.written.append(line)
+            length += len(line)
+            if length > MAX_RECORD_CHARS:
+                cause = f"the row is longer than the limit of {MAX_RECORD_CHARS} characters"
+                raise at_line(self.line, f"{cause}: a quote may be left open")
+            if self._mark == _MARK or self._has_blanks(line):
+                line = self._separator.sub(lambda _: self._mark, line)
+                self._replaced = True
+            if self._quoting == "backslash":  # csv would read \t as t, so each escape is escaped in turn
+                line = _ESCAPE.sub(r"\\\\\\\1", line)
+            yield line
+
+    def _put_back(self, cells: list[str]) -> list[str]:
+        """Restore the separators inside the cells."""
+        separators = iter(self._separator.findall("".join(self.written)))
+        restored = []
+        for cell in cells:
+            first, *others = cell.split(self._mark)
+            restored.append(first + "".join(next(separators) + part for part in others))
+            next(separators, None)  # the one that ends this cell
+        return restored
+
+    def _ends_in_blanks(self, row: str) -> bool:
+        """Say whether the last separator is only blanks at the end of the line, which start no cell."""
+        separators = self._separator.findall(row)
+        return bool(separators) and not separators[-1].strip(self._indent)
+
+    def _explain(self, error: csv.Error) -> InputError:
+        row = quoted(self.written[0].strip())
+        if self._quoting == "backslash":
+            return QuotingError("the row ends in a lone backslash: the file may be cut short")
+        if "end of data" in str(error):
+            cause = f"a quote in {row} is not closed"
+        else:
+            cause = f"text follows a closing quote in {row}: quote the whole cell, and double quotes in it"
+        message = f"{cause}. If quotes are plain text in this file, pass --quoting none"
+        # A quote that ran over several lines may have swallowed good rows.
+        return QuotingError(message) if len(self.written) == 1 else RunawayQuoteError(message)
+
+
+def _separator(delimiter: str, blanks: str) -> re.Pattern[str]:
     if delimiter == WHITESPACE:
-        line = line.lstrip(" \t")
-    cells: Cells
-    if quoting == "backslash":
-        cells = _split_escaped(number, line, delimiter, following)
-    elif quoting == "none":
-        cells = [*gap(delimiter).split(line.rstrip("\r\n"))]
-    else:
-        cells = _split_quoted(number, line, delimiter, following)
-    return cells[:-1] if delimiter == WHITESPACE and cells[-1:] == [""] else cells
+        return re.compile("[ \t]+")
+    if not blanks:
+        return re.compile(re.escape(delimiter))
+    run = f"(?<![{blanks}])[{blanks}]++"
+    return re.compile(rf"(?:{run})?{re.escape(delimiter)}[{blanks}]*+|{run}(?=[\r\n]|\Z)")
 
 
-@cache
-def gap(delimiter: str) -> re.Pattern[str]:
-    """What lies between two cells."""
-    return re.compile("[ \t]+" if delimiter == WHITESPACE else re.escape(delimiter))
+def _unescape(cell: str) -> str | None:
+    def meaning(escape: re.Match[str]) -> str:
+        if escape[1].isalnum() and escape[1] not in ESCAPES:
+            raise QuotingError(f"{quoted(escape[0])} is no escape that --quoting backslash knows")
+        return ESCAPES.get(escape[1], escape[1])
 
-
-def split_columns(lines: list[str], delimiter: str, quoting: str, width: int) -> list[Sequence[str]] | None:
-    """The columns of lines that are each one row of `width` cells, padding included. None if in doubt."""
-    if delimiter == WHITESPACE and '"' not in "".join(lines):
-        lines, delimiter = [gap(WHITESPACE).sub(" ", line.strip(" \t\r\n")) + "\n" for line in lines], " "
-    text = "".join(lines)
-    if quoting == "backslash" and "\\" in text:
-        return None
-    if delimiter != WHITESPACE and (quoting != "csv" or '"' not in text):
-        if set(map(str.count, lines, repeat(delimiter))) != {width - 1}:
-            return None
-        cells = text.replace("\r\n", "\n").replace("\r", "\n").replace(delimiter, "\n").split("\n")
-        return [cells[index : width * len(lines) : width] for index in range(width)]
-    if len(delimiter) > 1 or any(f'{pad}"' in text for pad in PADDING if pad not in f"{delimiter}\r\n"):
-        return None
-    try:
-        rows = list(csv.reader(lines, delimiter=delimiter, strict=True))
-    except (csv.Error, ValueError):
-        return None
-    whole = len(rows) == len(lines) and set(map(len, rows)) == {width}
-    return list(zip(*rows, strict=True)) if whole else None
-
-
-def is_padded(cells: Sequence[str]) -> bool:
-    text = "".join(cells)
-    return any(pad in text for pad in PADDING) and "".join(map(str.strip, cells, repeat(PADDING))) != text
-
-
-def cells_if_whole(line: str, delimiter: str, quoting: str | None, later: Sequence[str] = ()) -> list[str]:
-    """The cells of a line that may be mere prose, without padding. Empty unless it is a whole row."""
-    try:
-        cells = split_cells(0, line, delimiter, quoting or "csv", iter(later))
-        return [(cell or "").strip(PADDING) for cell in cells]
-    except InputError:
-        return []
-
-
-def looks_escaped(cell: str) -> bool:
-    """Whether it has backslashes, and each one starts an escape."""
-    return _ALL_ESCAPED.fullmatch(cell) is not None
-
-
-def _split_quoted(number: int, line: str, delimiter: str, following: Iterator[str]) -> Cells:
-    if '"' not in line:
-        return [cell.strip(PADDING) for cell in gap(delimiter).split(line)]
-    cells: Cells = []
-    at, room = 0, MAX_RECORD_CHARS - len(line)
-    while at <= len(line):
-        end, after = _next_gap(line, at, delimiter)
-        cell = line[at:end].strip(PADDING)
-        if cell.startswith('"'):
-            parts = []
-            at = line.index('"', at) + 1
-            while (close := _closing_quote(line, at)) == len(line):
-                parts.append(line[at:])
-                at, line = 0, next(following, "")
-                room -= len(line)
-                if not line or room < 0:
-                    within = f" within the limit of {MAX_RECORD_CHARS} characters" if line else ""
-                    raise at_line(
-                        number, f"the quote that opens {quoted(cell)} is not closed{within}: {_NO_QUOTES}"
-                    )
-            parts.append(line[at:close])
-            end, after = _next_gap(line, close + 1, delimiter)
-            if stray := line[close + 1 : end].strip(PADDING):
-                raise at_line(
-                    number,
-                    f"{quoted(stray)} follows a closing quote: quote the whole cell, and double quotes in "
-                    f"it; or, {_NO_QUOTES}",
-                )
-            cell = "".join(parts).replace('""', '"')
-        cells.append(cell)
-        at = after
-    return cells
-
-
-def _next_gap(line: str, at: int, delimiter: str) -> tuple[int, int]:
-    match = gap(delimiter).search(line, at)
-    return match.span() if match else (len(line), len(line) + 1)
-
-
-def _closing_quote(line: str, at: int) -> int:
-    match = _INSIDE_QUOTES.match(line, at)
-    return match.end() if match else at
-
-
-def _split_escaped(number: int, line: str, delimiter: str, following: Iterator[str]) -> Cells:
-    # MySQL's INTO OUTFILE puts a backslash before a line break, and leaves the break as it is.
-    parts, room = [line], MAX_RECORD_CHARS - len(line)
-    while _escapes_its_ending(parts[-1]):
-        parts.append(next(following, ""))
-        if (room := room - len(parts[-1])) < 0:
-            raise at_line(number, f"the row is longer than the limit of {MAX_RECORD_CHARS} characters")
-    row = "".join(parts[:-1]) + parts[-1].rstrip("\r\n")
-    if row == "\\.":  # which ends PostgreSQL's data
-        return []
-
-    def unescape(match: re.Match[str]) -> str:
-        if match[1].isalnum() and match[1] not in _ESCAPES:
-            raise at_line(number, f"{quoted(match[0])} is no escape that --quoting backslash knows")
-        return _ESCAPES.get(match[1], match[1])
-
-    cells: Cells = []
-    at = 0
-    while True:
-        if not (match := _escaped_cell(delimiter).match(row, at)):
-            raise at_line(number, "the row ends in a lone backslash: the file may be cut short")
-        cells.append(None if match[1] == NULL else _ESCAPE.sub(unescape, match[1]))
-        if not match[2]:
-            return cells
-        at = match.end()
-
-
-def _escapes_its_ending(line: str) -> bool:
-    text = line.rstrip("\r\n")
-    return text != line and (len(text) - len(text.rstrip("\\"))) % 2 == 1
-
-
-@cache
-def _escaped_cell(delimiter: str) -> re.Pattern[str]:
-    mark = gap(delimiter).pattern
-    return re.compile(rf"((?:(?!{mark})[^\\]|\\.)*+)({mark}|\Z)", re.DOTALL)
+    return None if cell == NULL else _ESCAPE.sub(meaning, cell)

@@ -1,146 +1,144 @@
-"""Dates as scores: time since 1970 in the chosen unit."""
+"""Dates as they are written in files. `datetime` reads the ISO form, and dateutil every other.
+
+dateutil guesses where it can: it fills in missing parts, swaps day and month, picks a century by today's
+date and passes over weekdays. So the parts that could be read in two ways are settled before it sees a
+date. It is also slow, so it gets each date without its time of day, and its answers are cached.
+"""
 
 import re
-from contextlib import suppress
-from datetime import UTC, date, datetime, time, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import NamedTuple
+
+from dateutil.parser import parse
 
 from roshi.errors import InputError
-from roshi.events import UNITS_PER_SECOND
-from roshi.files.convention import Convention
-from roshi.files.options import ReadOptions
+from roshi.files.report import FileError
 from roshi.support.text import quoted
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_SECOND = timedelta(seconds=1)
-_MICROSECOND = timedelta(microseconds=1)
+MAX_CACHED_DAYS = 2**14
+#: A two-digit year is one of the hundred from this one on, as in POSIX.
+FIRST_SHORT_YEAR = 1969
 
-# Spelled out because strptime and calendar follow the machine's locale.
-_MONTH_NAMES = "january february march april may june july august september october november december"
-MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, None)}
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 #: Hours east of UTC. Names that several countries use, such as CST, IST and BST, need --timezone.
-_ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
-_ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_ZONES = {"CET": 1, "CEST": 2, "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+_UTC_NAMES = ("Z", "UT", "UTC", "GMT")
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
-_WEEKDAY = rf"(?:(?P<weekday>{'|'.join(_WEEKDAYS)})(?:s|rs?|(?:s|nes|rs|ur)?day)?\.?,? )?"
-_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]+)\.?"
-_TIME = (
-    r"(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
-    r"(?: ?(?P<half>[ap]m))?"
-)
-_ZONE = r"(?: ?(?:(?:utc|gmt)?(?P<offset>[-+]\d\d(?::?[0-5]\d)?)(?: \([^()]*\))?|(?P<zone>z|[a-z]{2,5})))?"
-_CLOCK = rf"(?:(?:t|,? (?:at )?){_TIME}{_ZONE})?"
-_FORMS = [
-    re.compile(_WEEKDAY + form, re.ASCII)
-    for form in (
-        rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_CLOCK}",
-        rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?=t){_CLOCK}",
-        rf"(?P<first>\d\d?)[-/.](?P<next>\d\d?)[-/.](?P<year>\d{{4}}|\d\d){_CLOCK}",
-        rf"{_DAY}[- ]{_MONTH}[- ](?P<year>\d{{4}}|\d\d){_CLOCK}",
-        rf"{_MONTH} {_DAY},? (?P<year>\d{{4}}){_CLOCK}",
-        # The year comes after the time in what Twitter, date, ctime and git write.
-        rf"{_MONTH} {_DAY} {_TIME}{_ZONE} (?P<year>\d{{4}})",
-        rf"{_DAY} {_MONTH} {_TIME}{_ZONE} (?P<year>\d{{4}})",
-        rf"{_MONTH} {_DAY} {_TIME} (?P<year>\d{{4}}){_ZONE}",
-    )
-]
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ][0-2]\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[-+]\d\d(?::[0-5]\d)?)?", re.ASCII)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{1,6})?(?:Z|[-+]\d\d(?::[0-5]\d)?)?")
+_CLOCK = re.compile(r"(?<=[ T])(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([AP])M\b)?(?![\d.:])")
+_WEEKDAY = re.compile(rf"({'|'.join(_WEEKDAYS)})[A-Z]*\.?,? ")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?|[A-Z]+)\2 ?(\d{4}|\d\d)(?![\d:])")
+#: dateutil reads GMT+1 as an hour west, and takes no name after an offset.
+_NAMED_OFFSET = re.compile(r"(?:GMT|UTC)(?=[-+])|(?<=\d) \([^()]*\)$|(?<=[-+]\d{4}) [A-Z]+$")
 
 
-def match_date(text: str) -> re.Match[str] | None:
-    tidy = " ".join(text.lower().split())
-    return next(filter(None, (form.fullmatch(tidy) for form in _FORMS)), None)
+class Date(NamedTuple):
+    """What a date's text says. `moments` has its meaning under each date order in which it exists."""
+
+    moments: dict[str, datetime]
+    zone_name: str | None = None
+    has_short_year: bool = False
 
 
-class Dates:
-    """Reads the dates of one file."""
-
-    def __init__(self, options: ReadOptions, order: Convention) -> None:
-        self._order = order
-        self._zone = options.zone()
-        self._per_second = UNITS_PER_SECOND[options.unit]
-
-    def parse_iso(self, text: str) -> int | float | None:
-        """As `parse` and several times faster, but only for the form that programs write."""
-        if not _ISO.fullmatch(text) or text[11:13] > "23":
-            return None
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            return None
-        return self._in_unit((self._in_zone(moment, text) - _EPOCH) // _MICROSECOND, 10**6)
-
-    def parse(self, text: str) -> int | float | None:
-        """None if this does not look like a date."""
-        if (match := match_date(text)) is None:
-            return None
-        parts = match.groupdict("")
-        if len(parts["year"]) == 2:
-            raise InputError(f"score {quoted(text)} has a two-digit year: write the year in full")
-        days = _days(parts)
-        clock = _clock(parts)
-        if not days or clock is None:
-            raise InputError(f"score {quoted(text)} is not a date and time that exists")
-        if parts["weekday"]:
-            days = {order: day for order, day in days.items() if _WEEKDAYS[day.weekday()] == parts["weekday"]}
-            if not days:
-                raise InputError(f"score {quoted(text)} names a weekday on which that date does not fall")
-        moment = datetime.combine(self._order.choose(text, days), clock)
-        moment = (
-            self._in_named_zone(moment, parts["zone"], text) if parts["zone"] else self._in_zone(moment, text)
-        )
-        scale: int = 10 ** len(parts["fraction"])
-        return self._in_unit((moment - _EPOCH) // _SECOND * scale + int(parts["fraction"] or 0), scale)
-
-    def _in_unit(self, ticks: int, scale: int) -> int | float:
-        # Integers up to the one division, so that no digit is lost on the way to a finer unit.
-        ticks *= self._per_second
-        return ticks / scale if ticks % scale else ticks // scale
-
-    def _in_named_zone(self, moment: datetime, name: str, text: str) -> datetime:
-        for fold in (0, 1):
-            if ((local := moment.replace(tzinfo=self._zone, fold=fold)).tzname() or "").lower() == name:
-                return local
-        if name not in _ZONES:
-            raise InputError(
-                f"score {quoted(text)} has the zone {quoted(name.upper())}, which is unknown or ambiguous: "
-                "pass a --timezone that goes by that name, such as America/Chicago for CST"
-            )
-        return moment.replace(tzinfo=timezone(timedelta(hours=_ZONES[name])))
-
-    def _in_zone(self, moment: datetime, text: str) -> datetime:
-        if moment.tzinfo is not None:
-            return moment
-        moment = datetime.combine(moment, moment.time(), self._zone)
-        if self._zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
-            raise InputError(
-                f"score {quoted(text)} is skipped or repeated by a clock change in --timezone {self._zone}: "
-                "write it with its offset, such as +01:00"
-            )
-        return moment
-
-
-def _days(parts: dict[str, str]) -> dict[str, date]:
-    """The day that is meant under each date order, where it exists."""
-    if "first" in parts:
-        readings = {"dmy": (parts["next"], parts["first"]), "mdy": (parts["first"], parts["next"])}
-    else:
-        readings = dict.fromkeys(("dmy", "mdy"), (parts["month"], parts["day"]))
-    days = {}
-    for order, (month, day) in readings.items():
-        with suppress(ValueError):
-            days[order] = date(int(parts["year"]), MONTHS.get(month) or int(month), int(day))
-    return days
-
-
-def _clock(parts: dict[str, str]) -> time | None:
-    hour = int(parts["hour"] or 0)
-    if parts["half"]:
-        if not 1 <= hour <= 12:
-            return None
-        hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
-    offset = parts["offset"]
+def parse_iso(text: str) -> datetime | None:
+    """Read the form that programs write, or give None."""
     try:
-        return time.fromisoformat(f"{hour:02}:{parts['minute'] or '00'}:{parts['second'] or '00'}{offset}")
+        return datetime.fromisoformat(text) if _ISO.fullmatch(text) else None
     except ValueError:
         return None
+
+
+def parse_date(text: str) -> Date | None:
+    """Read a date in any spelling. Give None if the text is no whole date, or one that does not exist."""
+    tidy = " ".join(text.upper().replace(".M.", "M").split())
+    clocks = list(_CLOCK.finditer(tidy))
+    if len(clocks) != 1:
+        return _parse_day(tidy) if ":" not in tidy else None
+    (clock,) = clocks
+    date = _parse_day(f"{tidy[: clock.start()]}00:00{tidy[clock.end() :]}")
+    hour, minute, second, fraction, half = clock.groups("0")
+    hours = int(hour)
+    if half != "0":
+        if not 1 <= hours <= 12:
+            return None
+        hours = hours % 12 + (12 if half == "P" else 0)
+    if date is None or hours > 23 or int(minute) > 59 or int(second) > 59:
+        return None
+    since_midnight = timedelta(
+        0, hours * 3600 + int(minute) * 60 + int(second), int(fraction[:6].ljust(6, "0"))
+    )
+    moments = {order: midnight + since_midnight for order, midnight in date.moments.items()}
+    return Date(moments, date.zone_name, date.has_short_year)
+
+
+@lru_cache(MAX_CACHED_DAYS)
+def _parse_day(text: str) -> Date | None:
+    text = _NAMED_OFFSET.sub("", text)
+    if weekday := _WEEKDAY.match(text):
+        text = text[weekday.end() :]
+    spellings, has_short_year = {"dmy": text, "mdy": text}, False
+    if found := _YEAR_LAST.match(text):
+        first, _, second, year = found.groups()
+        if has_short_year := len(year) == 2:
+            year = FIRST_SHORT_YEAR + (int(year) - FIRST_SHORT_YEAR) % 100
+        rest = text[found.end() :]
+        spellings["dmy"] = spellings["mdy"] = f"{year}-{second}-{first}{rest}"
+        if second.isdigit():
+            spellings["mdy"] = f"{year}-{first}-{second}{rest}"
+    moments, zone_name = {}, None
+    for order, spelling in spellings.items():
+        try:
+            moments[order], zone_name = _parse_strictly(spelling)
+        except (ValueError, ArithmeticError):
+            continue
+    if not moments:
+        return None
+    if weekday:  # no reading is left if it names the wrong day
+        moments = {order: day for order, day in moments.items() if _WEEKDAYS[day.weekday()] == weekday[1]}
+    return Date(moments, zone_name, has_short_year)
+
+
+def _parse_strictly(text: str) -> tuple[datetime, str | None]:
+    """Give the moment, and the name of its zone if that has no offset. Raise ValueError for any guess."""
+    zone_name = None
+
+    def find_zone(name: str | None, offset_s: int | None) -> tzinfo | None:
+        nonlocal zone_name
+        if name in _UTC_NAMES:
+            return UTC
+        if name and offset_s is not None:
+            raise ValueError("a zone has both a name and an offset")
+        zone_name = name
+        return None if offset_s is None else timezone(timedelta(seconds=offset_s))
+
+    # What the text leaves open comes out differently under other defaults.
+    year_first = text[:4].isdigit()
+    moment = parse(text, default=datetime(2000, 1, 1), tzinfos=find_zone)
+    other = parse(text, default=datetime(2004, 3, 3), tzinfos=find_zone, dayfirst=not year_first)
+    if moment != other or f"{moment.year:04}" not in text:
+        raise ValueError("the date is not whole")
+    return moment, zone_name
+
+
+def in_zone(moment: datetime, zone_name: str | None, zone: tzinfo, text: str) -> datetime:
+    """Give a moment its offset, if it has none. `zone` is the one of --timezone."""
+    if moment.tzinfo is not None:
+        return moment
+    earlier, later = moment.replace(tzinfo=zone), moment.replace(tzinfo=zone, fold=1)
+    if zone_name is None:
+        if earlier.utcoffset() != later.utcoffset():
+            raise InputError(
+                f"score {quoted(text)} is skipped or repeated by a clock change in --timezone {zone}: "
+                "write it with its offset, such as +01:00"
+            )
+        return earlier
+    for local in (earlier, later):
+        if local.tzname() == zone_name:
+            return local
+    if zone_name not in _ZONES:
+        raise FileError(
+            f"score {quoted(text)} has the zone {quoted(zone_name)}, which is unknown or ambiguous: "
+            "pass a --timezone that goes by that name, such as America/Chicago for CST"
+        )
+    return moment.replace(tzinfo=timezone(timedelta(hours=_ZONES[zone_name])))

@@ -1,90 +1,113 @@
-"""From JSON objects to records."""
+"""The records in JSON objects."""
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import accumulate, groupby
+from typing import Any, NamedTuple
 
 from roshi.errors import InputError
-from roshi.files.columns import find_columns
+from roshi.files.columns import DeleteMarks, find_columns, missing_fields, no_column
 from roshi.files.export import ExportCheck, is_mark
-from roshi.files.json_lines import Values
-from roshi.files.lines import ITEMS_ADVICE, at_line
+from roshi.files.json_values import Values
 from roshi.files.options import ReadOptions, fold
-from roshi.files.report import ReadReport
-from roshi.files.rows import RawBatch, Record, is_clear
-from roshi.files.scores import ScoreReader
+from roshi.files.report import FileError, ReadReport, at_line
+from roshi.files.rows import Record, is_clear
+from roshi.files.text import ITEMS_ADVICE
 from roshi.support.text import quoted
 
-#: Objects of one file have few distinct sets of names, so each set is matched to the fields once.
-MAX_CACHED_SHAPES = 16
+#: The objects of one file have few distinct sets of names, so each set is matched to the fields once.
+MAX_CACHED_SHAPES = 256
 
-_NESTED_ADVICE = f"a field inside another is named like actor.login; {ITEMS_ADVICE}"
+_NESTED_ADVICE = f"a field inside another is named like actor.login or authors.0.name; {ITEMS_ADVICE}"
 
 
-def object_records(
-    pieces: Iterator[Values], options: ReadOptions, scores: ScoreReader, report: ReadReport
-) -> Iterator[RawBatch]:
-    scores.usual_decimal = "."
-    exports = ExportCheck(report)
-    line = 1
-    parents = {
-        fold(path)
-        for name in options.columns().values()
-        for path in accumulate(name.split(".")[:-1], "{}.{}".format)
-    }
+class _Shape(NamedTuple):
+    """What the objects with one set of names have in common."""
 
-    @lru_cache(MAX_CACHED_SHAPES)
-    def fields_among(names: tuple[str, ...]) -> list[str | None] | None:
-        """The name that holds each field. None for an export's header or footer."""
+    #: The names that hold the key, score, member, op and encoding. None stands for one that is absent.
+    names: list[str | None]
+    missing: list[str]
+    deletes: DeleteMarks
+
+
+class Objects:
+    """Turns the values of one file into records."""
+
+    def __init__(self, options: ReadOptions, report: ReadReport) -> None:
+        self._options, self._report = options, report
+        self._exports = ExportCheck(options, report)
+        self._shape = lru_cache(MAX_CACHED_SHAPES)(self._find_shape)
+        self._found_a_record = False
+        #: The paths that lead to a field: for `by.0.name`, they are `by` and `by.0`.
+        self._parents: set[str] = set()
+        for name in options.columns().values():
+            parts = name.split(".")
+            self._parents.update(fold(".".join(parts[:end])) for end in range(1, len(parts)))
+
+    def records(self, values: Values) -> Iterator[Record]:
+        line = 1
+        for line, value in values:
+            self._exports.events += 1
+            try:
+                record = self._record(line, value)
+            except InputError as error:
+                self._report.bad_row(line, error, skip=self._options.skip_bad_rows)
+                continue
+            if record:
+                yield record
+        try:
+            self._exports.finish()
+        except FileError as error:
+            raise at_line(line, error) from None
+
+    def _record(self, line: int, value: Any) -> Record | None:
+        """Give None for an export's header or footer."""
+        if type(value) is not dict:
+            if isinstance(value, InputError):
+                raise value
+            raise InputError(f"expected an object with key, score and member, not {quoted(str(value))}")
+        if self._parents:
+            self._flatten(value)
+        shape = self._shape(tuple(value))
+        if shape is None:
+            self._exports.events -= 1
+            self._exports.take_mark(line, value)
+            return None
+        key, score, member, op, encoding = map(value.get, shape.names)
+        if shape.missing and not (shape.missing == ["member"] and is_clear(op)):
+            raise self._lacks(shape.missing, value)
+        if shape.deletes.suspects:
+            shape.deletes.check(list(value.values()))
+        self._found_a_record = True
+        return line, key, score, member, op, encoding, self._exports.header
+
+    def _find_shape(self, names: tuple[str, ...]) -> _Shape | None:
         if is_mark(names):
             return None
-        columns = find_columns(names, options, needs_member=False)
-        report.ignore(columns.others(names))
-        return [None if index is None else names[index] for index in columns]
+        columns = find_columns(names, self._options)
+        self._report.ignore(columns.others(names).values())
+        return _Shape(
+            [None if index is None else names[index] for index in columns],
+            missing_fields(names, self._options),
+            DeleteMarks(names, columns, self._options),
+        )
 
-    def records(values: Values) -> Iterator[Record]:
-        nonlocal line
-        for line, value in values:
-            try:
-                if type(value) is not dict:
-                    raise InputError(
-                        f"expected an object with key, score and member, not {quoted(str(value))}"
-                    )
-                if (fields := fields_among(tuple(value))) is None:
-                    exports.take_mark(line, value)
-                    scores.any_scale = True
-                    continue
-                key, score, member, op, encoding = fields
-                if member is None and not is_clear(value.get(op)):
-                    find_columns(tuple(value), options)  # which says what is missing
-            except InputError as error:
-                wraps = (
-                    type(value) is dict
-                    and not (options.items or exports.events or is_mark(value))
-                    and {list, dict} & set(map(type, value.values()))
-                )
-                raise at_line(line, f"{error}; {_NESTED_ADVICE}" if wraps else error) from None
-            exports.events += 1
-            yield line, value[key], value[score], value.get(member), value.get(op), value.get(encoding)
+    def _lacks(self, fields: list[str], value: dict[str, Any]) -> InputError:
+        if self._found_a_record:  # so the columns are named rightly, and this row is at fault
+            names = (getattr(self._options, f"{field}_column") or field for field in fields)
+            return InputError(f"this row has no {' or '.join(map(quoted, names))}")
+        error = no_column(fields, list(value), self._options)
+        if any(isinstance(inner, dict | list) for inner in value.values()):
+            return InputError(f"{error}; {_NESTED_ADVICE}")
+        return error
 
-    for values in pieces:
-        if parents:
-            values = ((number, _flattened(value, parents)) for number, value in values)
-        # The events before a header or a footer are handed on before it is taken.
-        for _, run in groupby(values, lambda item: type(item[1]) is dict and is_mark(item[1])):
-            yield from RawBatch.gather(records(run))
-    try:
-        exports.finish()
-    except InputError as error:
-        raise at_line(line, error) from None
-
-
-def _flattened(value: object, parents: set[str]) -> object:
-    """With the fields of these inner objects brought up, as `a.b`. A field of that very name wins."""
-    while type(value) is dict and (
-        inner := [n for n in value if type(value[n]) is dict and fold(n) in parents]
-    ):
-        for name in inner:
-            fields, taken = value.pop(name), set(map(fold, value))
-            value |= {path: v for field, v in fields.items() if fold(path := f"{name}.{field}") not in taken}
-    return value
+    def _flatten(self, value: dict[str, Any]) -> None:
+        """Bring up the fields of the parents, as `by.0.name`. A field that has that very name wins."""
+        while parents := [
+            name for name in value if isinstance(value[name], dict | list) and fold(name) in self._parents
+        ]:
+            for parent in parents:
+                inner = value.pop(parent)
+                taken = {fold(name) for name in value}
+                for name, field in inner.items() if isinstance(inner, dict) else enumerate(inner):
+                    if fold(f"{parent}.{name}") not in taken:
+                        value[f"{parent}.{name}"] = field

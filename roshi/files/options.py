@@ -25,7 +25,7 @@ class ReadOptions:
     """
 
     format: Annotated[str | None, "jsonl, json, csv or tsv. [default: detected]"] = None
-    encoding: Annotated[str | None, "Such as cp1252. [default: UTF-8 or UTF-16]"] = None
+    encoding: Annotated[str | None, "Such as utf-16 or cp1252. [default: UTF-8]"] = None
     delimiter: Annotated[
         str | None, "Between columns: any string, tab or whitespace. [default: detected]"
     ] = None
@@ -43,6 +43,10 @@ class ReadOptions:
     score_column: Annotated[str | None, "The column of scores. [default: score]"] = None
     member_column: Annotated[str | None, "The column of members. [default: member]"] = None
     op_column: Annotated[str | None, "The column that says insert or delete. [default: op]"] = None
+    key: Annotated[str | None, "The key of every row, for a file that has no column of keys."] = None
+    key_prefix: Annotated[str | None, "Put this before each key."] = None
+    as_is: Annotated[bool, "Take doubtful values literally, such as a member 1.1E+17."] = False
+    skip_bad_rows: Annotated[bool, "Leave out the bad rows, and count them."] = False
 
     def __post_init__(self) -> None:
         _check_choice("--format", self.format, ("jsonl", "json", "csv", "tsv"))
@@ -54,23 +58,30 @@ class ReadOptions:
             raise ConfigError("--comment must not be empty")
         if self.items is not None and (not fold(self.items) or self.format in ("csv", "tsv")):
             raise ConfigError("--items must name a field of a JSON object")
+        if self.key is not None and self.key_column is not None:
+            raise ConfigError("--key and --key-column cannot be combined")
+        for flag, value in (("--key", self.key), ("--key-prefix", self.key_prefix)):
+            if value == "":  # as an unset shell variable leaves it
+                raise ConfigError(f"{flag} must not be empty")
         self._check_encoding()
         self._check_columns()
         self.delimiters()
         self.zone()
 
     def columns(self) -> dict[str, str]:
-        """The folded name of the column that holds each field."""
+        """Give the folded name of the column that holds each field."""
         given = {
             "key": self.key_column,
             "score": self.score_column,
             "member": self.member_column,
             "op": self.op_column,
         }
+        if self.key is not None:
+            del given["key"]
         return {field: field if name is None else fold(name) for field, name in given.items()}
 
     def delimiters(self) -> list[str]:
-        """The strings that may part a table's cells."""
+        """List the strings that may part a table's cells."""
         if self.delimiter is None:
             return ["\t"] if self.format == "tsv" else [",", ";", "\t", "|"]
         if self.delimiter in _TAB_SPELLINGS:
@@ -89,7 +100,7 @@ class ReadOptions:
         return self.comment is not None and line.lstrip(indent).startswith(self.comment.lstrip())
 
     def zone(self) -> tzinfo:
-        """The zone of dates that name none. Never the machine's: a file must load alike everywhere."""
+        """Give the zone of dates that name none. It is never the machine's, which differs by place."""
         if self.timezone is None:
             return UTC
         try:
@@ -119,7 +130,7 @@ class ReadOptions:
 
 
 def fold(name: str) -> str:
-    """A column's name, without the differences that people do not mean."""
+    """Take from a column's name the differences that people do not mean."""
     return " ".join(name.replace("\ufeff", "").replace("_", " ").replace("-", " ").casefold().split())
 
 

@@ -1,85 +1,81 @@
-"""Tells a file's format from its first characters, and hands it to that format's reader."""
+"""Reads a file: tells its format from its first characters, and makes rows of that format's records."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import BinaryIO
 
 from roshi.errors import InputError
-from roshi.files.convention import Convention, Undecided
-from roshi.files.decoding import CHUNK_BYTES, read_text
-from roshi.files.json_array import array_values
-from roshi.files.json_lines import line_values
-from roshi.files.lines import BLANKS, MAX_RECORD_CHARS, Lines, at_line
-from roshi.files.objects import object_records
+from roshi.files.json_values import array_values, line_values
+from roshi.files.objects import Objects
 from roshi.files.options import ReadOptions
 from roshi.files.report import ReadReport
-from roshi.files.rows import Batch, build_batches
-from roshi.files.scores import ScoreReader
+from roshi.files.rows import Batch, Record, Row, RowBuilder
+from roshi.files.scores import Scores
 from roshi.files.tables import table_records
+from roshi.files.text import Text
 
-_WITHOUT_BLANKS = str.maketrans("", "", BLANKS)
+MAX_BATCH_ROWS, MAX_BATCH_BYTES = 1_000, 2**20
+
+
+def read_rows(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
+    """Give the file's rows in order, each as soon as it has arrived. A fault raises InputError."""
+    look_ahead = partial(_look_ahead, stream, stream.tell(), options) if stream.seekable() else None
+    return _rows(stream, options, Scores(options, look_ahead), report)
 
 
 def read_batches(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> Iterator[Batch]:
-    """The file's rows, in order. A fault raises InputError once the rows before it have been yielded."""
-    search = partial(_search, stream, stream.tell(), options) if stream.seekable() else None
-    return _read(stream, options, report, ScoreReader(options, report, partial(Convention, search=search)))
+    """Give the file's rows in batches. A batch waits until it is full, so this does not suit a pipe."""
+    rows: list[Row] = []
+    size = 0
+    for row in read_rows(stream, options, report):
+        rows.append(row)
+        _, (key, _, member), _, _ = row
+        size += len(key) + len(member)
+        if len(rows) >= MAX_BATCH_ROWS or size >= MAX_BATCH_BYTES:
+            yield from Batch.of(rows)
+            rows, size = [], 0
+    yield from Batch.of(rows)
 
 
-def _read(stream: BinaryIO, options: ReadOptions, report: ReadReport, scores: ScoreReader) -> Iterator[Batch]:
-    pieces = _noted(read_text(_chunks(stream, report), options.encoding), report)
-    form = "json" if options.items else options.format
-    if form is None:
-        head, form = _sniff(pieces)
-        pieces = chain([head], pieces)
-    if form in ("jsonl", "json"):
-        values = line_values(pieces) if form == "jsonl" else array_values(pieces, options.items)
-        found = object_records(values, options, scores, report)
-    else:
-        found = table_records(Lines(pieces), options, scores, report)
-    for records in found:
-        for batch in build_batches(records, scores):
-            yield batch._replace(export=report.export)
+def _rows(stream: BinaryIO, options: ReadOptions, scores: Scores, report: ReadReport) -> Iterator[Row]:
+    builder = RowBuilder(options, scores)
+    for record in _records(Text(stream, options.encoding, report), options, scores, report):
+        try:
+            row = builder.build(record)
+        except InputError as error:
+            report.bad_row(record[0], error, skip=options.skip_bad_rows)
+        else:
+            yield row
 
 
-def _chunks(stream: BinaryIO, report: ReadReport) -> Iterator[bytes]:
-    while chunk := stream.read(CHUNK_BYTES):
-        report.bytes_read += len(chunk)
-        yield chunk
+def _records(text: Text, options: ReadOptions, scores: Scores, report: ReadReport) -> Iterator[Record]:
+    form = "json" if options.items else options.format or _format(text.start)
+    if form in ("csv", "tsv"):
+        return table_records(text.lines(), options, scores, report)
+    scores.usual_decimal = "."
+    values = line_values(text.lines()) if form == "jsonl" else array_values(text.pieces(), options.items)
+    return Objects(options, report).records(values)
 
 
-def _noted(pieces: Iterator[str], report: ReadReport) -> Iterator[str]:
-    for piece in pieces:
-        report.has_text |= bool(piece)
-        yield piece
+def _format(start: str) -> str:
+    # It takes two characters to know an array, since a table's title may be in brackets.
+    if start in ("[{", "[]", "[[", '["'):
+        return "json"
+    return "jsonl" if start.startswith("{") else "csv"
 
 
-def _search(stream: BinaryIO, start: int, options: ReadOptions, flag: str) -> Convention:
-    """Read the file a second time, until a row settles a convention. The first reading then goes on."""
-    scores = ScoreReader(options, ReadReport(), Undecided)
-    wanted, position = scores.conventions[flag], stream.tell()
+def _look_ahead(
+    stream: BinaryIO, start: int, options: ReadOptions, found: Callable[[Scores], bool]
+) -> Scores:
+    """Read the file from its start until its scores show what is sought. The first reading then goes on."""
+    options = replace(options, skip_bad_rows=True)
+    scores, position = Scores(options, guessing=True), stream.tell()
     stream.seek(start)
-    with suppress(InputError):
-        for _ in _read(stream, options, ReadReport(), scores):
-            if wanted.choice:
+    with suppress(InputError):  # the first reading will come to that fault too
+        for _ in _rows(stream, options, scores, ReadReport()):
+            if found(scores):
                 break
     stream.seek(position)
-    return wanted
-
-
-def _sniff(pieces: Iterator[str]) -> tuple[str, str]:
-    """The text consumed, and its format. It takes two characters, since a title may be in brackets."""
-    head = start = ""
-    try:
-        for piece in pieces:
-            head += piece
-            start += piece.translate(_WITHOUT_BLANKS)
-            if len(start) >= 2 or len(head) > MAX_RECORD_CHARS:
-                break
-    except InputError as error:
-        raise (at_line(head.count("\n") + 1, error) if head else error) from None
-    if start.startswith(("[{", "[]", "[[", '["')):
-        return head, "json"
-    return head, "jsonl" if start.startswith("{") else "csv"
+    return scores

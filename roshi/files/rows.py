@@ -1,132 +1,117 @@
-"""From records' values to events. JSON and tables share these rules.
+"""From the values of a record to an event. JSON and tables share these rules."""
 
-The rules work on a column of many records at a time, which keeps most of the loops inside C.
-"""
-
+import os
+import shlex
 from base64 import b64decode
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event, new_event, to_bytes
-from roshi.files.lines import at_line
-from roshi.files.scores import ScoreReader
-from roshi.support.text import quoted
+from roshi.files.options import ReadOptions
+from roshi.files.report import FileError
+from roshi.files.scores import Scores
+from roshi.support.text import printable, quoted
 
 OPS = ("insert", "delete", "clear")
 
-#: A line, and the key, score, member, op and encoding found there. What is absent is None.
-Record = tuple[Any, ...]
+#: The header of the export that a row is part of, if it is part of one.
+Export = Mapping[str, object] | None
+#: A line; the key, score, member, op and encoding found there, or None for each that is absent; the export.
+Record = tuple[int, Any, Any, Any, Any, Any, Export]
+#: One write that a file asks for: its line, its event, whether that is deleted, and its export.
+#: A clear is a tombstone of FLOOR.
+Row = tuple[int, Event, bool, Export]
 
 
 class Batch(NamedTuple):
-    """Some rows that follow each other, as one list for each of a row's fields. Never empty.
-
-    A row is one write that a file asks for. A clear is a tombstone of FLOOR.
-    """
+    """Some rows that follow each other, as one list for each of a row's fields. It is never empty."""
 
     lines: Sequence[int]
     events: list[Event]
     deleted: list[bool]
     #: The bytes of all their keys and members.
     size: int
-    #: The header of the export that they are part of.
-    export: Mapping[str, object] | None = None
-
-
-class RawBatch(NamedTuple):
-    """Some records whose values are not checked yet, as one column for each field."""
-
-    lines: Sequence[int]
-    keys: Sequence[Any]
-    scores: Sequence[Any]
-    members: Sequence[Any]
-    ops: Sequence[Any]
-    encodings: Sequence[Any]
+    export: Export = None
 
     @classmethod
-    def gather(cls, records: Iterator[Record]) -> Iterator[Self]:
-        """All the records as one batch, if there are any. A fault that ends them is raised after it."""
-        found: list[Record] = []
-        fault = None
-        try:
-            found.extend(records)
-        except InputError as error:
-            fault = error
-        if found:
-            yield cls(*zip(*found, strict=True))
-        if fault:
-            raise fault
+    def of(cls, rows: Sequence[Row]) -> Iterator[Self]:
+        """Make one batch of the rows, or several if they are not all of one export."""
+        for export, run in groupby(rows, itemgetter(3)):
+            lines, events, deleted, _ = zip(*run, strict=True)
+            keys, _, members = zip(*events, strict=True)
+            size = sum(map(len, keys)) + sum(map(len, members))
+            yield cls(lines, list(events), list(deleted), size, export)
 
 
-def build_batches(records: RawBatch, scores: ScoreReader) -> Iterator[Batch]:
-    """A fault is raised with its line, once the rows before it have been yielded."""
-    try:
-        batch = _build(records, scores)
-    except InputError as error:
-        if len(records.lines) == 1:
-            raise at_line(records.lines[0], error) from None
-        middle = len(records.lines) // 2
-        for half in (slice(middle), slice(middle, None)):
-            yield from build_batches(RawBatch(*(column[half] for column in records)), scores)
-    else:
-        yield batch
+class RowBuilder:
+    """Checks the records of one file, and makes rows of them."""
+
+    def __init__(self, options: ReadOptions, scores: Scores) -> None:
+        self._options, self._scores = options, scores
+        self._key = None if options.key is None else os.fsencode(options.key)
+        self._prefix = os.fsencode(options.key_prefix or "")
+
+    def build(self, record: Record) -> Row:
+        line, key, score, member, op, encoding, export = record
+        if op is None:
+            op = "insert"
+        elif op not in OPS:
+            op = _op(op)
+        if op == "clear":
+            _require_no_member(member)
+            member = ""
+        key, member = self._key or self._name(key, "key"), self._name(member, "member")
+        if encoding is not None and _is_base64(encoding):
+            key, member = self._key or _from_base64(key, "key"), _from_base64(member, "member")
+        if member == FLOOR:
+            raise InputError(f"member {quoted(FLOOR)} is reserved: it holds the floor of a cleared key")
+        if type(score) is dict or type(score) is list:
+            raise self._wrong_type(score, "score", "a number or a date")
+        # The score comes last, so that a bad row does not settle how other scores are read.
+        # Each kind of key in an export may well have its own unit.
+        score = self._scores.read(line, score, any_scale=export is not None)
+        event = new_event((self._prefix + key, score, FLOOR if op == "clear" else member))
+        return line, event, op != "insert", export
+
+    def _name(self, value: object, field: str) -> bytes:
+        if type(value) is str:
+            return value.encode() if value.isascii() else to_bytes(value, field)
+        # An integer id has one spelling. 1.10 or true could have stood for several.
+        if type(value) is int:
+            return b"%d" % value
+        raise self._wrong_type(value, field, "a string or an integer")
+
+    def _wrong_type(self, value: object, field: str, wanted: str) -> InputError:
+        message = f"{field} must be {wanted}, not {_shown(value)}"
+        if isinstance(value, dict | list) and value:
+            path = getattr(self._options, f"{field}_column") or field
+            while isinstance(value, dict | list) and value:
+                name, value = next(iter(value.items())) if isinstance(value, dict) else (0, value[0])
+                path += f".{name}"
+            message += f": name a field inside it, as in --{field}-column {printable(shlex.quote(path))}"
+        return InputError(message)
 
 
 def is_clear(op: object) -> bool:
     return _word(op) == "clear"
 
 
-def _build(records: RawBatch, score_reader: ScoreReader) -> Batch:
-    scores = score_reader.read(records.lines, records.scores)
-    ops = list(map(_op, records.ops))
-    has_clears = "clear" in ops
-    named = list(map(_unless_cleared, records.members, ops)) if has_clears else records.members
-    keys, members = _names(records.keys, "key"), _names(named, "member")
-    for index, encoding in enumerate(records.encodings):
-        if encoding is not None and _is_base64(encoding):
-            keys[index] = _from_base64(keys[index], "key")
-            members[index] = _from_base64(members[index], "member")
-    if FLOOR in members:
-        raise InputError(f"member {quoted(FLOOR)} is reserved: it holds the floor of a cleared key")
-    if has_clears:
-        members = [FLOOR if op == "clear" else member for member, op in zip(members, ops, strict=True)]
-    events = list(map(new_event, zip(keys, scores, members, strict=True)))
-    size = len(b"".join(keys)) + len(b"".join(members))
-    return Batch(records.lines, events, [op != "insert" for op in ops], size)
-
-
-def _names(values: Sequence[Any], field: str) -> list[bytes]:
-    try:
-        return list(map(str.encode, values))
-    except (TypeError, UnicodeError):
-        return [_name(value, field) for value in values]
-
-
-def _name(value: object, field: str) -> bytes:
-    if isinstance(value, str):
-        return to_bytes(value, field)
-    # An integer id has one spelling. 1.10 or true could have stood for several.
-    if type(value) is int:
-        return b"%d" % value
-    advice = f": name a field inside it, as in --{field}-column actor.login" * isinstance(value, dict)
-    raise InputError(f"{field} must be a string or an integer, not {_shown(value)}{advice}")
-
-
-def _unless_cleared(member: object, op: str) -> object:
-    if op != "clear":
-        return member
+def _require_no_member(member: object) -> None:
     if member not in (None, ""):
         raise InputError(
             f"op 'clear' erases a whole key, but this row names the member {_shown(member)}: "
             "use 'delete' for one member"
         )
-    return ""
 
 
 def _op(value: object) -> str:
-    if (op := _word(value) or "insert") not in OPS:
-        raise InputError(
+    op = _word(value) or "insert"
+    if op not in OPS:
+        # An unknown word may mean a delete, and to skip its row would leave the event alive.
+        raise FileError(
             f"op {_shown(value)} is not 'insert', 'delete' or 'clear': "
             "correct it, or name another column with --op-column"
         )
@@ -134,7 +119,8 @@ def _op(value: object) -> str:
 
 
 def _is_base64(value: object) -> bool:
-    if (word := _word(value)) not in ("", "utf-8", "base64"):
+    word = _word(value)
+    if word not in ("", "utf-8", "base64"):
         raise InputError(f"the encoding field must be 'base64', 'utf-8' or empty, not {_shown(value)}")
     return word == "base64"
 

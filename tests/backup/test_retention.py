@@ -10,7 +10,7 @@ from roshi.pool.topology.policies import Policies, Policy
 
 def test_limits_come_back_from_a_header():
     retention = Retention(7, Policies([Policy(b"\xff:", 12_000, 0.5, 0.0, "ms"), Policy()]))
-    assert Retention.decode(json.loads(export_header(2, retention.encode()))) == retention
+    assert Retention.decode(json.loads(export_header(retention.encode()))) == retention
 
 
 def test_a_header_of_an_earlier_release_has_no_limits():

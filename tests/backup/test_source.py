@@ -3,25 +3,47 @@ import os
 
 import pytest
 
-from roshi.backup.source import BatchReader
+from roshi.backup import source
+from roshi.backup.source import Input, in_batches
 from roshi.errors import InputError
-from roshi.files import ReadOptions, ReadReport
+from roshi.events import Event
+from roshi.files import ReadOptions, ReadReport, read_rows
 
 OBJECT = b'{"key": "k", "score": 1, "member": "m"}'
+TABLE = b"key,score,member\nk,1,m\nk,1,m\nk,1,ha"
 
 
 @pytest.mark.parametrize(
     "data",
-    [b"key,score,member\nk,1,m\nk,1,m\nk,1,ha", (OBJECT + b"\n") * 2 + b"{", b"[%b,%b,{" % (OBJECT, OBJECT)],
+    [TABLE, (OBJECT + b"\n") * 2 + b"{", b"[%b,%b,{" % (OBJECT, OBJECT)],
     ids=["table", "lines", "array"],
 )
-async def test_the_whole_rows_of_a_stalled_pipe_come_within_a_second(data):
+async def test_the_whole_rows_of_a_stalled_pipe_come_without_more_input(data):
     reading, writing = os.pipe()
     with open(reading, "rb") as stream, open(writing, "wb", buffering=0) as pipe:
-        source = BatchReader(stream, ReadOptions(), ReadReport())
+        stoppable, events = Input(stream), []
+        batches = in_batches(read_rows(stoppable, ReadOptions(), ReadReport()))
         pipe.write(data)
-        assert await asyncio.wait_for(source.wait(), 1)
-        assert source.take().events == [(b"k", 1, b"m")] * 2
-        source.stop()
+        while len(events) < 2:
+            events += (await asyncio.wait_for(anext(batches), 10)).events
+        assert events == [(b"k", 1, b"m")] * 2
+        stoppable.stopped = True
         with pytest.raises(InputError, match="stopped before the end"):
-            await source.wait()
+            await anext(batches)
+
+
+async def test_reading_stays_a_batch_ahead_and_loses_no_row(monkeypatch):
+    monkeypatch.setattr(source, "MAX_BATCH_EVENTS", 10)
+    rows, lines = iter([(line, Event(b"k", 1, b"m"), False, None) for line in range(95)]), []
+    async for batch in in_batches(rows):
+        lines += batch.lines
+        assert 95 - rows.__length_hint__() <= len(lines) + 10
+    assert lines == list(range(95))
+
+
+def test_what_is_appended_to_a_file_later_is_not_read(tmp_path):
+    (path := tmp_path / "log").write_bytes(b"checked\n")
+    with path.open("rb") as file:
+        stream = Input(file)
+        path.write_bytes(b"checked\nlater\n")
+        assert (stream.read(100), stream.read(100)) == (b"checked\n", b"")

@@ -56,25 +56,33 @@ def test_an_export_without_a_read_quorum_fails_and_so_does_its_import(lab):
     restore = ("import", "-", "--redis", lab.clusters(1))
     assert "cut short" in run(*restore, stdin=done.stdout.encode(), check=False).stderr
     partial = run("export", "--redis", clusters, "--allow-degraded").stdout
-    assert "warning: line 3: this export is partial" in run(*restore, stdin=partial.encode()).stderr
+    assert "line 3: this export is partial" in run(*restore, stdin=partial.encode(), check=False).stderr
+    assert run(*restore, "--as-is", stdin=partial.encode()).stdout.startswith("imported 1 event")
 
 
-def test_a_bad_row_is_reported_with_what_was_written(lab):
+def test_a_bad_row_in_a_pipe_is_reported_with_what_was_written(lab):
     clusters = lab.clusters(1)
     rows = "".join(f"k,{n},{n:03}\n" for n in range(2500))
     done = run(
         "import", "-", "--redis", clusters, stdin=f"key,score,member\n{rows}k,soon,m\n".encode(), check=False
     )
     assert done.stderr.splitlines()[-1].startswith("error: line 2502: ")
-    assert done.stderr.endswith("(2500 events were written)\n")
+    assert done.stderr.endswith("(2500 events were written, and the rows up to line 2501 are done)\n")
     assert clusters.contents() == [{b"k+": {b"%03d" % n: n for n in range(2500)}}]
 
 
 def test_an_import_says_when_the_cap_drops_events(lab):
     done = run(
-        "import", "-", "--redis", lab.clusters(1), "--max-size", 1, stdin=b"key,score,member\nk,1,a\nk,2,b\n"
+        "import",
+        "-",
+        "--redis",
+        lab.clusters(1, 1),
+        "--max-size",
+        1,
+        stdin=b"key,score,member\nk,1,a\nk,2,b\n",
     )
-    assert "max size of 1, and lost their oldest" in done.stderr
+    assert done.stdout.endswith("; a max size pushed out 1\n")
+    assert "dropped 1 event: some keys outgrew the farm's max size of 1" in done.stderr
 
 
 @history.needs_history
@@ -109,31 +117,40 @@ async def test_a_member_that_is_rewritten_during_an_export_is_in_it(lab, monkeyp
         assert await exports.exported(farm._coordinator) == [(b"k", 3, b"m", False)]
 
 
-def test_empty_input_is_an_error_and_oversized_events_get_a_warning(lab):
+def test_empty_input_is_an_error_and_so_is_an_event_that_servers_would_not_take(lab):
     clusters = lab.clusters(1)
     for empty in (b"", gzip.compress(b"")):
         for farm in (("--redis", clusters), ("--dry-run",)):
-            assert run("import", "-", *farm, stdin=empty, check=False).stderr == "error: the input is empty\n"
-    done = run("import", "-", "--redis", clusters, stdin=b"key,score,member\n%b,1,m" % (b"k" * 5000))
-    assert "--max-key-bytes" in done.stderr
+            assert run("import", "-", *farm, stdin=empty, check=False).stderr.startswith(
+                "error: the input is empty"
+            )
+    command, data = ("import", "-", "--redis", clusters), b"key,score,member\n%b,1,m" % (b"k" * 5000)
+    assert "--max-key-bytes" in run(*command, stdin=data, check=False).stderr
+    assert run(*command, "--as-is", stdin=data).stdout.startswith("imported 1 event")
 
 
 def test_a_dry_run_shows_the_first_events_and_touches_no_instance(lab):
     instance = lab.instance()
     rows = "".join(f"k,2025-03-04,{n}.0,{'delete' * (n == 0)},x\n" for n in range(12))
     data = f"key,score,member,op,note\n{rows}k,1741046400,,clear,x\n".encode()
-    done = run("import", "-", "--dry-run", "--redis", instance.address, stdin=data)
+    done = run("import", "-", "--dry-run", "--as-is", "--redis", instance.address, stdin=data)
     assert done.stdout.splitlines()[0] == '{"op": "delete", "key": "k", "score": 1741046400, "member": "0.0"}'
     assert done.stdout.splitlines()[10:] == [
         "... and 3 more",
         "ignored columns: 'note'",
         "would import 13 events (11 inserts, 1 delete, 1 clear); nothing was written",
     ]
-    assert done.stderr.startswith("warning: line 2: member '0.0'")
     assert instance.client.dbsize() == 0
-    summary = json.loads(run("import", "-", "--dry-run", "--json", stdin=data).stdout)
+    summary = json.loads(run("import", "-", "--dry-run", "--as-is", "--json", stdin=data).stdout)
     assert len(summary.pop("first")) == 10
-    assert summary == {"events": 13, "inserts": 11, "deletes": 1, "clears": 1, "ignored_columns": ["note"]}
+    assert summary == {
+        "events": 13,
+        "inserts": 11,
+        "deletes": 1,
+        "clears": 1,
+        "skipped": 0,
+        "ignored_columns": ["note"],
+    }
 
 
 def test_only_a_dry_run_needs_no_farm():
@@ -162,7 +179,7 @@ def test_an_import_from_a_stalled_pipe_writes_what_came_and_stops_on_a_signal(la
         until(lambda: not any(fcntl.ioctl(process.stdin, termios.FIONREAD, bytes(4))))
         process.terminate()
         assert process.wait(30) == 1
-        assert process.stderr.read().endswith(b"line 4: stopped before the end (2 events were written)\n")
+        assert b"line 4: stopped before the end (2 events were written, and" in process.stderr.read()
     assert instance.sets() == {b"k+": {b"first": 1, b"second": 2}}
 
 
@@ -194,7 +211,9 @@ def test_a_modulo_farm_takes_no_clear(lab):
     clusters = lab.clusters(1)
     done = run("import", "-", "--redis", clusters, "--sharding", "modulo", stdin=CLEARING, check=False)
     assert done.stderr.startswith("error: line 4: a clear needs a stored topology")
-    assert done.stderr.endswith("run `roshi upgrade` (2 events were written)\n")
+    assert done.stderr.endswith(
+        "run `roshi upgrade` (2 events were written, and the rows up to line 3 are done)\n"
+    )
     assert clusters.contents() == [{b"k+": {b"old": 1, b"new": 3}}]
 
 
@@ -213,11 +232,12 @@ def test_an_import_says_when_a_policys_age_drops_events(lab):
     run("init", "--redis", clusters)
     run("policy", "set", "feed:", "--max-age", "30d", "--unit", "ms", "--redis", clusters, "--yes")
     data = f"key,score,member\nother,{now},a\nfeed:ada,{now},b\n".encode()
-    done = run("import", "-", "--redis", clusters, stdin=data)
+    said = run("import", "-", "--redis", clusters, stdin=data, check=False).stderr
+    assert said.startswith("error: line 3: ")
+    assert "it looks like a time in s, and these keys take ms" in said
+    done = run("import", "-", "--redis", clusters, stdin=data.replace(b"%d,b" % now, b"5,b"))
     assert done.stdout == "imported 1 event (1 insert, 0 deletes, 0 clears); --max-age kept out 1\n"
-    (warning,) = done.stderr.splitlines()
-    assert warning.startswith("warning: line 3: this event and others like it are not stored")
-    assert warning.endswith("it looks like a time in s, and these keys take ms")
+    assert done.stderr.startswith("warning: ignored 1 event older than the key's --max-age")
     assert clusters.contents() == [{b"other+": {b"a": now}}]
 
 
@@ -258,10 +278,11 @@ def test_a_foreign_value_hides_no_set_from_an_export(lab):
 def test_an_import_counts_each_op_and_what_a_floor_kept_out(lab):
     command = ("import", "-", "--redis", lab.clusters(2, 1))
     data = b"key,score,member,op\nk,5,,clear\nk,5,a,\nk,1,b,delete\nk,6,c,\nk,6,d,delete\nother,1,a,\n"
-    said = run(*command, stdin=data).stdout
-    assert said == "imported 4 events (2 inserts, 1 delete, 1 clear); a floor kept out 2\n"
+    done = run(*command, stdin=data)
+    assert "ignored 2 rows at or below the floor" in done.stderr
+    assert done.stdout == "imported 4 events (2 inserts, 1 delete, 1 clear); a floor kept out 2\n"
     counts = json.loads(run(*command, "--json", stdin=b"key,score,member\nk,1,a\nk,2,b\n").stdout)
-    assert (counts["imported"], counts["inserts"], counts["below_floor"]) == (0, 0, 2)
+    assert (counts["imported"], counts["ignored"], counts["below_floor"], counts["dropped"]) == (0, 2, 2, 0)
 
 
 def test_an_export_restores_the_tombstones_that_lie_past_a_lowered_bound(lab):
@@ -273,23 +294,23 @@ def test_an_export_restores_the_tombstones_that_lie_past_a_lowered_bound(lab):
     assert new.instances[0].client.zcard("k-") == 3_000
 
 
-def test_a_restore_takes_over_the_limits_or_says_what_tighter_ones_lose(lab):
+def test_a_restore_takes_over_the_limits_or_refuses_tighter_ones(lab):
     source, fresh, tight = lab.clusters(1), lab.clusters(1, 1), lab.clusters(1)
     run("import", "-", "--redis", source, "--max-size", 2, stdin=b"key,score,member\nbig:k,9e15,ahead\n")
     run("policy", "set", "big:", "--max-size", 4, "--max-ahead", "1h", "--redis", source, "--yes")
     source[0][0].client.zadd("big:k+", {"a": 1, "b": 2, "c": 3})
     backup = export(source).stdout.encode()
 
-    said = run("import", "-", "--redis", fresh, stdin=backup).stderr
-    assert ("are restored as they were" in said, "would lose" in said) == (True, False)
+    run("import", "-", "--redis", fresh, stdin=backup)
     assert fresh.contents() == source.contents() * 2
     assert export(fresh).stdout.encode() == backup
 
     run("init", "--redis", tight, "--max-size", 3)
-    said = run("import", "-", "--redis", tight, stdin=backup).stderr.splitlines()
-    assert (
-        "tighter than the export's: keys under 'big:' would lose all but their newest 3 events. " in said[0]
-    )
+    said = run("import", "-", "--redis", tight, stdin=backup, check=False).stderr
+    assert "than the export: keys under 'big:' would lose all but their newest 3 events. " in said
+    assert tight.contents() == [{}]
+    said = run("import", "-", "--redis", tight, "--accept-loss", stdin=backup).stdout
+    assert said.endswith("; a max size pushed out 1\n")
 
     joined = backup + b'{"key": "big:k", "score": 9e15, "member": "of no export"}\n'
     said = run("import", "-", "--redis", fresh, stdin=joined, check=False).stderr

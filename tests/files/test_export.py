@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event
-from roshi.files import ReadOptions, ReadReport, export_footer, export_header, export_line, export_lines
+from roshi.files import ReadOptions, export_footer, export_header, export_line, export_lines
 from tests.harness.rows import Row, read_rows
 
 LINE = export_line(Event(b"k", 1.0, b"m"), False)
@@ -19,12 +19,12 @@ names = st.binary(max_size=12) | st.text(max_size=12).map(str.encode)
 events = st.builds(Event, names, st.floats(allow_nan=False, allow_infinity=False), names)
 
 
-def read(data: bytes) -> list[Row]:
-    return list(read_rows(io.BytesIO(data), ReadOptions()))
+def read(data: bytes, **options) -> list[Row]:
+    return list(read_rows(io.BytesIO(data), ReadOptions(**options)))
 
 
 def test_the_stored_format_does_not_drift() -> None:
-    assert export_header() == b'{"roshi_export": 1}\n'
+    assert export_header() == b'{"roshi_export": 2}\n'
     assert export_footer(3) == b'{"roshi_export_end": 3}\n'
     assert export_line(Event("é".encode(), 7.0, b"007"), False).decode() == (
         '{"op": "insert", "key": "é", "score": 7, "member": "007"}\n'
@@ -89,14 +89,14 @@ def test_a_damaged_export_is_refused(data: bytes, message: str) -> None:
 
 
 def test_no_cut_goes_unnoticed() -> None:
-    for size in range(1, len(WHOLE) - 1):
+    for size in range(len(WHOLE) - 1):
         with pytest.raises(InputError):
             read(WHOLE[:size])
 
 
 def test_a_floor_is_a_clear_line_and_reads_back() -> None:
     floors = [Event(b"k", 7.0, FLOOR), Event(b"\xff", 0.5, FLOOR)]
-    data = export_header(2) + b"".join(export_line(floor, True) for floor in floors) + export_footer(2)
+    data = export_header() + b"".join(export_line(floor, True) for floor in floors) + export_footer(2)
     assert data.splitlines()[:3] == [
         b'{"roshi_export": 2}',
         b'{"op": "clear", "key": "k", "score": 7}',
@@ -120,12 +120,18 @@ def test_only_a_clear_sets_a_floor(record: dict[str, str], message: str) -> None
         read(json.dumps({"key": "aw==", "score": 1} | record).encode())
 
 
-@pytest.mark.parametrize(("header", "footer"), [(False, False), (True, False), (False, True), (True, True)])
-def test_a_partial_export_is_read_with_one_warning(header: bool, footer: bool) -> None:
+@pytest.mark.parametrize(("header", "footer"), [(True, False), (False, True), (True, True)])
+def test_a_partial_export_needs_the_users_word(header: bool, footer: bool) -> None:
     fields = {"partial": True} if header else {}
-    data, report = export_header(1, fields) + LINE + export_footer(1, partial=footer), ReadReport()
-    assert len(list(read_rows(io.BytesIO(data), ReadOptions(), report))) == 1
-    assert ["export is partial" in warning for warning in report.warnings] == [True] * (header or footer)
+    data = export_header(fields) + LINE + export_footer(1, partial=footer)
+    assert len(read(data, as_is=True)) == 1
+    with pytest.raises(InputError, match=r"export is partial.*--as-is"):
+        read(data, skip_bad_rows=True)
+
+
+def test_an_export_keeps_its_keys() -> None:
+    with pytest.raises(InputError, match=r"line 1: .*takes no --key or --key-prefix"):
+        read(WHOLE, key_prefix="copy:")
 
 
 def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> None:
@@ -138,7 +144,7 @@ def test_an_export_of_the_first_release_opens_whole_and_is_written_alike() -> No
         (("zoë".encode(), 1318516439.8571312, b'"\\\n\x1b'), False),
         ((b"\xff", 3, b"\0\xfe"), True),
     ]
-    assert export_header() + b"".join(export_line(*write) for write in writes) + export_footer(5) == data
+    assert b"".join(export_line(*write) for write in writes) + export_footer(5) == data.partition(b"\n")[2]
 
 
 @given(

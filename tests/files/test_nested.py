@@ -7,7 +7,7 @@ import pytest
 
 from roshi.errors import InputError
 from roshi.files import ReadOptions, ReadReport
-from roshi.files.lines import MAX_RECORD_CHARS
+from roshi.files.text import MAX_RECORD_CHARS
 from tests.harness.pipes import Pipe
 from tests.harness.rows import read_rows
 
@@ -30,6 +30,13 @@ def keys(text, step=1 << 16, report=None, **options):
 )
 def test_a_path_leads_to_an_inner_field_unless_one_has_that_very_name(fields):
     assert keys(json.dumps({"score": 1, "member": "m"} | fields), key_column="actor.user.login") == ["ada"]
+
+
+def test_a_path_leads_into_an_array():
+    line = json.dumps({"score": 1, "member": "m", "by": [{"name": "ada"}, {"name": "bob"}]})
+    assert keys(line, key_column="by.1.name") == ["bob"]
+    with pytest.raises(InputError, match=r"as in --key-column by\.0\.name"):
+        keys(line, key_column="by")
 
 
 def test_the_other_inner_fields_are_listed():

@@ -21,6 +21,8 @@ from roshi.files import ReadOptions
         ("timezone", ""),
         ("unit", "ns"),
         ("key_column", " "),
+        ("key", ""),
+        ("key_prefix", ""),
     ],
 )
 def test_a_bad_value_names_its_flag(field: str, value: str) -> None:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi.errors import InputError
-from roshi.files import ReadOptions, ReadReport, tables
+from roshi.files import ReadOptions
 from tests.harness.rows import read_rows
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -16,8 +16,8 @@ UNQUOTED, ESCAPED = ((SAMPLES / name).read_bytes() for name in ("unquoted.tsv", 
 HEADER = b"key\tscore\tmember\n"
 
 
-def members(data, quoting=None, report=None):
-    return [row.event.member for row in read_rows(io.BytesIO(data), ReadOptions(quoting=quoting), report)]
+def members(data, quoting=None):
+    return [row.event.member for row in read_rows(io.BytesIO(data), ReadOptions(quoting=quoting, as_is=True))]
 
 
 @pytest.mark.parametrize("delimiter", [b"\t", b",", b"|"])
@@ -35,19 +35,14 @@ def test_stray_quotes_on_neighbouring_lines_of_an_ignored_column_are_noticed():
 
 
 def test_a_spreadsheets_cell_of_several_lines_needs_no_option():
-    report = ReadReport()
-    assert members(HEADER + b'k\t1\t"a\n""b"""\n', report=report) == [b'a\n"b"']
-    assert members(HEADER + b'"a\nb"\t1\tm\n', report=report) == [b"m"]
-    assert report.warnings == []
+    assert members(HEADER + b'k\t1\t"a\n""b"""\n') == [b'a\n"b"']
+    assert members(HEADER + b'"a\nb"\t1\tm\n') == [b"m"]
 
 
-def test_quotes_that_nothing_called_for_get_a_warning():
-    report = ReadReport()
-    assert members(HEADER + b'k\t1\t"hi"\n', report=report) == [b"hi"]
-    assert report.warnings == [
-        "line 2: member 'hi' is stored without the quotes around it: "
-        "if they are part of it, pass --quoting none"
-    ]
+def test_quotes_that_nothing_called_for_need_the_option():
+    with pytest.raises(InputError, match=r"line 2: member 'hi' stands in quotes.*--quoting none"):
+        members(HEADER + b'k\t1\t"hi"\n')
+    assert members(HEADER + b'k\t1\t"hi"\n', "csv") == [b"hi"]
     assert members(HEADER + b'k\t1\t"hi" \r\n', "none") == [b'"hi" ']
 
 
@@ -94,26 +89,27 @@ def test_a_bad_escaped_row_is_named(row, message):
         members(HEADER + row, "backslash")
 
 
-cells = st.sampled_from(["1", "2", "key", '"3"']) | st.text('1a ",\t\\Nt\n\r\xa0', max_size=4)
+padding = st.text(" \xa0", max_size=2)
 
 
-@settings(max_examples=400)
+@settings(derandomize=True, max_examples=300, deadline=None, database=None)
 @given(
-    st.lists(st.tuples(cells, cells, st.just("5"), st.just("m") | cells), min_size=1, max_size=2),
-    st.sampled_from(",\t"),
-    st.sampled_from([None, "csv", "none", "backslash"]),
+    st.lists(st.tuples(st.text('a ,:"\t\n\r\xa0', min_size=1, max_size=6), padding), min_size=2, max_size=2),
+    st.sampled_from([",", "\t", "::", " ", "whitespace"]),
 )
-def test_reading_many_rows_at_once_changes_nothing(rows, delimiter, quoting):
-    data = "\n".join(map(delimiter.join, [("note", "key", "score", "member"), *rows, ""])).encode()
+def test_blanks_go_around_a_quoted_cell_and_all_stays_inside_it(cells, delimiter):
+    gap = " \t" if delimiter == "whitespace" else delimiter
+    written = []
+    for cell, blanks in cells:
+        pad = "" if " " in gap else blanks
+        written.append(pad + '"' + cell.replace('"', '""') + '"' + pad)
+    data = f"key{gap}score{gap}member\n{written[0]}{gap}1{gap}{written[1]}\n".encode()
+    rows = read_rows(io.BytesIO(data), ReadOptions(delimiter=delimiter, quoting="csv", as_is=True))
+    assert [row.event for row in rows] == [(cells[0][0].encode(), 1, cells[1][0].encode())]
 
-    def outcome():
-        report = ReadReport()
-        try:
-            return list(read_rows(io.BytesIO(data), ReadOptions(quoting=quoting), report)), report.warnings
-        except InputError as error:
-            return str(error)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "split_columns", lambda *_: None)
-        by_row = outcome()
-    assert outcome() == by_row
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.text('atN ,"\\\t\n.', min_size=1, max_size=6))
+def test_what_mysql_escapes_reads_back(member):
+    cell = "".join(f"\\{char}" if char in "\\\t\n" else char for char in member)
+    assert members(HEADER + f"k\t1\t{cell}\nk\t1\tnext\n".encode(), "backslash") == [member.encode(), b"next"]

@@ -1,8 +1,12 @@
+import bz2
+import codecs
 import csv
 import gzip
 import io
 import json
+import lzma
 import random
+import sys
 from itertools import islice
 
 import pytest
@@ -11,11 +15,15 @@ from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.events import Event
-from roshi.files import ReadOptions, ReadReport, read_batches
-from roshi.files.lines import MAX_RECORD_CHARS
-from roshi.support.compression import gunzip
+from roshi.files import ReadOptions
+from roshi.files.text import MAX_RECORD_CHARS
 from tests.harness.pipes import Pipe
 from tests.harness.rows import Row, read_rows
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 WRITES = [(Event("zoë".encode(), 1.5, b"007"), False), (Event(b"b", 2.0, b"x, y"), True)]
 OBJECTS = [
@@ -47,10 +55,41 @@ def writes(rows: list[Row]) -> list[tuple[Event, bool]]:
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_every_way_of_saving_gives_the_same_events(name: str, encoding: str) -> None:
+    options = {} if encoding.startswith("utf-8") else {"encoding": encoding}
     for ending in ("\n", "\r\n", "\r"):
         data = FILES[name].replace("\n", ending).encode(encoding)
-        for packed in (data, gzip.compress(data), gzip.compress(data[:9]) + gzip.compress(data[9:]) + b"\0"):
-            assert writes(read(packed)) == writes(read(packed, step=1)) == WRITES
+        assert writes(read(data, **options)) == writes(read(data, step=1, **options)) == WRITES
+        if options:
+            with pytest.raises(InputError, match="--encoding, such as utf-16"):
+                read(data)
+
+
+def in_two_members(data: bytes) -> bytes:
+    return gzip.compress(data[:9]) + gzip.compress(data[9:]) + b"\0"
+
+
+PACKERS = [gzip.compress, in_two_members, bz2.compress, lzma.compress, zstd.compress]
+
+
+@pytest.mark.parametrize("pack", PACKERS)
+def test_compression_is_told_from_the_content(pack, tmp_path) -> None:
+    (path := tmp_path / "misnamed.xz").write_bytes(pack(FILES["csv"].encode()))
+    with path.open("rb") as file:
+        assert writes(list(read_rows(file, ReadOptions()))) == writes(read(path.read_bytes(), 7)) == WRITES
+
+
+@pytest.mark.parametrize("pack", PACKERS)
+def test_no_cut_of_a_compressed_file_goes_unnoticed(pack) -> None:
+    packed = pack(FILES["csv"].encode())
+    for size in range(len(packed) - 1):
+        with pytest.raises(InputError):
+            read(packed[:size])
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zstd.compress])
+def test_a_later_stream_whose_start_is_damaged_is_not_the_end(pack) -> None:
+    with pytest.raises(InputError, match="the file is damaged"):
+        read(pack(HEADER + b"k,1,m\n") + b"x" + pack(random.Random(1).randbytes(20_000))[1:])
 
 
 def test_options_name_what_cannot_be_detected() -> None:
@@ -59,8 +98,9 @@ def test_options_name_what_cannot_be_detected() -> None:
     assert writes(read(data, 7, encoding="cp1252", delimiter=":", **columns)) == WRITES
 
 
-def test_a_byte_order_mark_outranks_the_option() -> None:
-    assert writes(read(FILES["csv"].encode("utf-8-sig"), encoding="cp1252")) == WRITES
+def test_a_byte_order_mark_that_belies_the_option_is_refused() -> None:
+    with pytest.raises(InputError, match="leave out --encoding"):
+        read(FILES["csv"].encode("utf-8-sig"), encoding="cp1252")
 
 
 def test_json_names_are_taken_exactly() -> None:
@@ -73,7 +113,7 @@ def test_rows_know_the_line_they_start_on() -> None:
     assert [row.line for row in read(FILES["indented array"].encode(), 3)] == [3, 8]
 
 
-@pytest.mark.parametrize("data", [b"", b" \n\n", b"[ ]", HEADER, gzip.compress(b"", mtime=0)])
+@pytest.mark.parametrize("data", [b" \n\n", b"[ ]", HEADER])
 def test_files_without_rows(data: bytes) -> None:
     assert read(data) == []
 
@@ -99,13 +139,13 @@ def test_rows_come_before_the_file_is_read_through(start: bytes, row: bytes) -> 
 
 
 FAULTS = [
-    (HEADER + b"k,1,m\nk,1,caf\xe9s\n", 1, r"line 3: '\\xe9' is not valid utf-8.*--encoding"),
+    (HEADER + b"k,1,m\nk,1,caf\xe9s\n", 0, r"line 3: '\\xe9' is not valid utf-8.*--encoding"),
     (HEADER + b"k,1,m\nk,1,caf\xe9", 1, "line 3: .*--encoding"),
     (HEADER + b"k,1,m\nk,1,5,m\n", 1, "line 3: the header has 3 columns, but 'k,1,5,m' has 4"),
     (HEADER + b"k,1\n", 0, "line 2: .* has 2"),
-    (HEADER + b"k,1,m\nTotal,1,\n", 1, "line 3: member is empty"),
-    (HEADER + b'k,1,"m\nk,1,m\n', 0, "line 2: the quote .* is not closed"),
-    (HEADER + b'k,1,"a" b\n', 0, "line 2: 'b' follows a closing quote"),
+    (HEADER + b"k,1,m\nk,1,\n", 1, "line 3: member is empty"),
+    (HEADER + b'k,1,"m\nk,1,m\n', 0, "line 2: a quote .* is not closed"),
+    (HEADER + b'k,1,"a" b\n', 0, "line 2: text follows a closing quote"),
     (b"title\nkey;score;id\nk;1;m\n", 0, "line 2: no column 'member' among .*'id'.*--member-column"),
     (b"k,1,m\n", 0, "line 1: .*needs a header"),
     (b"key,score,member,Key\n", 0, "line 1: more than one column is called 'key'"),
@@ -121,16 +161,16 @@ FAULTS = [
     (OBJECT.replace(b'"m"', b'"\\ud800"'), 0, "line 1: member is not valid Unicode"),
     (OBJECT.replace(b"}", b', "encoding": "base64"}'), 0, "line 1: key 'k' is not base64"),
     (OBJECT.replace(b"}", b', "encoding": "hex"}'), 0, "line 1: the encoding field"),
-    (b"[" + OBJECT + b",\n" + OBJECT, 2, "line 2: the JSON array is cut short"),
-    (b"[" + OBJECT + b"\n" + OBJECT + b"]", 1, "line 2: a JSON array needs ',' or ']'"),
-    (b"[" + OBJECT + b",\n{key}]", 1, "line 2: the item is not JSON"),
-    (gzip.compress(HEADER + b"k,1,m\n")[:-4], 1, "line 3: the file is not valid gzip: it is cut short"),
+    (b"[" + OBJECT + b",\n" + OBJECT, 2, "line 2: the JSON is cut short"),
+    (b"[" + OBJECT + b"\n" + OBJECT + b"]", 1, "line 2: .* is not JSON"),
+    (b"[" + OBJECT + b",\n{key}]", 1, "line 2: '{key}' is not JSON"),
+    (gzip.compress(HEADER + b"k,1,m\n")[:-4], 0, "the file is damaged or cut short"),
     (
         gzip.compress(HEADER + b"k,1,m\n")[:-8] + b"12345678",
         0,
-        "the file is not valid gzip: incorrect data check",
+        "the file is damaged.*CRC",
     ),
-    (b"PK\x03\x04\x14\0", 0, "save it as CSV"),
+    (b"PK\x03\x04\x14\0\x9c", 0, "saved as CSV"),
 ]
 
 
@@ -167,29 +207,27 @@ def test_an_endless_record_meets_the_limit(start: bytes, filler: bytes) -> None:
         *(b'"score": %d' % number for number in (10**15, -(2**53) - 1, 2**64, 2**64 + 1, 10**30)),
         *(
             b'"member": ' + text
-            for text in (b"%d" % 10**30, b"-0", rb'"\ud83d\ude00\u0000"', rb'"\ud800"', b'"\t"')
+            for text in (
+                b"%d" % 10**30,
+                b"-0",
+                rb'"\ud83d\ude00\u0000"',
+                rb'"\ud800"',
+                rb'"\ud800\u0041"',
+                b'"\t"',
+            )
         ),
+        rb'"ignored": "\ud83d"',
+        b'"ignored": ' + b"9" * 5000,
     ],
+    ids=lambda field: field[:40],
 )
-def test_both_json_decoders_read_a_line_alike(field: bytes) -> None:
+def test_all_three_json_decoders_read_an_object_alike(field: bytes) -> None:
     def outcome(data: bytes) -> str:
         try:
             return repr(read(data))
-        except InputError as error:
-            return str(error)
+        except InputError:
+            return "refused"
 
-    line = OBJECT.replace(b"}", b", %b}\n" % field)
-    assert outcome(line) == outcome(line + b"\n")  # a blank line is left to the json module
-
-
-def test_a_small_file_with_a_wrong_checksum_gives_no_row() -> None:
-    text = HEADER + b"".join(
-        b"k,1,%b\n" % random.Random(n).randbytes(20).hex().encode() for n in range(1_000)
-    )
-    damaged = gzip.compress(text.replace(b"k,1,", b"k,9,", 1))[:-8] + gzip.compress(text)[-8:]
-    with pytest.raises(InputError, match="incorrect data check"):
-        next(read_batches(io.BytesIO(damaged), ReadOptions(), ReadReport()))
-
-
-def test_many_small_gzip_members_are_unpacked_in_one_step() -> None:
-    assert list(gunzip([gzip.compress(b" ") * 500], "it")) == [b" " * 500]
+    text = OBJECT.replace(b"}", b", %b}" % field)
+    # msgspec leaves a line with a byte-order mark to the json module.
+    assert outcome(text) == outcome(codecs.BOM_UTF8 + text) == outcome(b"[%b]" % text)

@@ -58,6 +58,14 @@ def scores(*texts: str, delimiter: str = ";", **options: str) -> list[float]:
         ("Tuesday, March 4th, 2025 at 1:00\u202fPM", MARCH_4 + 13 * 3600),
         ("Tue 2025-03-04 00:00:00 UTC", MARCH_4),
         ("Tues. 03/04/2025", MARCH_4),
+        ("2025/03/04", MARCH_4),
+        ("04-Mar-2025", MARCH_4),
+        ("4. March 2025", MARCH_4),
+        ("4th March 2025 3 p.m.", MARCH_4 + 15 * 3600),
+        ("2025-03-04 01:00 GMT+1", MARCH_4),
+        ("2025-03-04 01:00:00.5 +0100 CET", MARCH_4 + 0.5),
+        ("2025-03-04 05:30 +05:30", MARCH_4),
+        ("2025-03-04T00:00:00.250000000Z", MARCH_4 + 0.25),
     ],
 )
 def test_what_has_one_meaning_needs_no_option(text: str, score: float) -> None:
@@ -79,6 +87,11 @@ def test_what_has_one_meaning_needs_no_option(text: str, score: float) -> None:
         ("Tue Mar 4 08:00:00 CST 2025", {"timezone": "Asia/Shanghai"}, MARCH_4),
         ("Mon Mar 3 18:00:00 CST 2025", {"timezone": "America/Chicago"}, MARCH_4),
         ("5", {"unit": "ms"}, 5),
+        ("04/03/25", {"date_order": "dmy"}, MARCH_4),
+        ("3/4/25 0:01", {"date_order": "mdy"}, MARCH_4 + 60),
+        ("04-Mar-25", {"date_order": "dmy"}, MARCH_4),
+        ("02/01/70", {"date_order": "dmy"}, DAY),
+        ("2025-03-04 00:00", {"date_order": "dmy"}, MARCH_4),
     ],
 )
 def test_options_settle_the_rest(text: str, options: dict[str, str], score: float) -> None:
@@ -92,6 +105,26 @@ def test_options_settle_the_rest(text: str, options: dict[str, str], score: floa
         ("Tue Mar 04 12:00:00 CST 2025", "zone 'CST'.*--timezone"),
         ("Tue Mar 04 12:00:00", "neither a number nor a date"),
         ("before 4 Mar 2025", "neither a number nor a date"),
+        *(
+            (text, "neither a number nor a date")
+            for text in (
+                "March 2025",
+                "2025-03",
+                "4 March",
+                "12:30",
+                "Tuesday",
+                "Mar 4, 25",
+                "2025-24-03",
+                "04,03,2025",
+                "2025-03-04+01:00",
+                "2025-03-04 13:00 PM",
+                "2025-03-04 12:00 EST-5",
+                "2025-03-04 12:00 +9900",
+                "2025-03-04 12:00 13:00",
+                "2025-03-04 12:00 2024",
+            )
+        ),
+        ("04 03 2025", "--date-order"),
     ],
 )
 def test_a_date_in_doubt_is_refused(text: str, message: str) -> None:
@@ -109,7 +142,8 @@ def test_a_later_row_settles_earlier_ones_in_a_file_but_not_in_a_pipe() -> None:
     assert [row.event.score for row in read_rows(io.BytesIO(data), ReadOptions())] == [1709251200, 1711238400]
     with pytest.raises(InputError, match=r"line 2: .*--date-order"):
         list(read_rows(Pipe(data, 100), ReadOptions()))
-    assert scores("1.234", "03/04/2025", "1,5", "03/24/2025") == [1234, MARCH_4, 1.5, MARCH_4 + 20 * DAY]
+    assert scores("1.234", "1,5") == [1234, 1.5]
+    assert scores("03/04/2025", "03/24/2025") == [MARCH_4, MARCH_4 + 20 * DAY]
 
 
 @pytest.mark.parametrize("pack", [bytes, partial(gzip.compress, compresslevel=0)])
@@ -132,17 +166,17 @@ def test_the_quick_reading_of_iso_times_agrees_with_the_general_one(moment, zone
     [
         (["1.234"], {}, "line 2: score '1.234' .*--decimal"),
         (["1,234"], {"delimiter": ","}, "--decimal"),
-        (["1,5", "1.5"], {}, "line 3: .*earlier score '1,5'"),
+        (["1,5", "1.5"], {}, "line 3: .*the score '1,5'"),
         (["1,5"], {"decimal": "."}, "does not fit --decimal"),
         (["03/03/2025", "2025-03-04", "03/04/2025"], {}, "line 4: score '03/04/2025' .*--date-order"),
         (["24/03/2025", "03/24/2025"], {}, "line 3: .*--date-order 'dmy'"),
         (["24/03/25"], {}, "two-digit year"),
-        (["2025-02-30"], {}, "not a date and time that exists"),
-        (["2025-03-04 24:00:00"], {}, "not a date and time that exists"),
+        (["2025-02-30"], {}, "nor a date that exists"),
+        (["2025-03-04 24:00:00"], {}, "nor a date that exists"),
         (["2025-10-26 02:30:00"], {"timezone": "Europe/Berlin"}, "clock change"),
-        (["1,5", "1741046400.5"], {}, "line 3: .*earlier score '1,5'"),
+        (["1,5", "1741046400.5"], {}, "line 3: .*the score '1,5'"),
         (["01/03/2024", "24/03/2024", "03/24/2024"], {}, "line 4: .*--date-order 'dmy'"),
-        (["2025-03-04 25:00"], {}, "not a date and time that exists"),
+        (["2025-03-04 25:00"], {}, "nor a date that exists"),
         (["2025-10-26 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),
         (["2025-03-30 02:30"], {"timezone": "Europe/Berlin"}, "clock change"),
         (["9007199254740993"], {}, "no exact float64"),

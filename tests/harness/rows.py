@@ -1,9 +1,9 @@
-"""A file's batches, taken apart into rows."""
+"""A file's rows, with names for their fields."""
 
 from typing import NamedTuple
 
+from roshi import files
 from roshi.events import Event
-from roshi.files import ReadReport, read_batches
 
 
 class Row(NamedTuple):
@@ -13,5 +13,5 @@ class Row(NamedTuple):
 
 
 def read_rows(stream, options, report=None):
-    for batch in read_batches(stream, options, report or ReadReport()):
-        yield from map(Row, batch.lines, batch.events, batch.deleted)
+    for line, event, deleted, _ in files.read_rows(stream, options, report or files.ReadReport()):
+        yield Row(line, event, deleted)

@@ -23,7 +23,7 @@ OPEN = ".open"
 MAX_HEADER_BYTES, MAX_FOOTER_BYTES = 16 * 2**20, 2**16
 #: Past a fault in an open file, so many offsets that look like a piece's start are tried.
 MAX_STARTS_TRIED = 1_000
-_VERSION, _LEVEL, _MAGIC = 2, 1, GZIP_MAGIC + b"\x08"
+_LEVEL, _MAGIC = 1, GZIP_MAGIC + b"\x08"
 #: Deflate packs at most about 1,000 bytes into one, so a read unpacks to 16 MiB at most.
 _READ_BYTES = 2**14
 
@@ -61,7 +61,7 @@ class Appender:
     def write(self, lines: bytes) -> None:
         if self._deflater is None:
             self._deflater, self._count = zlib.compressobj(_LEVEL, wbits=GZIP_WBITS), 0
-            self._append(self._deflater.compress(export_header(_VERSION, self._header)))
+            self._append(self._deflater.compress(export_header(self._header)))
         self._count += lines.count(b"\n")
         self._append(self._deflater.compress(lines))
 

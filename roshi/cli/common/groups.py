@@ -22,10 +22,12 @@ class Group(NamedTuple):
     """The mark of a parameter that `build` makes from options of its own.
 
     If `only_with` names one of them, that one may be left out, and the group then gives None.
+    No environment variable gives the options in `not_from_environment`.
     """
 
     build: Callable[..., Any]
     only_with: str | None = None
+    not_from_environment: tuple[str, ...] = ()
 
 
 def as_command(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,15 +44,19 @@ def as_command(function: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _options(function: Callable[..., Any]) -> Iterator[Parameter]:
+def _options(function: Callable[..., Any], not_from_environment: tuple[str, ...] = ()) -> Iterator[Parameter]:
     for parameter in signature(function).parameters.values():
         mark = _mark(parameter)
         if isinstance(mark, Group):
-            for option in _options(mark.build):
+            for option in _options(mark.build, mark.not_from_environment):
                 yield option.replace(default=None) if option.name == mark.only_with else option
             continue
         if isinstance(mark, str):
-            declared: Any = Annotated[parameter.annotation.__origin__, Option(help=mark)]
+            if parameter.name in not_from_environment:  # so it needs no --no-FLAG to overrule a variable
+                info = Option(f"--{parameter.name.replace('_', '-')}", help=mark, allow_from_autoenv=False)
+            else:
+                info = Option(help=mark)
+            declared: Any = Annotated[parameter.annotation.__origin__, info]
             parameter = parameter.replace(annotation=declared)
         yield parameter.replace(kind=Parameter.KEYWORD_ONLY)
 

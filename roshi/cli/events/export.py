@@ -60,7 +60,7 @@ async def export(
     with showing() as progress:
         async with Output() as out, Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
             topology = farm.pool.topology
-            await out.write(export_header(topology.format, Retention.of(topology).encode()))
+            await out.write(export_header(Retention.of(topology).encode()))
             coverage = await exporter.export(farm.routes, Pace(rate), progress, write, scope)
             await out.write(export_footer(count, partial=not coverage.whole))
     _report(coverage, "export")

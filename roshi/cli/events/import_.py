@@ -1,129 +1,135 @@
 """`roshi import`."""
 
 import asyncio
-import os
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
 from typer import Argument, Option
 
+from roshi.backup.importing import Import
 from roshi.backup.load import Loader
-from roshi.backup.retention import Retention
-from roshi.backup.source import BatchReader
 from roshi.cli.common.console import open_input, print_json, run, warn
 from roshi.cli.common.founding import opened_or_founded
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.options import OptionalPool, WriteQuorum
 from roshi.cli.common.progress import showing
-from roshi.cli.events.preview import by_op, counted, preview
+from roshi.cli.events.preview import by_op, counted, preview, skipped, tell_skipped
 from roshi.errors import ConfigError, InputError, RoshiError
-from roshi.farm.settings import FarmSettings, Quorum
+from roshi.farm.settings import FarmSettings
 from roshi.files import ReadOptions, ReadReport
 from roshi.pool.settings import PoolSettings
-from roshi.scanning.progress import Progress
-from roshi.server.settings import Limits
+from roshi.support.text import plural
 
 _KEPT_OUT_BY = {"below_floor": "a floor", "expired": "--max-age"}
+
+# These change what is stored, so a variable that was set for another purpose must not give them.
+Reading = Annotated[
+    ReadOptions, Group(ReadOptions, not_from_environment=("key", "key_prefix", "as_is", "skip_bad_rows"))
+]
+AcceptLoss = Annotated[
+    bool,
+    Option("--accept-loss", help="Import an export into tighter limits.", allow_from_autoenv=False),
+]
 
 
 def import_(
     file: Annotated[
-        Path, Argument(help="An export, JSON Lines, JSON, CSV or TSV, gzipped or not; - is stdin.")
+        Path, Argument(help="An export, JSON Lines, JSON, CSV or TSV, compressed or not; - is stdin.")
     ],
     pool: OptionalPool,
     quorum: WriteQuorum,
-    options: Annotated[ReadOptions, Group(ReadOptions)],
+    options: Reading,
+    accept_loss: AcceptLoss = False,
     json: Json = False,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show what would be written, and write nothing. Needs no --redis.")
     ] = False,
 ) -> None:
-    """Load events from a file. Running it again is harmless."""
+    """Load events from a file, which is checked whole first. Running it again is harmless."""
     if pool is None and not dry_run:
         raise ConfigError("Missing option '--redis'. Only --dry-run needs no farm.")
-    report = ReadReport()
     with open_input(file) as buffered:
         stream: BinaryIO = getattr(buffered, "raw", buffered)
-        try:
-            if pool is None or dry_run:
-                preview(stream, options, report, json)
-            else:
-                _show(run(_import(stream, options, report, pool, quorum)), json)
-        finally:
-            for warning in report.warnings:
-                warn(warning)
+        if pool is None or dry_run:
+            preview(stream, options, json)
+            return
+        with showing("event") as progress:
+            job = Import(stream, options, accept_loss, progress)
+            loader = run(_stoppable(job, pool, FarmSettings(quorum), accept_loss))
+    _show(loader, job.report, json)
 
 
-async def _import(
-    stream: BinaryIO, options: ReadOptions, report: ReadReport, pool: PoolSettings, quorum: Quorum
-) -> Loader:
-    with showing("event") as progress:
-        progress.begin("import", os.fstat(stream.fileno()).st_size if stream.seekable() else None)
-        source = BatchReader(stream, options, report)
-        loading = asyncio.ensure_future(_load(source, report, pool, FarmSettings(quorum), progress))
-        try:
-            return await asyncio.shield(loading)
-        except asyncio.CancelledError:  # the first signal ends the reading, and a second one the writing
-            source.stop()
-            return await loading
-
-
-async def _load(
-    source: BatchReader, report: ReadReport, pool: PoolSettings, settings: FarmSettings, progress: Progress
-) -> Loader:
+async def _stoppable(job: Import, pool: PoolSettings, settings: FarmSettings, accept_loss: bool) -> Loader:
+    loading = asyncio.ensure_future(_load(job, pool, settings, accept_loss))
     try:
-        await source.wait()  # so that a file that cannot be read founds no farm
-        retention = Retention.decode(report.first_export)
+        return await asyncio.shield(loading)
+    except asyncio.CancelledError:  # the first signal ends the reading, and a second one the writing
+        job.stop()
+        return await loading
+
+
+async def _load(job: Import, pool: PoolSettings, settings: FarmSettings, accept_loss: bool) -> Loader:
+    try:
+        retention = await job.begin()
     except InputError as error:
-        raise InputError(f"{error} (0 events were written)") from None
-    report.require_input()
-    async with opened_or_founded(pool, settings, retention, "the export") as farm:
-        loader, position, export = Loader(farm.routes, report), 0, None
+        raise InputError(f"{error} (nothing was written)") from None
+    async with opened_or_founded(pool, settings, retention, "the export", accept_loss=accept_loss) as farm:
         try:
-            while await source.wait():
-                batch, before, position = source.take(), position, report.bytes_read
-                limits = Retention.decode(batch.export) if batch.export != export else None
-                export = batch.export
-                if limits and (losses := limits.losses_in(farm.pool)):
-                    warn(
-                        f"this farm's limits are tighter than the export's: {losses}. "
-                        "To restore all, raise them with `roshi policy set` and import again"
-                    )
-                loader.bounded = export is None  # a farm held an export's tombstones, however many
-                await loader.load(batch)
-                progress.advance(position - before, len(batch.events))
+            await job.admit(farm)
+        except InputError as error:
+            raise InputError(f"{error} (nothing was written)") from None
+        loader = Loader(farm.routes)
+        try:
+            await job.write(farm, loader)
         except RoshiError as error:
-            raise RoshiError(f"{error} ({_written(loader)})") from None
+            raise RoshiError(f"{error} ({_written(loader.written, job.last_line)})") from None
         return loader
 
 
-def _written(loader: Loader) -> str:
-    return "1 event was written" if loader.written == 1 else f"{loader.written} events were written"
+def _written(count: int, last_line: int) -> str:
+    written = "1 event was written" if count == 1 else f"{count} events were written"
+    return f"{written}, and the rows up to line {last_line} are done" if last_line else written
 
 
-def _show(loader: Loader, as_json: bool) -> None:
+def _show(loader: Loader, report: ReadReport, as_json: bool) -> None:
+    kept_out = {cause: loader.counts[cause] for cause in _KEPT_OUT_BY}
     if as_json:
-        counts = by_op(loader.counts) | {cause: loader.counts[cause] for cause in _KEPT_OUT_BY}
         print_json(
-            {"imported": loader.written, **counts, "trimmed": loader.trimmed, "missed": sorted(loader.missed)}
+            {
+                "imported": loader.written,
+                **by_op(loader.counts),
+                "ignored": sum(kept_out.values()),
+                **kept_out,
+                "dropped": loader.dropped,
+                "trimmed": loader.dropped > 0,
+                "skipped": report.skipped,
+                "missed": sorted(loader.missed),
+            }
         )
     else:
-        kept_out = (
-            f"; {by} kept out {n}" for cause, by in _KEPT_OUT_BY.items() if (n := loader.counts[cause])
+        parts = [f"imported {counted(loader.counts)}"]
+        parts += [f"{_KEPT_OUT_BY[cause]} kept out {count}" for cause, count in kept_out.items() if count]
+        if loader.dropped:
+            parts.append(f"a max size pushed out {loader.dropped}")
+        print("; ".join(parts) + skipped(report))
+    tell_skipped(report)
+    if count := kept_out["below_floor"]:
+        warn(
+            f"ignored {plural(count, 'row')} at or below the floor that a clear left in the key. "
+            "If the clear or these scores are in the wrong unit, `roshi inspect KEY` shows it"
         )
-        print(f"imported {counted(loader.counts)}{''.join(kept_out)}")
+    if count := kept_out["expired"]:
+        warn(
+            f"ignored {plural(count, 'event')} older than the key's --max-age. "
+            "`roshi policy list` shows that age, and the unit that the scores must have"
+        )
     warn_of_omissions(loader)
 
 
 def warn_of_omissions(loader: Loader) -> None:
-    if loader.trimmed:
+    if loader.dropped:
         topology = loader.routes.pool.topology
         cap = "their max size" if topology.policies else f"the farm's max size of {topology.max_size}"
-        warn(f"some keys have more events than {cap}, and lost their oldest")
-    if loader.longest_key > Limits.max_key_bytes or loader.longest_member > Limits.max_member_bytes:
-        warn(
-            f"a key has {loader.longest_key} bytes and a member {loader.longest_member}: "
-            "to reach them, servers need a higher --max-key-bytes or --max-member-bytes"
-        )
+        warn(f"dropped {plural(loader.dropped, 'event')}: some keys outgrew {cap}, and lost their oldest")
     for error in loader.missed.values():
         warn(f"a replica missed some events, which `roshi walk --once` will give it: {error}")

@@ -3,12 +3,12 @@
 import json
 import sys
 from collections import Counter
-from itertools import islice
 from typing import BinaryIO
 
-from roshi.cli.common.console import print_json
+from roshi.backup.importing import checked_rows
+from roshi.cli.common.console import print_json, warn
 from roshi.events import FLOOR
-from roshi.files import OPS, ReadOptions, ReadReport, export_line, read_batches
+from roshi.files import OPS, ReadOptions, ReadReport, export_line
 from roshi.support.text import quoted
 
 EVENTS_SHOWN = 10
@@ -19,29 +19,47 @@ def by_op(counts: Counter[str]) -> dict[str, int]:
 
 
 def counted(counts: Counter[str]) -> str:
-    """As in "3 events (2 inserts, 1 delete, 0 clears)". Scripts read it, so digits are not grouped."""
-    numbers = {"event": sum(by_op(counts).values()), **{op: counts[op] for op in OPS}}
-    total, *parts = (f"{number} {noun}{'s' * (number != 1)}" for noun, number in numbers.items())
-    return f"{total} ({', '.join(parts)})"
+    """Spell the counts as "3 events (2 inserts, 1 delete, 0 clears)"."""
+    total = _number_of("event", sum(counts[op] for op in OPS))
+    return f"{total} ({', '.join(_number_of(op, counts[op]) for op in OPS)})"
 
 
-def preview(stream: BinaryIO, options: ReadOptions, report: ReadReport, as_json: bool) -> None:
-    first, counts = list[str](), Counter[str]()
-    for batch in read_batches(stream, options, report):
-        lines = map(export_line, batch.events, batch.deleted)
-        first += map(bytes.decode, islice(lines, EVENTS_SHOWN - len(first)))
-        deletes, clears = sum(batch.deleted), [event.member for event in batch.events].count(FLOOR)
-        counts.update(insert=len(batch.events) - deletes, delete=deletes - clears, clear=clears)
-    report.require_input()
+def skipped(report: ReadReport) -> str:
+    """Give the clause about skipped rows that a result ends with, if there were any."""
+    return f"; skipped {_number_of('bad row', report.skipped)}" if report.skipped else ""
+
+
+def tell_skipped(report: ReadReport) -> None:
+    for reason in report.reasons:
+        warn(f"skipped {reason}")
+
+
+def _number_of(noun: str, count: int) -> str:
+    # Scripts read it, so digits are not grouped.
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def preview(stream: BinaryIO, options: ReadOptions, as_json: bool) -> None:
+    report = ReadReport()
+    first: list[str] = []
+    counts: Counter[str] = Counter()
+    for _, event, deleted, _ in checked_rows(stream, options, report):
+        if len(first) < EVENTS_SHOWN:
+            first.append(export_line(event, deleted).decode())
+        if not deleted:
+            counts["insert"] += 1
+        else:
+            counts["clear" if event.member == FLOOR else "delete"] += 1
     total, ignored = counts.total(), report.ignored_columns
+    tell_skipped(report)
     if as_json:
-        objects = list(map(json.loads, first))
-        print_json({"events": total, **by_op(counts), "first": objects, "ignored_columns": ignored})
+        found = {"skipped": report.skipped, "first": list(map(json.loads, first)), "ignored_columns": ignored}
+        print_json({"events": total, **by_op(counts), **found})
         return
     more = f"... and {total - len(first):,} more\n" if total > len(first) else ""
     text = (
         f"{''.join(first)}{more}"
         f"ignored columns: {', '.join(map(quoted, ignored)) or 'none'}\n"
-        f"would import {counted(counts)}; nothing was written\n"
+        f"would import {counted(counts)}{skipped(report)}; nothing was written\n"
     )
     sys.stdout.buffer.write(text.encode())  # UTF-8 in any locale, as an export is

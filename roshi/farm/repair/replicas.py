@@ -42,6 +42,8 @@ class Replicas:
         self.changed = self.trimmed = self.tombstones_dropped = 0
         #: How many of the entries offered to each instance a floor kept out.
         self.below_floor: Counter[Link] = Counter()
+        #: Each instance's share of `trimmed`.
+        self.trimmed_on: Counter[Link] = Counter()
         self.links = []
         for node in route.nodes if nodes is None else nodes:
             if node.fault is None:
@@ -132,6 +134,7 @@ class Replicas:
                 self.below_floor[link] += below_floor
                 self.changed += changed
                 self.trimmed += trimmed
+                self.trimmed_on[link] += trimmed
                 self.tombstones_dropped += trimmed if deleted else 0
 
         await self.each(write, [link for link, events in offers.items() if events])

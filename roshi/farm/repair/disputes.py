@@ -13,7 +13,10 @@ States = dict[Slot, State | None]
 
 
 class Comparison(NamedTuple):
-    """`horizon` is the last event up to which every page is whole, or None if they all are to the end."""
+    """What replicas' pages agree and differ on, up to the `horizon`.
+
+    That is the last event up to which every page is whole, or None if they all are to the end.
+    """
 
     agreed: list[Event]
     disputed: set[Event]
@@ -21,10 +24,11 @@ class Comparison(NamedTuple):
 
 
 def compare(pages: Iterable[list[Event]], query: PageQuery) -> Comparison:
-    """A full page says nothing of what follows its last row, so rows past that are left out."""
+    """Compare pages. A full one says nothing of what follows its last row, so later rows are left out."""
     pages, window = list(pages), query.window
     ends = filter(None, map(query.horizon, pages))
-    horizon = (min if window.oldest_first else max)(ends, key=order, default=None)
+    nearest = min if window.oldest_first else max
+    horizon = nearest(ends, key=order, default=None)
     covered = window.through(horizon) if horizon else window
     versions = [set(filter(covered.holds, page)) for page in pages]
     common = set.intersection(*versions)
@@ -38,7 +42,7 @@ def slots(events: Iterable[Event]) -> set[Slot]:
 
 
 def lookups(wanted: Iterable[Slot]) -> Iterator[dict[bytes, list[bytes]]]:
-    """Members by key, in portions that one lookup can take."""
+    """Group members by key, in portions that one lookup can take."""
     members: dict[bytes, list[bytes]] = {}
     count = size = 0
     for key, member in sorted(wanted):
@@ -52,12 +56,12 @@ def lookups(wanted: Iterable[Slot]) -> Iterator[dict[bytes, list[bytes]]]:
 
 
 def with_floors(members: dict[bytes, list[bytes]]) -> dict[bytes, list[bytes]]:
-    """A member's state means nothing without its key's floor, so a lookup asks for both."""
+    """Add each key's floor to a lookup, since a member's state means nothing without it."""
     return {key: [*found, FLOOR] for key, found in members.items()}
 
 
 def winners(versions: list[States]) -> States:
-    """Each member's state by the merge rule. Cutoffs are states too, and are not yet applied."""
+    """Return each member's state by the merge rule. Cutoffs are states too, and are not yet applied."""
     if len(versions) == 1:
         return versions[0]
     return {slot: merge(version[slot] for version in versions) for slot in versions[0]}
@@ -68,7 +72,7 @@ def floors_in(states: States) -> dict[bytes, float]:
 
 
 def differing(versions: list[States], expired: Cutoffs) -> list[Slot]:
-    """The members that replicas differ on. What has expired makes no difference."""
+    """List the members that replicas differ on. What has expired makes no difference."""
     return [
         slot
         for slot, winner in winners(versions).items()

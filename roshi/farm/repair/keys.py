@@ -9,10 +9,12 @@ import asyncio
 import contextlib
 import time
 from collections import defaultdict
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Generic, TypeVar
 
 from roshi import metrics as names
 from roshi.errors import InstanceError, UnavailableError, WrongTypeError
-from roshi.farm.repair.backlog import Backlog
 from roshi.farm.repair.sync import synchronise
 from roshi.farm.routing.routes import Routes
 from roshi.metrics import Metrics
@@ -28,8 +30,44 @@ REST_FACTOR = 9
 #: In place of an address, for keys that wait for no instance.
 _NOW = ""
 
+T = TypeVar("T")
+
+
+class Backlog(Generic[T]):
+    """A bounded, first-in first-out set of things to repair."""
+
+    def __init__(self, max_items: int, max_bytes: int, size: Callable[[T], int]) -> None:
+        self._max_items, self._room, self._size = max_items, max_bytes, size
+        self._items: dict[T, None] = {}
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def add(self, items: Iterable[T]) -> int:
+        """Add items, and return how many there was no room for."""
+        dropped = 0
+        for item in items:
+            if item in self._items:
+                continue
+            size = self._size(item)
+            if len(self._items) >= self._max_items or size > self._room:
+                dropped += 1
+            else:
+                self._items[item] = None
+                self._room -= size
+        return dropped
+
+    def take(self, count: int) -> list[T]:
+        taken = list(islice(self._items, count))
+        for item in taken:
+            del self._items[item]
+            self._room += self._size(item)
+        return taken
+
 
 class KeyRepairs:
+    """The keys that wait to be synchronised, by the instance that each waits for."""
+
     def __init__(self, routes: Routes, metrics: Metrics, rate: Rate | None, *, enabled: bool) -> None:
         self._routes, self._cells, self._rate, self._enabled = routes, metrics.cells, rate, enabled
         self._waiting_for: dict[str, Backlog[bytes]] = defaultdict(
@@ -57,17 +95,21 @@ class KeyRepairs:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wanted.wait(), CHECK_INTERVAL_S)
             self._wanted.set()
-            while any([await self._repair(at) for at in list(self._waiting_for) if self._due(at)]):
-                pass
+            progressed = True
+            while progressed:
+                progressed = False
+                for address in list(self._waiting_for):
+                    if self._due(address) and await self._repair(address):
+                        progressed = True
             self._wanted.clear()
 
     def _due(self, address: str) -> bool:
-        """An instance that has left the farm is not waited for: its keys have other replicas now."""
+        """Say whether keys wait for an instance that is back, or that has left the farm."""
         node = self._routes.pool.nodes.get(address)
         return len(self._waiting_for[address]) > 0 and not (node and node.problem)
 
     async def _repair(self, address: str) -> bool:
-        """Does one batch of the keys that waited for an instance. Returns whether to go on."""
+        """Synchronise one batch of the keys that waited for an instance, and say whether to go on."""
         keys, started = self._waiting_for[address].take(MAX_KEYS_PER_BATCH), time.monotonic()
         try:
             outcome = await synchronise(self._routes, keys)

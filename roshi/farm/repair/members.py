@@ -11,9 +11,9 @@ from math import inf
 from roshi import metrics as names
 from roshi.errors import UnavailableError
 from roshi.events import FLOOR, Event
-from roshi.farm.repair.backlog import Backlog
+from roshi.farm.repair.copying import Offers
 from roshi.farm.repair.disputes import Slot, States, differing, floors_in, lookups, winners, with_floors
-from roshi.farm.repair.keys import KeyRepairs
+from roshi.farm.repair.keys import Backlog, KeyRepairs
 from roshi.farm.repair.replicas import Replicas
 from roshi.farm.routing.retry import on_current_view
 from roshi.farm.routing.routes import Routes, View
@@ -82,16 +82,12 @@ class Repairs:
                     self.keys.request(key)
             self._cells[names.REPAIR_WRITES] += replicas.changed
             self._cells[names.TOMBSTONES_DROPPED] += replicas.tombstones_dropped
-            self._cells[names.REPAIR_FAILURES] += sum(len(members[key]) for key in keys) * len(
-                replicas.failures
-            )
-
-
-Offers = dict[Link, list[Event]]
+            count = sum(len(members[key]) for key in keys)
+            self._cells[names.REPAIR_FAILURES] += count * len(replicas.failures)
 
 
 def _offers(replicas: Replicas, known: dict[Link, States]) -> dict[tuple[bool, bool], Offers]:
-    """What each replica lacks, by whether it is deleted and news. A floor stands for all beneath it."""
+    """List what each replica lacks, by whether it is deleted and news. A floor stands for all below it."""
     best, is_news = winners(list(known.values())), cache(replicas.is_news)
     floors = floors_in(best)
     offers: dict[tuple[bool, bool], Offers] = {}

@@ -6,7 +6,7 @@ that it lacks: floors first and then tombstones, so that nothing deleted shows e
 
 import asyncio
 import heapq
-from collections.abc import Collection, Iterable, MutableSequence
+from collections.abc import Collection, MutableSequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cache
@@ -15,12 +15,10 @@ from roshi import metrics
 from roshi.cluster.tombstones import may_drop_tombstones
 from roshi.cluster.writes import Purge
 from roshi.errors import FullError, InstanceError
-from roshi.events import Event, new_event
-from roshi.farm.repair.behind import keys_behind
+from roshi.farm.repair.copying import Offers, keys_behind, offers, restore_missing
 from roshi.farm.repair.replicas import Replicas
-from roshi.farm.repair.restore import restore_missing
 from roshi.farm.repair.trimming import trim
-from roshi.farm.repair.versions import Digests, Stretch, stretches
+from roshi.farm.repair.versions import Difference, Digests, stretches
 from roshi.farm.routing.retry import on_current_view
 from roshi.farm.routing.routes import Routes, View
 from roshi.pool.connections.link import Link
@@ -58,18 +56,18 @@ class Outcome:
     tombstones_dropped: int = 0
     sets: int = 0
 
-    def note_lacking(self, keys: Iterable[bytes], *, repaired: bool) -> None:
-        """A replica lacked entries of these keys. It is not behind if it held better ones."""
-        self.divergent |= (found := set(keys))
+    def note_lacking(self, keys: Collection[bytes], *, repaired: bool) -> None:
+        """Note that a replica lacked entries of these keys. It is not behind if it held better ones."""
+        self.divergent.update(keys)
         if not repaired:
-            self.unrepaired |= found
+            self.unrepaired.update(keys)
 
     def note_behind(self, link: Link, keys: Collection[bytes]) -> None:
         if keys:
             self.behind.setdefault(link.address, set()).update(keys)
 
     def record(self, cells: MutableSequence[float]) -> None:
-        """Counts it in the metrics, as one batch of repairs."""
+        """Count it in the metrics, as one batch of repairs."""
         cells[metrics.REPAIR_CALLS] += bool(self.divergent)
         cells[metrics.REPAIR_WRITES] += self.written
         cells[metrics.REPAIR_FAILURES] += len(self.unrepaired)
@@ -77,6 +75,7 @@ class Outcome:
 
 
 async def synchronise(routes: Routes, keys: list[bytes], mode: Mode = Mode.REPAIR) -> Outcome:
+    """Compare these keys on all their replicas, and do what the mode allows about the differences."""
     outcome = Outcome()
 
     async def in_view(view: View) -> None:
@@ -90,112 +89,125 @@ async def synchronise(routes: Routes, keys: list[bytes], mode: Mode = Mode.REPAI
 
 
 class _Sync:
-    """The keys of one route."""
+    """The synchronisation of some keys that have the same replicas."""
 
     def __init__(self, replicas: Replicas, outcome: Outcome, mode: Mode) -> None:
         self._replicas, self._outcome, self._mode = replicas, outcome, mode
         self._is_news = cache(replicas.is_news)
-        self._writes, self._trims = mode is not Mode.COMPARE, mode in (Mode.TRIM, Mode.EXPIRE)
+        self._writes = mode is not Mode.COMPARE
+        self._trims = mode in (Mode.TRIM, Mode.EXPIRE)
 
     async def run(self, keys: list[bytes]) -> None:
-        replicas, outcome = self._replicas, self._outcome
-        first = digests = await Digests.take(replicas, keys)
-        foreign = first.foreign()
-        outcome.foreign |= foreign
-        outcome.sets += first.sets
-        if first.found:
-            sizes = max((summary.sizes for summary in first.found.values()), key=sum)
-            outcome.largest += heapq.nlargest(MAX_LARGEST_KEYS, zip(sizes, keys, strict=True))
-        merged: set[bytes] = set()
-        for _ in range(MAX_ROUNDS):
-            await self._raise_floors(digests, foreign)
-            merged |= (differing := await self._merge(digests))
-            if not (differing and replicas.trimmed):
-                break
-            await replicas.purge(
-                {key: Purge(max_size=replicas.route.cap(key)) for key in differing - foreign}
-            )
-            digests = await Digests.take(replicas, list(differing))
+        digests = await Digests.take(self._replicas, keys)
+        foreign = digests.foreign()
+        self._note_found(digests, foreign)
+        merged = await self._make_equal(digests, foreign)
         if self._trims:
-            grown = (await Digests.take(replicas, list(merged))).over_limit if merged else set()
-            if over_limit := (first.over_limit | grown) - foreign:
-                outcome.removed += await trim(
-                    replicas, first, list(over_limit), expire=self._mode is Mode.EXPIRE
-                )
+            await self._trim(digests, merged, foreign)
+        self._note_done(keys)
+
+    def _note_found(self, digests: Digests, foreign: set[bytes]) -> None:
+        outcome = self._outcome
+        outcome.foreign |= foreign
+        outcome.sets += digests.sets
+        if digests.found:
+            sizes = max((summary.sizes for summary in digests.found.values()), key=sum)
+            outcome.largest += heapq.nlargest(MAX_LARGEST_KEYS, zip(sizes, digests.keys, strict=True))
+
+    def _note_done(self, keys: list[bytes]) -> None:
+        replicas, outcome = self._replicas, self._outcome
         outcome.written += replicas.changed
         outcome.tombstones_dropped += replicas.tombstones_dropped
         if replicas.failures:
-            for address, error in replicas.failures.items():
-                if not isinstance(error, FullError) or address not in outcome.failures:  # keep the graver one
-                    outcome.failures[address] = error
             outcome.unchecked.update(keys)
+        for address, error in replicas.failures.items():
+            if address not in outcome.failures or not isinstance(error, FullError):  # keep the graver one
+                outcome.failures[address] = error
+
+    async def _make_equal(self, digests: Digests, foreign: set[bytes]) -> set[bytes]:
+        """Merge the replicas, again if events fell off meanwhile. Return the keys that differed."""
+        replicas = self._replicas
+        merged: set[bytes] = set()
+        for _ in range(MAX_ROUNDS):
+            await self._raise_floors(digests, foreign)
+            differing = await self._merge(digests)
+            merged |= differing
+            if not (differing and replicas.trimmed):
+                break
+            purges = {key: Purge(max_size=replicas.route.cap(key)) for key in differing - foreign}
+            await replicas.purge(purges)
+            digests = await Digests.take(replicas, list(differing))
+        return merged
+
+    async def _trim(self, digests: Digests, merged: set[bytes], foreign: set[bytes]) -> None:
+        """Trim the keys that were over a limit, or that the merge has taken over one."""
+        over_limit = set(digests.over_limit)
+        if merged:
+            over_limit |= (await Digests.take(self._replicas, list(merged))).over_limit
+        if keys := list(over_limit - foreign):
+            removed = await trim(self._replicas, digests, keys, expire=self._mode is Mode.EXPIRE)
+            self._outcome.removed += removed
 
     @property
     def _bounded(self) -> bool:
         """Whether the hard bound applies. A walk that will trim by the rule has no need of it."""
-        may_drop = may_drop_tombstones(self._replicas.route.topology, self._replicas.failures)
-        return not (self._mode is Mode.MOVE or (self._trims and may_drop))
+        if self._mode is Mode.MOVE:
+            return False
+        return not (
+            self._trims and may_drop_tombstones(self._replicas.route.topology, self._replicas.failures)
+        )
 
     def _repaired(self, link: Link) -> bool:
         return self._writes and link.address not in self._replicas.failures
 
     async def _raise_floors(self, digests: Digests, foreign: set[bytes]) -> None:
-        """Also where a clear was cut short, and left entries below its floor."""
-        floors = {key: floor for key, floor in digests.floors.items() if key not in foreign}
-        lower = {
-            link: {key for key, floor in floors.items() if summary.floors.get(key) != floor}
-            for link, summary in digests.found.items()
-        }
+        """Give every replica each key's highest floor, and finish a clear that was cut short."""
+        lower: dict[Link, set[bytes]] = {link: set() for link in digests.found}
+        purges = {}
+        for key, floor in digests.floors.items():
+            if key in foreign:
+                continue
+            holders = tuple(link for link, found in digests.found.items() if found.floors.get(key) == floor)
+            for link in lower.keys() - holders:
+                lower[link].add(key)
+            if len(holders) < len(lower) or key in digests.over_limit:
+                purges[key] = Purge(floor=floor, news=self._is_news(holders))
         if self._writes:
-            keys = digests.over_limit.intersection(floors).union(*lower.values())
-            news = {
-                key for key in keys if self._is_news(tuple(link for link in lower if key not in lower[link]))
-            }
-            await self._replicas.purge({key: Purge(floor=floors[key], news=key in news) for key in keys})
-        for link, behind in lower.items():
-            self._outcome.note_lacking(behind, repaired=self._repaired(link))
-            self._outcome.note_behind(link, behind)
+            await self._replicas.purge(purges)
+        for link, keys in lower.items():
+            self._outcome.note_lacking(keys, repaired=self._repaired(link))
+            self._outcome.note_behind(link, keys)
 
     async def _merge(self, digests: Digests) -> set[bytes]:
-        """Returns the keys that entries were offered for."""
+        """Give each replica what it lacks. Return the keys of which single entries were offered."""
         differing: set[bytes] = set()
         if self._writes and not digests.all_equal:
-            for link, keys in (await restore_missing(self._replicas, digests)).items():
+            for link, keys in (await restore_missing(self._replicas, digests, self._is_news)).items():
                 self._outcome.note_lacking(keys, repaired=True)
                 self._outcome.note_behind(link, keys)
         if not digests.all_equal:
             for deleted in (True, False):
                 self._replicas.trimmed = 0  # only events that fall off call for another round
-                differing |= await self._exchange(digests, deleted)
+                differing |= await self._merge_sets(digests, deleted)
         return differing
 
-    async def _exchange(self, digests: Digests, deleted: bool) -> set[bytes]:
+    async def _merge_sets(self, digests: Digests, deleted: bool) -> set[bytes]:
         versions = {key: found for key, found in digests.versions(deleted).items() if len(found) > 1}
-        differing = set()
+        differing: set[bytes] = set()
         async for batch in stretches(self._replicas, versions, deleted):
-            for news, offers in self._offers(batch, digests, deleted).items():
-                for link, events in offers.items():
-                    self._outcome.note_behind(link, await keys_behind(self._replicas, link, events, deleted))
-                if self._writes:
-                    await self._replicas.offer(offers, deleted, bounded=self._bounded, news=news)
-                for link, events in offers.items():
-                    differing |= (keys := {event.key for event in events})
-                    self._outcome.note_lacking(keys, repaired=self._repaired(link))
+            by_news: dict[bool, list[Difference]] = {}
+            for key, stretch in batch.items():
+                for difference in stretch.differences(digests.bound(key, deleted)):
+                    by_news.setdefault(self._is_news(difference.holders), []).append(difference)
+                    differing.add(key)
+            for news, differences in by_news.items():
+                await self._offer(offers(differences), deleted, news)
         return differing
 
-    def _offers(
-        self, batch: dict[bytes, Stretch], digests: Digests, deleted: bool
-    ) -> dict[bool, dict[Link, list[Event]]]:
-        """What each replica lacks, by whether it is news for the journals."""
-        offers: dict[bool, dict[Link, list[Event]]] = {}
-        for key, stretch in batch.items():
-            held = [(version.links, set(piece.entries)) for version, piece in stretch]
-            union, bound = set().union(*(entries for _, entries in held)), digests.bound(key, deleted)
-            for links, entries in held:
-                # Newest first, because Redis finds that place in a small set at once.
-                for entry in sorted([entry for entry in union - entries if entry[0] > bound], reverse=True):
-                    holders = tuple([link for others, theirs in held if entry in theirs for link in others])
-                    by_link, event = offers.setdefault(self._is_news(holders), {}), new_event((key, *entry))
-                    for link in links:
-                        by_link.setdefault(link, []).append(event)
-        return offers
+    async def _offer(self, lacking: Offers, deleted: bool, news: bool) -> None:
+        for link, events in lacking.items():
+            self._outcome.note_behind(link, await keys_behind(self._replicas, link, events, deleted))
+        if self._writes:
+            await self._replicas.offer(lacking, deleted, bounded=self._bounded, news=news)
+        for link, events in lacking.items():
+            self._outcome.note_lacking({event.key for event in events}, repaired=self._repaired(link))

@@ -18,19 +18,23 @@ MAX_TRIMS = 1_000
 
 
 async def trim(replicas: Replicas, digests: Digests, keys: list[bytes], *, expire: bool) -> int:
-    """Returns how many entries went, over all replicas."""
+    """Bring keys back within their limits, and return how many entries went, over all replicas."""
     route, before = replicas.route, replicas.changed
     expiries = digests.expiries if expire else {}
     # The cap of a modulo farm is only the walker's own setting, and must not cost events.
     capped = bool(route.topology.epoch)
     await replicas.purge(
-        {key: Purge(None, expiries.get(key), None, route.cap(key) if capped else None) for key in keys}
+        {
+            key: Purge(expired_events=expiries.get(key), max_size=route.cap(key) if capped else None)
+            for key in keys
+        }
     )
     if may_drop_tombstones(route.topology, replicas.failures):
         await replicas.purge(
             {key: Purge(expired_tombstones=expiries[key]) for key in keys if key in expiries}
         )
-    removed, replicas.changed = replicas.changed - before, before
+    removed = replicas.changed - before
+    replicas.changed = before  # which counts repairs
     for at in range(0, len(keys), MAX_KEYS_PER_TRIM):
         removed += await _trim_tombstones(replicas, keys[at : at + MAX_KEYS_PER_TRIM])
     return removed

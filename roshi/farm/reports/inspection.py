@@ -108,8 +108,7 @@ async def _still_behind(key: bytes, view: View) -> tuple[set[str], dict[str, Ins
     disputed: dict[bytes, State] = {}
     for deleted in (True, False):
         async for batch in stretches(replicas, digests.versions(deleted), deleted):
-            versions = [set(piece.entries) for _, piece in batch[key]] or [set()]
-            for score, member in set.union(*versions) - set.intersection(*versions):
+            for _, (score, member), _, _ in batch[key].differences():
                 bound = digests.bound(key, deleted)
                 counts = score > bound or (member == FLOOR and score == bound)
                 if counts and len(disputed) < MAX_DISPUTED_MEMBERS:

@@ -329,6 +329,20 @@ tests:
             exp_annotations:
               summary: Tombstones were dropped at the hard bound, so a stale replica could undo those deletes.
               action: Walk more often, or raise the cap with `roshi reshard --max-size`.
+  - name: RoshiReplicationStopped
+    interval: 1m
+    input_series:
+      - series: roshireplicator_stopped{job="copies", instance="west"}
+        values: 0+0x30 1+0x10
+    alert_rule_test:
+      - {alertname: RoshiReplicationStopped, eval_time: 31m}
+      - alertname: RoshiReplicationStopped
+        eval_time: 33m
+        exp_alerts:
+          - exp_labels: {job: copies, instance: west, severity: warning}
+            exp_annotations:
+              summary: The replication west has stopped, since its target would drop events.
+              action: Give the target limits that are as wide as the source's. Its log names the keys.
   - name: RoshiReplicationBehind
     interval: 1m
     input_series:
@@ -355,7 +369,7 @@ tests:
     interval: 1m
     input_series:
       - series: roshibackup_lag_seconds{job="copies", instance="slow"}
-        values: 1+0x30 90+60x10
+        values: 1+0x30 90+60x3 Inf Inf Inf Inf Inf Inf Inf
       - series: roshibackup_lag_seconds{job="copies", instance="dead"}
         values: 1+0x30 stale
       - series: up{job="copies", instance="dead"}
@@ -367,11 +381,11 @@ tests:
         exp_alerts:
           - exp_labels: {job: copies, instance: slow, severity: warning}
             exp_annotations:
-              summary: The backup slow has no checkpoint from the last minute, or does not answer.
+              summary: The backup slow has no sound checkpoint from the last minute, or does not answer.
               action: Check its disk. Its log says what it waits for.
           - exp_labels: {job: copies, instance: dead, severity: warning}
             exp_annotations:
-              summary: The backup dead has no checkpoint from the last minute, or does not answer.
+              summary: The backup dead has no sound checkpoint from the last minute, or does not answer.
               action: Check its disk. Its log says what it waits for.
   - name: RoshiAccessFileBroken
     interval: 1m

@@ -184,6 +184,13 @@ groups:
 
   - name: roshi-copies
     rules:
+      - alert: RoshiReplicationStopped
+        expr: roshireplicator_stopped > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The replication {{ $labels.instance }} has stopped, since its target would drop events.
+          action: Give the target limits that are as wide as the source's. Its log names the keys.
       - alert: RoshiReplicationBehind
         expr: >-
           roshireplicator_lag_seconds > 60
@@ -200,7 +207,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: The backup {{ $labels.instance }} has no checkpoint from the last minute, or does not answer.
+          summary: The backup {{ $labels.instance }} has no sound checkpoint from the last minute, or does not answer.
           action: Check its disk. Its log says what it waits for.
 
   # A pod that is gone leaves no `up` series. The chart adds rules of these names that never time out.

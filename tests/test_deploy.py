@@ -58,7 +58,9 @@ def test_all_that_is_queried_is_exposed_with_those_labels(lab):
     server = lab.server(lab.clusters(1))
     until(lambda: server.http.get("/readyz").is_success)
     # The parser would add `_total` to the name of each counter.
-    followers = (Following(command.NAMESPACE, 0, 0).render().decode() for command in (backup, replicate))
+    followers = (
+        Following(command.NAMESPACE, 0, 0, False).render().decode() for command in (backup, replicate)
+    )
     text = re.sub(r"(?m)^#.*\n", "", server.http.get("/metrics").text + "".join(followers))
     exposed = {s.name: {*s.labels} for family in text_string_to_metric_families(text) for s in family.samples}
     exposed |= {name.replace("roshiserver", walk.NAMESPACE): labels for name, labels in exposed.items()}

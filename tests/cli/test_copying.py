@@ -79,6 +79,19 @@ def test_a_wrong_clear_is_undone_under_other_names(lab, farm):
     assert (nothing.returncode, "holds none of the keys" in nothing.stderr) == (1, True)
 
 
+def test_a_wrong_clear_is_undone_in_place_and_later_backups_have_no_floor(lab, farm):
+    backups, expected, new = lab.folder / "backups", held(farm), lab.clusters(1)
+    run("backup", backups, "--redis", farm, "--once")
+    before = run("restore", backups, "--list").stdout.split()[-1]
+    load(farm, "clear,in:ana,10,")
+    run("backup", backups, "--redis", farm, "--once")
+    run("unclear", "in:ana", "--redis", farm, "--yes")
+    run("restore", backups, "--redis", farm, "--key", "in:ana", "--as-of", before)
+    run("backup", backups, "--redis", farm, "--once")
+    run("restore", backups, "--redis", new)
+    assert held(farm) == held(new) == expected
+
+
 def test_a_restore_refuses_tighter_limits_of_the_names_that_it_writes(lab, farm):
     run("policy", "set", "big:", "--max-size", 99, "--yes", "--redis", farm)
     run("backup", backups := lab.folder / "backups", "--redis", farm, "--once")

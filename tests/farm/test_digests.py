@@ -14,6 +14,7 @@ from roshi.reshard import handover
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
 from roshi.walker.walk import walk
+from tests.harness.exports import exported
 from tests.harness.instances import Clusters, valkey_binary
 
 CHECKSUM_BYTES = 11
@@ -121,3 +122,14 @@ async def test_an_export_loses_its_last_replica_after_the_digests(lab, allow_deg
         else:
             with pytest.raises(UnavailableError):
                 await job
+
+
+async def test_an_export_that_forgets_its_winners_repeats_some_and_misses_none(lab, monkeypatch):
+    monkeypatch.setattr("roshi.backup.export.MAX_REMEMBERED_WINNERS", 100)
+    clusters = lab.clusters(1, 1)
+    async with Farm.connect(str(clusters), init=True) as farm:
+        for score, instance in enumerate(clusters.instances):
+            instance.client.zadd("k+", {b"%d" % n: score for n in range(1_200)})
+        rows = await exported(farm._coordinator)
+    assert set(rows) == {(b"k", 1, b"%d" % n, False) for n in range(1_200)}
+    assert len(rows) == 2 * 1_200 - 100

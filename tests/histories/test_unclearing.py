@@ -103,7 +103,7 @@ async def test_a_backup_restores_what_was_written_afterwards(backups):  # noqa: 
 
 async def test_two_regions_need_their_replications_stopped(simple):  # noqa: F811
     await cleared(simple.source)
-    async with simple.running() as running, running._destination.lease:
+    async with simple.running() as running, running.destination.lease:
         await running.caught_up()
         await remove_floor(simple.rig, simple.farms[0])
         with pytest.raises(BusyError, match="stop every replication"):

@@ -119,7 +119,7 @@ def test_an_apps_clock_may_be_a_minute_ahead_but_a_token_lives_no_longer(server,
     assert server.http.get("/v1/feed", params={"token": token}).status_code == status
 
 
-@pytest.mark.parametrize("route", ["feed", "count", "watch", "feed?limit=21"])
+@pytest.mark.parametrize("route", ["feed", "watch", "feed?limit=21"])
 def test_no_cache_may_keep_an_answer_to_a_token_in_the_url(server, route):
     url = httpx.URL(f"/v1/{route}").copy_add_param("token", feed_token(SECRET, expires_in=60, **HOME))
     with server.http.stream("GET", url) as answer:

@@ -125,6 +125,13 @@ def _watches() -> list[Workload]:
         watches.WholeFarm(
             "watch-farm", "a watch of the whole farm", _SMALL, figure="events_per_s", also=("lag_ms",)
         ),
+        watches.Resume(
+            "watch-resume",
+            "10,000 watches resume from the last minute",
+            many,
+            figure="seconds",
+            also=("failed_requests", "redis_bytes_ratio"),
+        ),
     ]
 
 

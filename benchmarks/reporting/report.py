@@ -30,6 +30,8 @@ _UNITS = {
     "bytes_per_watch": " bytes",
     "deliveries_per_cpu_s": " deliveries for each CPU second",
     "lag_ms": " ms behind at the end",
+    "failed_requests": " requests fail",
+    "redis_bytes_ratio": " times the bytes from Redis of one such watch",
 }
 _WIDTH_FIGURES = {
     "calls": "script calls for a feed of 100 keys",

@@ -2,10 +2,11 @@
 
 import contextlib
 import itertools
-import resource
+import random
 import selectors
 import socket
 import statistics
+import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,14 +19,18 @@ from benchmarks.requests.wrk import Wrk, write_requests
 from benchmarks.rig import usage
 from benchmarks.rig.errors import RunError
 from benchmarks.rig.farm import Farm
-from benchmarks.rig.sides import Side
+from benchmarks.rig.sides import OURS, Side
 from benchmarks.workloads.workload import Run, Sample, Setting, Workload
-from roshi import Client
+from roshi import Client, RoshiError
+from roshi.server.api.watches import MAX_RETRY_MS, MIN_RETRY_MS
+from tests.harness.crowd import Crowd, Member, raise_open_files
 from tests.harness.lab import Lab
 from tests.harness.programs import Server
 
 _TIMEOUT_S = 60
 _OPENED_AT_ONCE = 500
+#: The writes of a minute, for the watchers that resume.
+_WRITES_PER_S, _BACKLOG_S = 200, 60
 _KEY = "watched"
 _READY, _INSERT, _RESET = b"event: ready\n", b"event: insert\n", b"event: reset\n"
 _serials = itertools.count()
@@ -80,9 +85,7 @@ class Watching(Workload):
     """Each round has a server of its own, so that it holds nothing of earlier watches."""
 
     def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with contextlib.suppress(ValueError):  # the server inherits it
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        raise_open_files()
         side.found(farm := self.farm(setting, lab))
 
         def run() -> Sample:
@@ -145,3 +148,87 @@ class WholeFarm(Watching):
         events = (report := load.result()).requests * len(inserts[0].keys)
         lag_s = watchers.read_until(lambda: watchers.inserts >= events) - ended
         return {"events_per_s": events / (report.requests / report.per_s + lag_s), "lag_ms": lag_s * 1e3}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resume(Workload):
+    """A watcher of each key resumes on one new worker, at a random time within the server's `retry:`.
+
+    Their positions are spread over a minute's worth of writes. Meanwhile that worker and another server each
+    take requests. `redis_bytes_ratio` is all that the instances send, against what they send for one watcher
+    with the oldest of the positions.
+    """
+
+    sides: tuple[str, ...] = (OURS,)
+
+    def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
+        raise_open_files()
+        side.found(farm := self.farm(setting, lab))
+        other = side.serve(farm, "--workers=1")
+
+        def run() -> Sample:
+            positions, owed = self._write_backlog(other)
+            rng, keys = random.Random(1), [key.decode() for key in self.data.key_names()]
+            starts = {key: rng.randrange(len(positions)) for key in keys}
+            _, bytes_for_one, _ = self._resume(side, farm, other, {keys[0]: positions[0]}, {})
+            due = {key: {m for at, m in owed[key] if at > start} for key, start in starts.items()}
+            resumed = {key: positions[start] for key, start in starts.items()}
+            seconds, bytes_for_all, failed = self._resume(side, farm, other, resumed, due)
+            return {
+                "seconds": seconds,
+                "failed_requests": failed,
+                "redis_bytes_ratio": bytes_for_all / bytes_for_one,
+            }
+
+        return run
+
+    def _write_backlog(self, server: Server) -> tuple[list[str], dict[str, list[tuple[int, str]]]]:
+        """Return some positions, and each key's members with the number of positions that lie before each."""
+        rng, keys = random.Random(0), [key.decode() for key in self.data.key_names()]
+        owed: dict[str, list[tuple[int, str]]] = {key: [] for key in keys}
+        with Crowd() as crowd, Client(server.url) as client:
+            crowd.add(witness := Member("prefix=", urlsplit(server.url).port))
+            crowd.until(crowd.are_ready)
+            for count in range(1, round(_WRITES_PER_S * _BACKLOG_S * self.data.size / 10_000) + 1):
+                key, member = rng.choice(keys), f"member:{next(_serials):09}"
+                owed[key].append((len(witness.positions), member))
+                client.insert([(key, count, member)])
+                if count % 50 == 0:
+                    crowd.until(lambda: len(witness.inserted) >= count)  # noqa: B023
+        return witness.positions, owed
+
+    def _resume(
+        self, side: Side, farm: Farm, other: Server, positions: dict[str, str], due: dict[str, set[str]]
+    ) -> tuple[float, int, int]:
+        """Return the seconds until all are ready, the instances' bytes sent, and the requests that failed."""
+        rng, done = random.Random(2), threading.Event()
+        with contextlib.ExitStack() as stack:
+            stack.callback((server := side.serve(farm, "--workers=1")).kill)
+            crowd, threads = stack.enter_context(Crowd()), stack.enter_context(ThreadPoolExecutor(2))
+            stack.callback(done.set)
+            bytes_before, began = farm.statistic("total_net_output_bytes"), time.perf_counter()
+            loads = [threads.submit(_failed_requests, each.url, done) for each in (server, other)]
+            for key, position in positions.items():
+                retry_s = rng.uniform(MIN_RETRY_MS, MAX_RETRY_MS) / 1000
+                crowd.add(Member(f"key={key}", urlsplit(server.url).port, [position]), retry_s)
+            crowd.until(crowd.are_ready)
+            seconds = time.perf_counter() - began
+            sent = farm.statistic("total_net_output_bytes") - bytes_before
+            done.set()
+            for key, member in zip(positions, crowd.members, strict=True):
+                if member.resets or not due.get(key, set()).issubset(member.inserted):
+                    raise RunError(f"the watcher of {key} was reset, or has missed a change")
+            return seconds, sent, sum(load.result() for load in loads)
+
+
+def _failed_requests(url: str, done: threading.Event) -> int:
+    """Send half of the usual rate of writes until `done`, and count those that fail."""
+    failed = 0
+    with Client(url, retries=0) as client:
+        while not done.wait(2 / _WRITES_PER_S):
+            serial = next(_serials)
+            try:
+                client.insert([(_KEY, serial, f"member:{serial:09}")])
+            except RoshiError:
+                failed += 1
+    return failed

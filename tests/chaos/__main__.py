@@ -101,7 +101,7 @@ def _summary(counts, slowest_s, started):
         f"operations {counts['operations']:,}; faults: {listing(*FAULTS)}; "
         f"reshards: {listing(*RESHARDS)} ({counts['paused']} with a server paused); "
         f"losses: {listing(*LOSSES)} ({counts['loss in a reshard']} in a reshard); "
-        f"{listing('burial', 'policies', 'clock step')}; "
+        f"{listing('burial', 'policies', 'clock step', 'restart')}; "
         f"{', '.join(f'{kind}s {counts[kind]}' for kind in _NAMED)}, "
         f"other violations {counts['other']}; failed requests {counts['failed']} with 3 clusters "
         f"and {counts['failed with 2']} with 2, "

@@ -7,14 +7,18 @@ from functools import partial
 
 from tests.chaos import workload
 from tests.chaos.history import Policy, Span
-from tests.chaos.schedule import Burial, ClockStep, Fault, Loss, Policies, Reshard
-from tests.harness.ballast import ballast
+from tests.chaos.schedule import Burial, ClockStep, Fault, Loss, Policies, Reshard, Restart
+from tests.harness.ballast import PREFIX, ballast
+from tests.harness.crowd import Crowd, Member
 from tests.harness.faults import KINDS, snapshot
+from tests.harness.ports import free_port
 
 BURST_REQUESTS = 24
 #: A reshard is slowed to take about this long for each pass, so that traffic meets its middle steps.
 COPY_PASS_S = 0.3
 PINNED_KEYS = 8
+#: The watchers of a restart share so many keys, since each walk and reshard afterwards pays for every key.
+CROWD_KEYS = 50
 #: So many writes follow a snapshot at least, and so many succeed in a row before an outage counts as over.
 SOME_WRITES = 40
 
@@ -33,6 +37,7 @@ class Player:
             Burial: self._burial,
             Policies: self._policies,
             ClockStep: self._clock_step,
+            Restart: self._restart,
             Reshard: self._reshard,
         }
         self._traffic.wait_for(self._pace)
@@ -130,6 +135,42 @@ class Player:
         self._traffic.wait_for(self._pace)
         self._stage.walk()
         self._result.done["clock step"] += 1
+
+    def _restart(self, restart):
+        """No request may fail meanwhile, and each watcher must get its key's writes with no reset."""
+        stage, port, start = self._stage, free_port(), self._now()
+        keys = [f"{PREFIX}crowd:{number % CROWD_KEYS}" for number in range(restart.watchers)]
+        written = []
+
+        def write():
+            written.append(f"{self._now()}")
+            events = [{"key": key, "score": 1, "member": written[-1]} for key in sorted(set(keys))]
+            stage.servers[0].http.post("/v1/insert", json=events).raise_for_status()
+
+        def have_all():
+            return crowd.are_ready() and all(m.resets or written[-1] in m.inserted for m in crowd.members)
+
+        stopping = stage.start_server(port).wait_until_serving("/readyz")
+        with Crowd() as crowd:
+            for key in keys:
+                crowd.add(Member(f"key={key}", port))
+            crowd.until(crowd.are_ready)
+            write()
+            crowd.until(have_all)
+            for member in crowd.members[::2]:
+                member.port = stage.ports[0]
+            assert stopping.stop() == 0, stopping.log
+            write()
+            restarted = stage.start_server(port)
+            crowd.until(have_all)
+            write()
+            crowd.until(have_all)
+            for member in crowd.members:
+                assert (member.resets, set(member.inserted)) == (0, set(written)), member
+        assert restarted.stop() == 0 and "Traceback" not in stopping.log + restarted.log, restarted.log
+        failed = [each.error for each in self._history.operations if each.error and each.span.start > start]
+        assert not failed, f"{len(failed)} requests failed during a restart, such as with {failed[0]}"
+        self._result.done["restart"] += 1
 
     def _reshard(self, reshard):
         if isinstance(reshard.fault, Loss):

@@ -79,6 +79,15 @@ class ClockStep(NamedTuple):
         return f"clocks at {self.years:+} years"
 
 
+class Restart(NamedTuple):
+    """A further server is stopped under a crowd of watchers. They resume there, or on one with traffic."""
+
+    watchers: int = 1_000
+
+    def __str__(self):
+        return f"a server restarts under {self.watchers} watchers"
+
+
 class Reshard(NamedTuple):
     """The server numbered `paused` sleeps through all of it. `fault` strikes at the step `at`.
 
@@ -100,7 +109,7 @@ class Reshard(NamedTuple):
         return " ".join(words + [f"at {self.at}"] * bool(self.fault or self.kind == "abort"))
 
 
-Step = Fault | Loss | Burial | Policies | ClockStep | Reshard
+Step = Fault | Loss | Burial | Policies | ClockStep | Restart | Reshard
 
 
 class Schedule(NamedTuple):
@@ -168,6 +177,7 @@ def make_schedule(seed: int, operations: int = OPERATIONS_PER_ROUND) -> Schedule
             else:
                 steps.append((Loss if kind in LOSSES else Fault)(kind, victim))
     steps = _with_clock_steps(rng, steps)
+    steps.insert(rng.randint(0, len(steps)), Restart())
     return Schedule(
         seed,
         first,

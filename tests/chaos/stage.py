@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tests.chaos.schedule import SERVERS, STEPS, ClockStep, clusters_of
 from tests.harness import ballast, programs
+from tests.harness.crowd import raise_open_files
 from tests.harness.faults import KINDS
 from tests.harness.model import owners
 from tests.harness.ports import free_port
@@ -52,6 +53,7 @@ class Stage:
     """`env` is for the servers and the commands. `shape` is the one that the farm was last given."""
 
     def __init__(self, lab, schedule, env=None):
+        raise_open_files()
         self._clock_file = lab.folder / "clock"
         if any(isinstance(step, ClockStep) for step in schedule.steps):
             env = (env or {}) | _fake_clock(self._clock_file)
@@ -73,7 +75,8 @@ class Stage:
         )
         serve += ("--workers", schedule.workers, "--read-strategy", schedule.read_strategy)
         serve += () if schedule.repairs else ("--repair-strategy", "NoRepairs")
-        self.servers = [lab.http_program(*serve, "--port", port, port=port, env=env) for port in self.ports]
+        self._serve = serve
+        self.servers = [self.start_server(port) for port in self.ports]
         for server in self.servers:
             server.wait_until_serving("/readyz")
         if any(KINDS[fault.kind].needs_load for fault in schedule.faults):
@@ -90,6 +93,11 @@ class Stage:
             2_000,
         )
         self.walkers = [lab.program(*walk, env=env)] if schedule.walker else []
+
+    def start_server(self, port):
+        serve = [*self._serve, "--port", port]
+        serve[serve.index("--redis") + 1] = self._farm(self.shape)
+        return self._lab.http_program(*serve, port=port, env=self._env)
 
     def _farm(self, shape):
         def url(name):

@@ -4,7 +4,7 @@ from tests.chaos import watchers
 from tests.chaos.checker import LOST_WRITE, MISPLACED, RETURNED_DELETE, STALE_READ
 from tests.chaos.promise import MISSED_CHANGE, WRONG_SCREEN
 from tests.chaos.run import run
-from tests.chaos.schedule import FAULTS, Burial, Fault, Loss, Policies, Reshard, Schedule
+from tests.chaos.schedule import FAULTS, Burial, Fault, Loss, Policies, Reshard, Restart, Schedule
 from tests.harness.programs import broken_copy
 
 SMALL = {"a1": 1, "b1": 1, "c1": 1}
@@ -34,6 +34,12 @@ def test_a_short_run_with_two_clusters_two_workers_and_a_walker_loses_nothing(la
     assert result.troubles == []
     assert result.violations == []
     assert result.done.keys() >= {"pin", "rollback", "abort"}
+
+
+def test_a_server_restarts_under_a_crowd_of_watchers_and_no_request_fails(lab):
+    result = run(lab, Schedule(3, SMALL, [Restart()], pace=300))
+    assert (result.troubles, result.violations, result.errors) == ([], [], [])
+    assert result.done["restart"] == 1
 
 
 def test_a_broken_tie_rule_is_caught(lab, tmp_path):

@@ -7,7 +7,17 @@ from pathlib import Path
 
 import pytest
 
-from tests.chaos.schedule import LOSSES, RESHARDS, STEPS, Burial, Loss, Reshard, clusters_of, make_schedule
+from tests.chaos.schedule import (
+    LOSSES,
+    RESHARDS,
+    STEPS,
+    Burial,
+    Loss,
+    Reshard,
+    Restart,
+    clusters_of,
+    make_schedule,
+)
 from tests.chaos.workload import Change, Home, Inbox, Lookups, requests
 from tests.harness.faults import KINDS
 
@@ -35,6 +45,7 @@ def test_every_schedule_covers_everything_and_strikes_only_members(operations):
         for steps in (schedule.steps, [reshard.fault for reshard in reshards]):
             assert {step.kind for step in steps if isinstance(step, Loss)} == set(LOSSES)
         assert any(isinstance(step, Burial) for step in schedule.steps)
+        assert Restart(watchers=1_000) in schedule.steps
         shape = schedule.shape
         for step in schedule.steps:
             target = getattr(step, "target", shape)

@@ -2,6 +2,7 @@
 
 from tests.chaos import watchers
 from tests.chaos.checker import LOST_WRITE, MISPLACED, RETURNED_DELETE, STALE_READ
+from tests.chaos.history import Groups, Removed
 from tests.chaos.promise import MISSED_CHANGE, WRONG_SCREEN
 from tests.chaos.run import run
 from tests.chaos.schedule import FAULTS, Burial, Fault, Loss, Policies, Reshard, Restart, Schedule
@@ -21,6 +22,7 @@ def test_a_short_run_of_every_fault_loses_nothing(lab):
     assert result.troubles == []
     assert result.violations == []
     assert result.done.keys() == {*FAULTS, "grow", "paused", "wipe", "policies", "burial", "shrink"}
+    assert {type(answer) for read in result.history.reads for answer in read.answers} >= {Groups, Removed}
 
 
 def test_a_short_run_with_two_clusters_two_workers_and_a_walker_loses_nothing(lab):

@@ -4,7 +4,7 @@ import jwt
 import pytest
 
 from roshi import AccessError, Client, InputError, feed_token
-from tests.harness.access import SECRET, bearing
+from tests.harness.access import SECRET, bearing, watching
 
 PARTS = "verb/object/actor"
 BY_POST = {"parts": PARTS, "group_by": ["verb", "object"]}
@@ -148,3 +148,24 @@ def test_a_bearers_count_of_groups_is_whole_or_refused(browser, app, claim):
     with pytest.raises(InputError, match="more than 50 rows"):
         browser.count(unread, group_by="object")
     assert browser.count(unread, group_by="object", limit=10).total == 10
+
+
+def test_a_bearers_watch_has_its_filters_and_its_unread_key(server, browser, app, claim):
+    (inbox,), unread, (blocks,) = claim["keys"], claim["unread_in"], claim["hide"]["actor"]
+    with watching(server, feed_token(SECRET, expires_in=600, **claim)) as messages:
+        app.insert([(inbox, 5, "audit/p2/admin"), (inbox, 5, "like/p2/troll")])
+        app.delete([(inbox, 5, "audit/p1/admin")])
+        app.insert([(inbox, 6, "like/p2/di")])
+        assert next(messages) == ("insert", {"key": inbox, "score": 6, "member": "like/p2/di"})
+        browser.remove(unread, where={"verb": "repost"})
+        assert next(messages) == ("delete", {"key": unread, "score": 3, "member": "repost/p1/cy"})
+        app.delete([(blocks, 2, "troll")])
+        assert next(messages)[0] == "reset"
+
+
+def test_a_watch_with_where_needs_no_list(server, app):
+    with watching(server, "app", key="typed", parts=PARTS, where="verb=like") as messages:
+        app.insert([("typed", 1, "repost/p1/bo")])
+        app.clear([("typed", 1)])
+        app.insert([("typed", 2, "like/p1/bo")])
+        assert [next(messages)[0], next(messages)[1]["member"]] == ["clear", "like/p1/bo"]

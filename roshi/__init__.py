@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from roshi.farm import Farm
     from roshi.feed_tokens import feed_token
     from roshi.groups import Group, Groups
-    from roshi.results import Counts, Lookup, Page, Selection, Timeline
+    from roshi.results import Counts, Lookup, Page, Selection, Timeline, Written
 
 __all__ = [
     "AccessError",
@@ -45,6 +45,7 @@ __all__ = [
     "Selection",
     "Timeline",
     "UnavailableError",
+    "Written",
     "feed_token",
     "traced",
 ]
@@ -59,6 +60,6 @@ if not TYPE_CHECKING:  # the client does not pay for the farm, nor pytest's plug
             "farm": ["Farm"],
             "feed_tokens": ["feed_token"],
             "groups": ["Group", "Groups"],
-            "results": ["Counts", "Lookup", "Page", "Selection", "Timeline"],
+            "results": ["Counts", "Lookup", "Page", "Selection", "Timeline", "Written"],
         },
     )

@@ -34,6 +34,8 @@ MAX_EXACT_INTEGER = 2**53
 DEFAULT_LIMIT = 10
 #: The units in which a score can count the time since 1970.
 UNITS_PER_SECOND = {"s": 1, "ms": 1_000, "us": 1_000_000}
+#: The years 2000 and 2100, in seconds since 1970.
+_CENTURY_START_S, _CENTURY_END_S = 946_684_800, 4_102_444_800
 
 #: A key's floor is the score of this member among its tombstones. No write may name it.
 FLOOR = b"\x00roshi:floor:7c1e5b0a9d3f4e62b8a17f40c5d2936e"
@@ -212,6 +214,14 @@ def to_score(value: object, rounding: bool = False) -> float:
             "such as microseconds, and keep the full id in the member"
         )
     return score
+
+
+def unit_of_time(score: float) -> str | None:
+    """Return the unit in which a score is a time of this century, if there is one."""
+    for unit, per_second in UNITS_PER_SECOND.items():
+        if _CENTURY_START_S <= score / per_second < _CENTURY_END_S:
+            return unit
+    return None
 
 
 def plain_score(score: float) -> int | float:

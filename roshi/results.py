@@ -1,12 +1,12 @@
-"""What reads return.
+"""What writes and reads return.
 
-Each has `unavailable`, the keys that no replica answered for, and `degraded`, which means that too
+Each read has `unavailable`, the keys that no replica answered for, and `degraded`, which means that too
 few replicas answered to be sure of every acknowledged write.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar, overload
+from typing import Generic, Self, TypeVar, overload
 
 from roshi.arguments import Name, to_name
 from roshi.errors import UnavailableError
@@ -20,6 +20,22 @@ V = TypeVar("V")
 def unanswered(keys: Sequence[bytes | str]) -> UnavailableError:
     others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
     return UnavailableError(f"no replica answered for key {quoted(keys[0])}{others}")
+
+
+class Written(int):
+    """How many events a write was given. It is an integer, with two more counts.
+
+    `ignored` events were kept out by a key's floor or by a policy's max age. `dropped` is how many older
+    entries a max size pushed out.
+    """
+
+    ignored: int
+    dropped: int
+
+    def __new__(cls, given: int, ignored: int = 0, dropped: int = 0) -> Self:
+        self = super().__new__(cls, given)
+        self.ignored, self.dropped = ignored, dropped
+        return self
 
 
 class Records(Mapping[K, V]):

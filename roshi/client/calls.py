@@ -3,8 +3,8 @@
 They do no I/O: each is a generator that yields attempts, which `driving` hands to a transport.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Any, Generic, Literal, Unpack, get_args
 
@@ -20,7 +20,7 @@ from roshi.errors import InputError, RoshiError
 from roshi.events import DEFAULT_LIMIT, Change, Cursor, Event, S
 from roshi.feeds import CountOptions, Feed, FeedOptions, Lists, to_fields, to_watched
 from roshi.groups import DEFAULT_SAMPLE, Groups, Order, to_grouping
-from roshi.results import Counts, Lookup, Page, Selection
+from roshi.results import Counts, Lookup, Page, Selection, Written
 
 #: The `older` or `newer` of an earlier page, or a cursor of the caller's own making.
 PageCursor = str | AnyCursor | None
@@ -36,18 +36,23 @@ class Calls(Generic[S]):
         self.servers, self._limits, self._unit = servers, limits, unit
         self._answers: Answers[S] = Answers(text)
 
-    def insert(self, /, events: Events) -> Call[int]:
+    def insert(self, /, events: Events) -> Call[Written]:
         """Write (key, score, member)s, and return how many were given. A write that loses succeeds too."""
         return self._write("insert", "inserted", "event", self._event_rows(events))
 
-    def delete(self, /, events: Events) -> Call[int]:
+    def delete(self, /, events: Events) -> Call[Written]:
         """Delete (key, score, member)s. A delete beats an insert with the same or a lower score."""
         return self._write("delete", "deleted", "event", self._event_rows(events))
 
-    def clear(self, /, floors: Floors) -> Call[int]:
-        """For each (key, score), erase all at or below the score, for good. Returns how many were given."""
-        rows = ({"key": key, "score": score} for key, score in arguments.to_floors(floors, self._unit))
-        return self._write("clear", "cleared", "floor", rows)
+    def clear(self, /, floors: Floors, *, force: bool = False) -> Call[int]:
+        """For each (key, score), erase all at or below the score, for good. Returns how many were given.
+
+        Unless it is forced, a score that is far ahead for the unit of its key's scores is refused.
+        """
+        forced = {"force": True} if force else {}
+        checked = arguments.to_floors(floors, self._unit)
+        rows = ({"key": key, "score": score, **forced} for key, score in checked)
+        return int((yield from self._write("clear", "cleared", "floor", rows)))
 
     def remove(
         self,
@@ -91,6 +96,7 @@ class Calls(Generic[S]):
         since: Score | None = None,
         until: Score | None = None,
         cursors: bool = False,
+        partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Call[Page[S]]:
         """Read a page of the keys' one timeline: the newest, or the one next to an earlier page's cursor."""
@@ -101,7 +107,9 @@ class Calls(Generic[S]):
         fields["after"] = self._cursor(after, "after")
         if cursors:
             fields["cursors"] = True
-        return self.servers.ask("feed", _body(fields), partial(self._answers.page, cursors))
+        if partial:
+            fields["partial"] = True
+        return self.servers.ask("feed", _body(fields), functools.partial(self._answers.page, cursors))
 
     def iter_feed(
         self,
@@ -152,12 +160,13 @@ class Calls(Generic[S]):
         before: str | None = None,
         since: Score | None = None,
         until: Score | None = None,
+        partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Call[Groups[S]]:
         """Read a page of the feed's groups, each with its exact count and its newest `sample` events."""
         fields = _chosen(keys, {**options, "group_by": group_by or ()}, CountOptions)
         fields |= to_grouping(limit, before, sample, unread_in, order)._asdict()
-        fields |= {"before": before, **self._range(since, until)}
+        fields |= {"before": before, "partial": partial or None, **self._range(since, until)}
         return self.servers.ask("groups", _body(fields), self._answers.groups)
 
     def count(
@@ -169,6 +178,7 @@ class Calls(Generic[S]):
         after: PageCursor = None,
         since: Score | None = None,
         until: Score | None = None,
+        partial: bool = False,
         **options: Unpack[CountOptions],
     ) -> Call[Counts[S]]:
         """Count the events that a feed of each key would give, or with `group_by` its groups, to `limit`."""
@@ -179,6 +189,7 @@ class Calls(Generic[S]):
         if options or keys is None:
             # The server gives a total if the request has any field of a feed, even one at its default.
             chosen.setdefault("distinct", False)
+            chosen["partial"] = partial or None
             return self.servers.ask("count", _body(chosen | fields), self._answers.counts)
         return self._by_key("count", chosen["keys"], self._limits.max_keys, fields, self._answers.counts)
 
@@ -210,8 +221,8 @@ class Calls(Generic[S]):
         found = []
         start = 0
         for count, body in _at_least_one(bodies(rows, limits)):
-            read = partial(self._answers.lookup, keys[start : start + count])
-            found.append((yield from self.servers.ask("lookup", body, partial(_readable, read))))
+            read = functools.partial(self._answers.lookup, keys[start : start + count])
+            found.append((yield from self.servers.ask("lookup", body, functools.partial(_readable, read))))
             start += count
         return self._answers.lookup(keys, _joined(found))
 
@@ -232,18 +243,21 @@ class Calls(Generic[S]):
             return (yield from self.servers.ask(name, batches[0], read))
         found = []
         for body in batches:
-            found.append((yield from self.servers.ask(name, body, partial(_readable, read))))
+            found.append((yield from self.servers.ask(name, body, functools.partial(_readable, read))))
         return read(_joined(found))
 
     def _event_rows(self, events: Events) -> Iterable[object]:
         checked = arguments.to_events(events, self._unit)
         return ({"key": key, "score": score, "member": member} for key, score, member in checked)
 
-    def _write(self, name: str, receipt: str, noun: str, rows: Iterable[object]) -> Call[int]:
-        written = 0
+    def _write(self, name: str, receipt: str, noun: str, rows: Iterable[object]) -> Call[Written]:
+        def read(answer: Any) -> Written:
+            return Written(answer[receipt], answer.get("ignored", 0), answer.get("dropped", 0))
+
+        written = ignored = dropped = 0
         for count, body in bodies(rows, self._limits):
             try:
-                yield from self.servers.ask(name, body, itemgetter(receipt))
+                batch = yield from self.servers.ask(name, body, read)
             except RoshiError as error:
                 if not written:
                     raise
@@ -253,7 +267,9 @@ class Calls(Generic[S]):
                 )
                 raise type(error)(f"{error} ({progress})") from None
             written += count
-        return written
+            ignored += batch.ignored
+            dropped += batch.dropped
+        return Written(written, ignored, dropped)
 
     def _range(self, since: Score | None, until: Score | None) -> dict[str, Any]:
         return {

@@ -37,7 +37,7 @@ end
 
 local function job(first, args)
   local before, after, cutoffs, limit, piece, method, budget, entries = unpack(args, 2)
-  local tallies = {}
+  local counts = {}
   spent = 0
   for i = 1, args[1] do
     local name = KEYS[first + i - 1]
@@ -58,14 +58,14 @@ local function job(first, args)
       done, digest = hash_piece(name, high, math.min(count, piece), budget)
       entries = entries - done
     end
-    tallies[i] = {done, digest}
+    counts[i] = {done, digest}
     if done < count then -- the cursor needs a member only where it lies among equal scores
       local pair = call('ZRANGE', name, high - done - 1, high - done, 'WITHSCORES')
-      tallies[i][3], tallies[i][4] = pair[4], pair[2] == pair[4] and pair[3] or ''
+      counts[i][3], counts[i][4] = pair[4], pair[2] == pair[4] and pair[3] or ''
     end
     if spent > budget or entries <= 0 then
       break
     end
   end
-  return cmsgpack.pack(tallies)
+  return cmsgpack.pack(counts)
 end

@@ -34,10 +34,10 @@ class Method(StrEnum):
     HASH = "hash"  # a hash, which is the same on every kind of server
 
 
-class Tally(NamedTuple):
+class Count(NamedTuple):
     """One replica's count of one key. With `rest`, it has counted only as far back as that cursor.
 
-    Equal tallies with a digest stand for the same members, so their number is the true one.
+    Equal counts with a digest stand for the same members, so their number is the true one.
     """
 
     events: int
@@ -48,7 +48,7 @@ class Tally(NamedTuple):
     def unproven(self) -> bool:
         return self.events > 0 and not self.digest
 
-    def contradicts(self, other: "Tally") -> bool:
+    def contradicts(self, other: "Count") -> bool:
         """A whole set's checksum also depends on the server's version, and on what is outside the window."""
         if len(self.digest) == len(other.digest) == _HASH_BYTES:
             return self != other
@@ -77,9 +77,9 @@ class CountQuery(Query):
         members = min(limit, piece) * len(keys)
         self.job = read_job(_COUNT, set_names(keys, False), args, len(keys), members)
 
-    def tallies(self, reply: Reply) -> list[Tally]:
+    def counts(self, reply: Reply) -> list[Count]:
         """Those of the first keys, and of one at least: Redis stops when the job has taken long enough."""
         return [
-            Tally(events, digest, Cursor(float(rest[0]), rest[1]) if rest else None)
+            Count(events, digest, Cursor(float(rest[0]), rest[1]) if rest else None)
             for events, digest, *rest in unpack(reply)
         ]

@@ -36,6 +36,7 @@ _WINDOW = lua("roshi.cluster", "window")
 _SELECT = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "select"))
 _FEED = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "feed"))
 _LOOKUP = Script.fenced(READS, lua("roshi.cluster", "lookup"))
+_NEWEST = Script.fenced(READS, lua("roshi.cluster", "newest"))
 
 #: How msgpack starts a pair, which a feed's page is.
 _PAGE = b"\x92"
@@ -148,7 +149,7 @@ class PageQuery(Query):
 
 
 class SelectQuery(PageQuery):
-    """One page for each key, newest first."""
+    """One page for each key, from the window's origin on."""
 
     __slots__ = ()
 
@@ -164,16 +165,21 @@ class SelectQuery(PageQuery):
         pages = list(map(_events, self.keys, map(_joined, found)))
         if cut:
             pages[-1] = Cut(pages[-1])
-        return list(map(self._within, pages)) if self.window.after else pages
+        return list(map(self._within, pages))
 
 
 class PlainSelectQuery(PageQuery):
     """As `SelectQuery`, by plain commands, which take half of the script's time in Redis.
 
-    Nothing but the number of rows bounds its reply, and its window must not start within a score.
+    Nothing but the number of rows bounds its reply.
     """
 
     __slots__ = ()
+
+    @staticmethod
+    def can_read(window: Window) -> bool:
+        """Whether the window is read newest first, and does not start within a score."""
+        return not (window.oldest_first or splits_a_score(window.before))
 
     def __init__(self, window: Window, cutoffs: Cutoffs, depth: int, keys: list[bytes]) -> None:
         self.window, self.depth, self.keys = window, depth, keys
@@ -255,3 +261,16 @@ class ScoresQuery(LookupQuery):
     def __init__(self, members: dict[bytes, list[bytes]], cutoffs: Cutoffs, keys: list[bytes]) -> None:
         super().__init__(members, keys)
         self.cutoffs = cutoffs
+
+
+class NewestQuery(Query):
+    """The highest score of each key's events, or if it has none, of its tombstones."""
+
+    __slots__ = ()
+
+    def __init__(self, keys: list[bytes]) -> None:
+        self.keys = keys
+        self.job = read_job(_NEWEST, both_names(keys), (), len(keys), len(keys))
+
+    def scores(self, reply: Reply) -> dict[bytes, float]:
+        return {key: float(score) for key, score in zip(self.keys, unpack(reply), strict=True) if score}

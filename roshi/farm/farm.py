@@ -1,11 +1,11 @@
 """The farm's public face."""
 
 import asyncio
+import functools
 import os
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
-from functools import partial
 from typing import Self, Unpack
 
 from roshi import arguments
@@ -14,6 +14,7 @@ from roshi.errors import ConfigError, UnavailableError
 from roshi.events import DEFAULT_LIMIT, Change, Cursor, Window
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
+from roshi.farm.clearing import refuse_wrong_units
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.reading.lists import FeedLimits
 from roshi.farm.removal import remove
@@ -23,7 +24,7 @@ from roshi.groups import DEFAULT_SAMPLE, Groups, Order, to_grouping
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.settings import PoolSettings
-from roshi.results import Counts, Lookup, Records, Scores, Selection, Timeline
+from roshi.results import Counts, Lookup, Records, Scores, Selection, Timeline, Written
 
 
 class Farm:
@@ -38,7 +39,7 @@ class Farm:
     def __init__(
         self, pool_settings: PoolSettings, settings: FarmSettings, *, unit: Unit = "s", init: bool = False
     ) -> None:
-        self._new_coordinator = partial(Coordinator, pool_settings, settings, bootstrap=init)
+        self._new_coordinator = functools.partial(Coordinator, pool_settings, settings, bootstrap=init)
         self._coordinator, self._used = self._new_coordinator(), False
         self._unit = arguments.check_unit(unit)
         self._pid: int | None = None
@@ -107,18 +108,23 @@ class Farm:
         if self._pid is not None:
             await self._open().drain()
 
-    async def insert(self, events: Events) -> int:
+    async def insert(self, events: Events) -> Written:
         """Returns how many events were given, once a quorum has them. A write that loses succeeds too."""
         return await self._write(events, deleted=False)
 
-    async def delete(self, events: Events) -> int:
+    async def delete(self, events: Events) -> Written:
         """As `insert`. A delete beats any insert of the member with the same or a lower score."""
         return await self._write(events, deleted=True)
 
-    async def clear(self, floors: Floors) -> int:
-        """For each (key, score), erase all at or below the score, for good. Returns how many were given."""
-        checked = arguments.to_floors(floors, self._unit)
-        await self._open().writer.clear(checked)
+    async def clear(self, floors: Floors, *, force: bool = False) -> int:
+        """For each (key, score), erase all at or below the score, for good. Returns how many were given.
+
+        Unless it is forced, a score that is far ahead for the unit of its key's scores is refused.
+        """
+        checked, farm = arguments.to_floors(floors, self._unit), self._open()
+        if not force:
+            await refuse_wrong_units(farm.reader, farm.pool, dict(enumerate(checked)))
+        await farm.writer.clear(checked)
         return len(checked)
 
     async def remove(
@@ -162,13 +168,14 @@ class Farm:
         since: Score | None = None,
         until: Score | None = None,
         cursors: bool = False,
+        partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Timeline:
         """One timeline of all the keys: the events just newer than `after`, or else the newest."""
         check_counts(offset=offset, limit=limit)
         feed, bounds = to_feed(keys, options), self._window(None, None, since, until)
         window = self._window(before, after, since, until)._replace(oldest_first=after is not None)
-        found = await self._open().reader.page(feed, bounds, window, offset, limit, FeedLimits())
+        found = await self._open().reader.page(feed, bounds, window, offset, limit, FeedLimits(), partial)
         return replace(found, cursors=[str(Cursor.below(e)) for e in found.events]) if cursors else found
 
     async def groups(
@@ -183,13 +190,14 @@ class Farm:
         before: str | None = None,
         since: Score | None = None,
         until: Score | None = None,
+        partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Groups:
         """A page of the feed's events in groups, each with its exact count and its newest `sample` events."""
         feed = to_feed(keys, {**options, "group_by": group_by or ()}, CountOptions)
         grouping = to_grouping(limit, before, sample, unread_in, order)
         bounds = self._window(None, None, since, until)
-        return await self._open().reader.groups(feed, bounds, grouping, FeedLimits())
+        return await self._open().reader.groups(feed, bounds, grouping, FeedLimits(), partial)
 
     async def count(
         self,
@@ -199,6 +207,7 @@ class Farm:
         after: AnyCursor | str | None = None,
         since: Score | None = None,
         until: Score | None = None,
+        partial: bool = False,
         **options: Unpack[CountOptions],
     ) -> Counts:
         """How many events a feed of each key would give. Counting stops at `limit`."""
@@ -206,7 +215,9 @@ class Farm:
             check_counts(limit=limit)
         feed, bounds = to_feed(keys, options, CountOptions), self._window(None, None, since, until)
         window, reader = self._window(None, after, since, until), self._open().reader
-        counts, degraded, unavailable = await reader.count_feed(feed, bounds, window, limit, FeedLimits())
+        counts, degraded, unavailable = await reader.count_feed(
+            feed, bounds, window, limit, FeedLimits(), partial or not options
+        )
         return Counts(
             Records(counts, unavailable), degraded, unavailable, total_of(counts, limit) if options else None
         )
@@ -239,10 +250,10 @@ class Farm:
         scores, degraded, unavailable = await self._open().reader.lookup(checked)
         return Lookup(Scores(scores, [key for key, _ in checked], unavailable), degraded, unavailable)
 
-    async def _write(self, events: Events, deleted: bool) -> int:
+    async def _write(self, events: Events, deleted: bool) -> Written:
         checked = arguments.to_events(events, self._unit)
-        await self._open().writer.write(checked, deleted)
-        return len(checked)
+        outcome = await self._open().writer.write(checked, deleted)
+        return Written(len(checked), outcome.ignored, outcome.dropped)
 
     def _window(
         self,

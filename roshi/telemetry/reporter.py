@@ -139,7 +139,7 @@ class Reporter:
             "writable": node.problem is None,
             "lost_state": node.lost,
             "wrong_identity": node.wrong_identity is not None,
-            "error.count": self._past_errors.get(node.address, 0) + node.requests.errors + node.bulk.errors,
+            "error.count": self._past_errors.get(node.address, 0) + node.errors,
             "queue_depth": node.queued,
         }
 

@@ -224,7 +224,7 @@ def test_lost_replicas_are_reported_and_follow_waits_for_them(roshi, lab):
     assert out.count("\n") == len(keys) and err.startswith("warning: degraded")
 
     clusters[0][0].kill()
-    out, err = roshi("feed", *keys, "--url", url, "--limit", 20, "--json", code=1)
+    out, err = roshi("feed", *keys, "--url", url, "--limit", 20, "--json", "--partial", code=1)
     page = json.loads(out)
     assert sorted(page["unavailable"] + [event["key"] for event in page["events"]]) == sorted(keys)
     assert f"error: unavailable, and left out: '{page['unavailable'][0]}'" in err

@@ -169,7 +169,7 @@ def test_lost_replicas_never_look_empty(lab):
 
         clusters[0][0].kill()
         found = client.select(keys)
-        assert found.unavailable == client.feed(keys).unavailable == lost
+        assert found.unavailable == client.feed(keys, partial=True).unavailable == lost
         assert set(found.records) == set(keys)
         assert set(found.records.available) == set(keys) - set(lost)
         counted, looked_up = client.count(keys), client.lookup((key, "m") for key in keys)

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from types import SimpleNamespace
 
 import pytest
 
@@ -31,6 +30,16 @@ def process(farm, timeout_s=10):
     return Coordinator(settings, FarmSettings(repair_strategy="NoRepairs"))
 
 
+class HeldBack:
+    """A tally whose decision reaches its writer through a coroutine of the test's."""
+
+    def __init__(self, tally, decided):
+        self._tally, self.decided = tally, decided
+
+    def __getattr__(self, name):
+        return getattr(self._tally, name)
+
+
 async def limit_scores(farm):
     async with process(farm) as operator:
         await amend.set_policies(operator.pool, operator.pool.topology, Policies([Policy(max_ahead_s=60)]))
@@ -43,13 +52,13 @@ async def test_a_write_that_has_begun_is_finished(lab, size, monkeypatch):
         send, stored = server.writer._send, []
 
         async def with_a_policy_once_stored(done):
-            stored.append(await done)
+            await done
+            stored.append(True)
             await limit_scores(clusters)
-            return stored[0]
 
         def first_call(*arguments):
             call = send(*arguments)
-            return call if stored else SimpleNamespace(done=with_a_policy_once_stored(call.done))
+            return call if stored else HeldBack(call, with_a_policy_once_stored(call.decided))
 
         monkeypatch.setattr(server.writer, "_send", first_call)
         await server.writer.write([*FINE, AHEAD], False)
@@ -64,7 +73,7 @@ async def test_one_that_the_fence_stopped_is_refused_whole(lab, dead):
         await limit_scores(clusters)
         if dead:
             clusters[2][0].kill()
-            link = server.pool.node(clusters[2][0].address).requests
+            link = server.pool.node(clusters[2][0].address).writes
             await asyncio.gather(link.command("PING"), return_exceptions=True)
             await eventually(lambda: link.fault)
         with pytest.raises(InputError, match=r"^event 1000: .*--max-ahead"):
@@ -92,7 +101,7 @@ async def test_a_full_queue_stops_no_retry_of_another_route(lab, size, monkeypat
             if instance.address in [node.address for node in free.nodes]:
                 instance.client.flushall()  # its fence fails until a survey
         for node in full.nodes:
-            monkeypatch.setattr(node.requests, "_queued_bytes", 2**40)
+            monkeypatch.setattr(node.writes, "_queued_bytes", 2**40)
         with pytest.raises(OverloadedError):
             await server.writer.write([Event(key, 1.0, b"m") for key in keys], False)
     assert len(clusters.contents()[0]) == len(fine)

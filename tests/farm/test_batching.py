@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from types import SimpleNamespace
 
 import pytest
 
@@ -10,8 +9,6 @@ from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.errors import InputError, QuorumError, UnavailableError
 from roshi.events import FLOOR
-from roshi.farm.routing import batching
-from roshi.farm.routing.batching import MAX_BATCH_REQUESTS, Batches
 from tests.harness.programs import run
 from tests.harness.waiting import eventually
 
@@ -32,7 +29,7 @@ async def test_each_request_gets_its_own_answer_and_is_counted_once(lab):
     async with Farm.connect(str(clusters), init=True) as farm:
         await asyncio.gather(*(farm.insert([event]) for event in EVENTS))
         await farm.drain()
-        assert calls_of(clusters[0][0], "exists") < MANY / 2, "a job looks for tombstones once"
+        assert calls_of(clusters[0][0], "xadd") < MANY / 2, "the writes of one turn share an entry"
         await asyncio.gather(*(farm.delete([event]) for event in EVENTS[::2]))
         pages = await asyncio.gather(*(farm.select(event.key) for event in 2 * EVENTS))
         assert pages == [Selection({e.key: [e] if e.score % 2 else []}, False, []) for e in 2 * EVENTS]
@@ -83,48 +80,29 @@ async def test_no_request_hides_a_missing_quorum(lab):
         assert all(each.degraded for each in await at_once(farm.lookup([(e.key, "m")]) for e in EVENTS))
 
 
-@pytest.fixture
-def one_route(monkeypatch):
-    """Routes on which every request is batched."""
-    monkeypatch.setattr(batching, "MAX_UNBATCHED", 0)
-    return SimpleNamespace(current=lambda: SimpleNamespace(route=lambda key: "route"))
-
-
-class Work:
-    """Holds each batch until it is released."""
-
-    def __init__(self):
-        self.begun, self.released = [], asyncio.Event()
-
-    async def __call__(self, items, requests):
-        self.begun.append([*items])
-        await self.released.wait()
-        return items
-
-
-async def test_a_request_never_joins_a_batch_that_has_begun_nor_waits_for_one_that_hangs(one_route):
-    batches = Batches(one_route, work := Work())
-    first = asyncio.ensure_future(batches.run(b"key", [1]))
-    await eventually(lambda: work.begun)
-    second = asyncio.ensure_future(batches.run(b"key", [2]))
-    await eventually(lambda: len(work.begun) == 2)
-    work.released.set()
-    assert (await first, await second) == ([1], [2])
-
-
-@pytest.mark.parametrize("begun", [False, True])
+@pytest.mark.parametrize("sent", [False, True])
 @pytest.mark.parametrize("victim", [0, 1])
-async def test_a_cancelled_request_strands_no_other(one_route, victim, begun):
-    batches = Batches(one_route, work := Work())
+async def test_a_cancelled_request_strands_no_other(lab, victim, sent):
+    proxy = lab.proxy(lab.instance())
+    async with Farm.connect(proxy.address, init=True, timeout_s=20) as farm:
+        await farm.insert(EVENTS)
+        proxy.flowing.clear()
+        tasks = {event: asyncio.create_task(farm.select(event.key)) for event in EVENTS}
+        for _ in range(5 if sent else 1):
+            await asyncio.sleep(0)
+        tasks.pop(EVENTS[victim]).cancel()
+        proxy.flowing.set()
+        assert await asyncio.gather(*tasks.values()) == [Selection({e.key: [e]}, False, []) for e in tasks]
 
-    async def request(item):
-        return await batches.run(b"key", [item])
 
-    tasks = [asyncio.create_task(request(n)) for n in range(MAX_BATCH_REQUESTS + 1)]
-    await (eventually(lambda: work.begun) if begun else asyncio.sleep(0))
-    tasks.pop(victim).cancel()
-    work.released.set()
-    *same_batch, next_batch = await asyncio.gather(*tasks)
-    batch = [*range(MAX_BATCH_REQUESTS)]
-    assert same_batch == ([batch] * (MAX_BATCH_REQUESTS - 1) if victim else [[n] for n in batch[1:]])
-    assert next_batch == [MAX_BATCH_REQUESTS]
+async def test_a_request_never_joins_a_call_that_was_sent_before_it(lab):
+    instance = lab.instance()
+    proxy = lab.proxy(instance)
+    async with Farm.connect(proxy.address, init=True, timeout_s=20) as farm:
+        reads = instance.calls("zrevrange")
+        proxy.delay_s = 0.2
+        first = asyncio.create_task(farm.select("k"))
+        await eventually(lambda: instance.calls("zrevrange") > reads)
+        instance.client.zadd("k+", {"m": 1})
+        second = await farm.select("k")
+        assert ((await first).records["k"], second.records["k"]) == ([], [Event(b"k", 1, b"m")])

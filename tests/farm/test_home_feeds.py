@@ -140,7 +140,7 @@ async def test_pages_are_cuts_of_the_models_timeline(clusters, monkeypatch, limi
 
 
 @pytest.mark.parametrize("field", ["keys_from", "except_from", "hide_from"])
-async def test_a_list_that_is_unavailable_fails_the_feed_and_a_degraded_one_shows(clusters, field):
+async def test_a_list_that_is_unavailable_fails_the_feed_and_a_degraded_one_needs_partial(clusters, field):
     fields = {"keys": ["posts"], "keys_from": "follows", field: "list"}
     async with Farm.connect(str(clusters), init=True) as farm:
         await farm.insert([("posts", 1, "m")])
@@ -148,12 +148,15 @@ async def test_a_list_that_is_unavailable_fails_the_feed_and_a_degraded_one_show
         first, *others = (instance for instance in clusters.instances if instance.address in nodes)
         for instance in others:
             instance.client.set("list+", "foreign")
-        page = await farm.feed(**fields)
+        for read in (farm.feed, farm.count) if field != "keys_from" else ():
+            with pytest.raises(UnavailableError, match=r"partial .* no read quorum for key 'list'"):
+                await read(**fields)
+        page = await farm.feed(**fields, partial=field != "keys_from")
         assert (page.events, page.degraded) == ([Event(b"posts", 1, b"m")], True)
         first.client.set("list+", "foreign")
         for read in (farm.feed, farm.count):
             with pytest.raises(UnavailableError, match="'list'"):
-                await read(**fields)
+                await read(**fields, partial=True)
 
 
 async def test_a_count_that_would_look_at_too_many_rows_is_refused(clusters):

@@ -104,7 +104,7 @@ async def test_a_foreign_value_fails_only_its_own_key(clusters, suffix):
         records = (found := await farm.select(keys)).records
         assert (found.degraded, found.unavailable) == (False, [b"k7"] if suffix == "+" else [])
         assert [key for key in records.available if records[key]] == [key for key in keys if key != b"k7"]
-        assert len((await farm.feed(keys, limit=99)).events) == 39
+        assert len((await farm.feed(keys, limit=99, partial=True)).events) == 39
     assert [len(sets) for sets in clusters.contents()] == [38, 39, 39]
     assert clusters.instances[0].client.get(f"k7{suffix}") == b"not ours"
 

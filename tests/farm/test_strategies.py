@@ -10,7 +10,6 @@ from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.events import Window
 from roshi.farm import FarmSettings
-from roshi.farm.routing import batching
 from roshi.farm.settings import READ_STRATEGIES, Quorum
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.connections.settings import ConnectionSettings
@@ -33,7 +32,7 @@ def clusters(lab):
 
 def connect(clusters, strategy, **more):
     pool = PoolSettings(parse_farm(str(clusters)), connection=ConnectionSettings(NEVER_S))
-    return Farm(pool, FarmSettings(read_strategy=strategy, **more))
+    return Farm(pool, FarmSettings(read_strategy=strategy, **more), init=True)
 
 
 async def reads(farm, count=30):
@@ -70,7 +69,6 @@ async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait, monkey
         await farm.insert([EVENT])
         await farm.drain()
         clusters.instances[0].freeze()
-        monkeypatch.setattr(batching, "MAX_UNBATCHED", inf)  # so that each read has a job of its own
         pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
         slow, *others = (farm._coordinator.pool.node(instance.address) for instance in clusters.instances)
         await eventually(lambda: slow.owed and not any(node.owed for node in others))
@@ -153,8 +151,9 @@ async def test_replicas_that_lost_state_make_no_quorum(clusters, strategy, rate,
 
 
 @pytest.mark.parametrize("strategy", READ_STRATEGIES)
-@pytest.mark.parametrize(("replies", "degraded"), [(1, False), (2, True)])
+@pytest.mark.parametrize(("replies", "degraded"), [(2, False), (3, True)])
 async def test_a_read_that_met_lost_state_is_retried_once(lab, strategy, replies, degraded, monkeypatch):
+    """The first reply goes to the attempt, and the second and third to the general path."""
     clusters = lab.clusters(1)
     async with connect(clusters, strategy) as farm:
         await farm.insert([EVENT])

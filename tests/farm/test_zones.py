@@ -24,7 +24,7 @@ def connect(clusters, strategy):
         repair_strategy="NoRepairs",
         zone="b",
     )
-    return Farm(PoolSettings(parse_farm(zoned(clusters))), settings)
+    return Farm(PoolSettings(parse_farm(zoned(clusters))), settings, init=True)
 
 
 async def reads(farm):

@@ -35,9 +35,10 @@ _CLOCKS = {
     "roshi.pool.pool.POLL_INTERVAL_S": 3600,
     "roshi.pool.pool.MIN_SURVEY_GAP_S": 0,
     "roshi.pool.topology.survey.WAIT_S": 10,
-    "roshi.farm.writing.calls.JOINING_GRACE_S": 0,
+    "roshi.farm.writing.tallies.JOINING_GRACE_S": 0,
 }
-_EVERY_EVENT = 10**6
+#: A small read takes the optimistic attempt and the plain fence, and a large one the scripts.
+_FEW_EVENTS, _EVERY_EVENT = 32, 10**6
 
 #: A fifth of a history's time would go to decoding the same few records again.
 _decode = functools.lru_cache(1_000)(codec.decode)
@@ -77,7 +78,10 @@ class Server:
     async def read(self, keys):
         await _hear_of_closed_connections()
         try:
-            pages, degraded, _ = await self.coordinator.reader.select(list(keys), Window(), 0, _EVERY_EVENT)
+            for limit in (_FEW_EVENTS, _EVERY_EVENT):
+                pages, degraded, _ = await self.coordinator.reader.select(list(keys), Window(), 0, limit)
+                if all(len(page) < limit for page in pages.values()):
+                    break
         except UnavailableError:
             return Answer({}, True)
         return Answer({key: {e.member: e.score for e in page} for key, page in pages.items()}, degraded)
@@ -95,7 +99,8 @@ class Server:
         await self.survey()  # a connection that was refused may not have said so yet
         async with asyncio.timeout(20):
             while any(
-                node.requests.fault or node.bulk.fault for node in self.coordinator.pool.nodes.values()
+                node.requests.fault or node.writes.fault or node.bulk.fault
+                for node in self.coordinator.pool.nodes.values()
             ):
                 await asyncio.sleep(0.002)
         await self.survey()

@@ -1,10 +1,8 @@
-"""Each of the five rules is taken out of the product, and a history must then fail."""
-
-import copy
+"""Each rule is taken out of the product, and a history must then fail."""
 
 import pytest
 
-from roshi.pool.connections import link
+from roshi.pool.connections import calls, link
 from tests.histories import test_deleting as deleting
 from tests.histories import test_founding as founding
 from tests.histories import test_identity as identity
@@ -21,14 +19,11 @@ def edit_scripts(monkeypatch):
     """Gives a function that replaces some text in every script on its way to Redis."""
 
     def edit(rule, replacement):
-        invocation = link.Link._invocation
+        def edited(self, script):
+            return b"EVAL", script.source.replace(rule.encode(), replacement.encode())
 
-        def edited(self, script, keys, args):
-            script = copy.copy(script)  # the link has not sent this one yet, so it sends the source
-            script.source = script.source.replace(rule.encode(), replacement.encode())
-            return invocation(self, script, keys, args)
-
-        monkeypatch.setattr(link.Link, "_invocation", edited)
+        monkeypatch.setattr(link.Link, "_invoke", edited)
+        monkeypatch.setattr(calls, "counter_if_plain", lambda *_: None)  # so that every read meets the script
 
     return edit
 
@@ -38,6 +33,22 @@ async def test_identity_without_the_fences_check_of_the_name(rig, posts, edit_sc
     with fails("the read does not say so"):
         await identity.test_two_instances_restart_with_their_data_at_each_others_address(
             rig, [], posts, "swap back"
+        )
+
+
+async def test_identity_without_the_plain_fences_check(rig, posts, monkeypatch):
+    monkeypatch.setattr(calls, "counter_if_plain", lambda *_: 0)
+    with fails("the read does not say so"):
+        await identity.test_two_instances_restart_with_their_data_at_each_others_address(
+            rig, [], posts, "swap back"
+        )
+
+
+async def test_witnesses_without_the_plain_fences_check(rig, posts, monkeypatch):
+    monkeypatch.setattr(calls, "counter_if_plain", lambda *_: 0)
+    with fails("the read does not say so"):
+        await witnesses.test_the_only_instance_of_a_farm_loses_state_under_a_running_server(
+            rig, posts, "wipe"
         )
 
 

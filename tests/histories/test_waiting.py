@@ -9,7 +9,7 @@ from roshi.scanning.pace import with_retries
 
 
 async def test_writes_wait_for_a_new_owner_only_while_its_outage_is_young(rig, posts, monkeypatch):
-    monkeypatch.setattr("roshi.farm.writing.calls.JOINING_GRACE_S", 600)
+    monkeypatch.setattr("roshi.farm.writing.tallies.JOINING_GRACE_S", 600)
     server = await rig.serve([[rig.a1]])
     await rig.reshard_until("switch", [[rig.a1]], [[rig.a2]])
     await server.survey()

@@ -62,7 +62,7 @@ async def test_an_address_that_stays_read_only_is_dialled_at_a_limited_rate(inst
     monkeypatch.setattr(wire, "MIN_AGE_TO_REPLACE_S", 0.1)
     instance.client.replicaof("127.0.0.1", free_port())
     started = time.monotonic()
-    while node.requests.connections < 4:
+    while node.writes.connections < 4:
         with pytest.raises(InstanceError, match="READONLY"):
             await node.requests.evaluate(WRITE, [])
     assert time.monotonic() - started >= 0.2

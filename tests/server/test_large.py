@@ -100,14 +100,14 @@ def test_a_refused_select_reads_little_more_than_an_answer_also_under_a_raised_m
 
 
 def read_long_members(lab, *limits):
-    """A feed of 20 members of 1 MiB, and the ranks that each of its commands read."""
+    """A feed of 20 members of 1 MiB, merged inside Redis, and the ranks that each of its commands read."""
     instance = lab.instance("--slowlog-log-slower-than", "0", "--slowlog-max-len", "10000")
     server = lab.server(instance.address, "--redis-timeout", 60, "--cache-bytes", 0, *limits)
     instance.client.eval(FILL, 1, "long+", 25, "m" * (2**20 - 5))
-    events = server.http.get("/v1/feed?key=long&limit=20").json()["events"]
+    events = server.http.get("/v1/feed?key=long&key=a&key=b&key=c&limit=20").json()["events"]
     assert [event["score"] for event in events] == list(range(25, 5, -1))
     commands = [entry["command"].split() for entry in instance.client.slowlog_get(10_000)]
-    return [range(int(words[2]), int(words[3]) + 1) for words in commands if words[0] == b"ZREVRANGE"]
+    return [range(int(w[2]), int(w[3]) + 1) for w in commands if w[:2] == [b"ZREVRANGE", b"long+"]]
 
 
 def test_long_members_are_read_a_few_at_a_time_under_a_raised_member_limit(lab):

@@ -42,7 +42,7 @@ class TestMemory:
         assert growth_in_megabytes(lab, what, operation) < most
 
     def test_without_the_bound_on_lingering_it_does_not(self, lab, tmp_path):
-        env = broken_copy(tmp_path, "farm/reading/strategies.py", "BYTES = 8 * 2**20", "BYTES = 2**40")
+        env = broken_copy(tmp_path, "farm/reading/tallies.py", "BYTES = 8 * 2**20", "BYTES = 2**40")
         assert growth_in_megabytes(lab, "reply", "select", env) > 150
 
 

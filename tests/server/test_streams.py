@@ -46,7 +46,7 @@ async def served():
 
     async def send(request, version=b"1.1", rest=b"\r\n"):
         reader, state.writer = await asyncio.open_connection(*listener.getsockname())
-        state.writer.write(b"%b HTTP/%b\r\nHost: a\r\n%b" % (request, version, rest))
+        state.writer.write(b"%b HTTP/%b\r\nHost: localhost\r\n%b" % (request, version, rest))
         assert (await reader.readuntil(b"\r\n\r\n")).startswith(b"HTTP/1.1 200")
         return reader
 

@@ -17,8 +17,9 @@ from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.servers import MAX_WAIT_S, Servers
 from roshi.cli.events import view as eventview
 from roshi.cli.events.follow import FeedPrinter
+from roshi.client import Client
 from roshi.errors import ConfigError, RoshiError
-from roshi.events import DEFAULT_LIMIT, UNITS_PER_SECOND
+from roshi.events import DEFAULT_LIMIT, UNITS_PER_SECOND, unit_of_time
 from roshi.groups import DEFAULT_SAMPLE, Order
 from roshi.support.text import quoted
 
@@ -65,6 +66,9 @@ Key = Annotated[str, Argument(help="The key.")]
 Keys = Annotated[list[str], Argument(help="The keys.")]
 Members = Annotated[list[str], Argument(help="Its members.")]
 After = Annotated[str | None, Option(help="The `newer` cursor of an earlier page.")]
+Partial = Annotated[
+    bool, Option("--partial", help="Show what there is, even if a key is unavailable or a list degraded.")
+]
 MoreKeys = Annotated[
     list[str] | None, Argument(help="The keys. With --keys-from or a feed token, they are optional.")
 ]
@@ -145,7 +149,8 @@ def insert(key: Key, members: Members, servers: Servers, score: Score, json: Jso
     """Add members to a key. Of all writes to a member, the one with the highest score counts."""
     with servers.client() as client:
         written = client.insert((os.fsencode(key), score, member) for member in _raw(members))
-    eventview.receipt("inserted", written, score, json)
+        cause = _why_ignored(client, os.fsencode(key), score) if written.ignored else ""
+    eventview.receipt("inserted", written, score, json, cause)
 
 
 def delete(key: Key, members: Members, servers: Servers, score: Score, json: Json = False) -> None:
@@ -161,7 +166,21 @@ def delete(key: Key, members: Members, servers: Servers, score: Score, json: Jso
             ]
         except RoshiError as error:  # the delete itself has succeeded
             warn(f"cannot tell whether a member with a higher score is still there: {error}")
-    eventview.receipt("deleted", written - len(left), score, json, left)
+    eventview.receipt("deleted", written, score, json, "the key is cleared up to that score already", left)
+
+
+def _why_ignored(client: Client, key: bytes, score: float) -> str:
+    """Name the likely reason why a key kept an insert out. Most often, the score is in another unit."""
+    cause = "the key was cleared up to that score or above, or its policy's --max-age has passed"
+    given, usual = unit_of_time(score), None
+    with suppress(RoshiError):  # the token may have no right to read
+        for newest in client.select(key, limit=1).records[key]:
+            usual = unit_of_time(newest.score)
+    if usual and usual != given:
+        return f"{cause}. Its scores are times in {usual}, and this one is not: give --unit {usual}"
+    if given and not usual:
+        return f"{cause}. This score is a time in {given}: if the key takes another unit, give --unit"
+    return cause
 
 
 def remove(key: Key, servers: Servers, scores: Range, matching: Matching, json: Json = False) -> None:
@@ -171,10 +190,18 @@ def remove(key: Key, servers: Servers, scores: Range, matching: Matching, json: 
     eventview.removed(removed, json)
 
 
-def clear(keys: Keys, servers: Servers, score: Score, json: Json = False) -> None:
+def clear(
+    keys: Keys,
+    servers: Servers,
+    score: Score,
+    force: Annotated[
+        bool, Option("--force", help="Take a score that is far ahead for the unit of a key's scores.")
+    ] = False,
+    json: Json = False,
+) -> None:
     """Erase all that the keys hold at or below --score, and ignore writes with such scores from now on."""
     with servers.client() as client:
-        cleared = client.clear((key, score) for key in _raw(keys))
+        cleared = client.clear([(key, score) for key in _raw(keys)], force=force)
         try:
             found = client.select(_raw(keys), limit=1).records
             left = [newest for key in _raw(keys) for newest in found[key] if newest.score > score]
@@ -217,6 +244,7 @@ def feed(
         float, Option(min=0.01, max=MAX_WAIT_S, help="For --follow without a journal: seconds between polls.")
     ] = 0.5,
     cursors: Annotated[bool, Option("--cursors", help="Show the cursor below each event.")] = False,
+    partial: Partial = False,
     json: Json = False,
 ) -> None:
     """Show one timeline over all the keys, newest first."""
@@ -224,6 +252,8 @@ def feed(
     with servers.client() as client:
         if follow and (before or until is not None):
             raise ConfigError(f"--follow and {'--before' if before else '--until'} cannot be combined")
+        if follow and partial:
+            raise ConfigError("--follow and --partial cannot be combined")
         if follow:
             FeedPrinter(client, chosen, filters, after, since, json).run(limit, interval)
         page = client.feed(
@@ -235,6 +265,7 @@ def feed(
             since=since,
             until=until,
             cursors=cursors,
+            partial=partial,
         )
     eventview.show(page.events, page, unit, json, page.cursors, older=page.older, newer=page.newer)
 
@@ -252,6 +283,7 @@ def groups(
     order: Annotated[str, Option(help="newest, or count for one page of the largest groups.")] = "newest",
     limit: Annotated[int, Option(min=1, help="The most groups.")] = DEFAULT_LIMIT,
     before: Annotated[str | None, Option(help="The `older` cursor of an earlier page.")] = None,
+    partial: Partial = False,
     json: Json = False,
 ) -> None:
     """Show a feed's events in groups, each with its exact count and its newest members."""
@@ -269,6 +301,7 @@ def groups(
             before=before,
             since=scores.since,
             until=scores.until,
+            partial=partial,
         )
     eventview.groups(found, json)
 
@@ -283,6 +316,7 @@ def count(
     group_by: GroupBy = None,
     after: After = None,
     limit: Annotated[int | None, Option(min=1, help="Stop counting a key at this number.")] = None,
+    partial: Partial = False,
     json: Json = False,
 ) -> None:
     """Show how many events each key has. With a feed's options, show its length, or its number of groups."""
@@ -296,6 +330,7 @@ def count(
             after=after,
             since=scores.since,
             until=scores.until,
+            partial=partial,
         )
     eventview.counts(found, json)
 

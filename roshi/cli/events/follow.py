@@ -81,7 +81,6 @@ class FeedPrinter:
                     **self._chosen, **self._filters, limit=size, after=self._after, since=self._since
                 )
                 self._answered = True
-                page.require_whole()
             except UnavailableError as error:
                 if not self._answered:
                     raise  # more likely a wrong URL than a restart

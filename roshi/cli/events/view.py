@@ -11,7 +11,7 @@ from roshi.cli.common.console import console, print_json, warn
 from roshi.errors import UnavailableError
 from roshi.events import UNITS_PER_SECOND, Change, Event, plain_score
 from roshi.groups import Group, Groups
-from roshi.results import Counts, Lookup, Page, Selection
+from roshi.results import Counts, Lookup, Page, Selection, Written
 from roshi.support.text import plural, printable, quoted
 
 MAX_NAMED = 10
@@ -120,22 +120,33 @@ def scores(members: list[bytes], read: Lookup, as_json: bool) -> None:
 
 
 def receipt(
-    done: str, count: int, score: float, as_json: bool, left: Sequence[tuple[bytes, float]] = ()
+    done: str,
+    written: Written,
+    score: float,
+    as_json: bool,
+    why_ignored: str,
+    left: Sequence[tuple[bytes, float]] = (),
 ) -> None:
-    """`left` has the members that a delete did not remove, each with its score."""
+    """Print what became of a write. `left` has the members that a delete left, with their scores."""
     if as_json:
-        _receipt_as_json(
-            done, count, score, [{"member": _name(m), "score": plain_score(at)} for m, at in left]
+        still_there = [{"member": _name(member), "score": plain_score(at)} for member, at in left]
+        counts = {"ignored": written.ignored, "dropped": written.dropped}
+        _receipt_as_json(done, written - len(left), score, still_there=still_there, **counts)
+    else:
+        print(f"{done} {max(written - written.ignored - len(left), 0)} at score {plain_score(float(score))}")
+        _still_there(
+            [f"{quoted(m)} is still there: its score, {plain_score(at)}, is higher" for m, at in left]
         )
-        return
-    print(f"{done} {count} at score {plain_score(float(score))}")
-    _still_there([f"{quoted(m)} is still there: its score, {plain_score(at)}, is higher" for m, at in left])
+    if written.ignored:
+        warn(f"{written.ignored} ignored, and not stored: {why_ignored}")
+    if written.dropped:
+        warn(f"{written.dropped} of the oldest dropped: the key is at its max size")
 
 
 def cleared(count: int, score: float, as_json: bool, left: list[Event]) -> None:
     """`left` has the newest event of each key that is not empty now."""
     if as_json:
-        _receipt_as_json("cleared", count, score, [_object(event) for event in left])
+        _receipt_as_json("cleared", count, score, still_there=[_object(event) for event in left])
         return
     print(f"cleared {plural(count, 'key')} up to score {plain_score(float(score))}")
     _still_there(
@@ -143,8 +154,10 @@ def cleared(count: int, score: float, as_json: bool, left: list[Event]) -> None:
     )
 
 
-def _receipt_as_json(done: str, count: int, score: float, left: list[Any]) -> None:
-    print_json({done: count, "score": plain_score(float(score)), **({"still_there": left} if left else {})})
+def _receipt_as_json(done: str, count: int, score: float, **more: object) -> None:
+    """Print a receipt, with those of the further fields that are not 0 or empty."""
+    given = {name: value for name, value in more.items() if value}
+    print_json({done: count, "score": plain_score(float(score)), **given})
 
 
 def _still_there(lines: list[str]) -> None:

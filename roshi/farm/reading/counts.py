@@ -9,12 +9,12 @@ only of the replicas that the answer rests on. If those differ, any read quorum 
 
 from functools import partial
 
-from roshi.cluster.counts import CountQuery, Method, Tally
+from roshi.cluster.counts import Count, CountQuery, Method
 from roshi.cluster.reads import MAX_KEYS_PER_JOB, MAX_ROWS_PER_JOB, distinct
 from roshi.events import Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.read import Read
-from roshi.farm.reading.strategies import Answer
+from roshi.farm.reading.tallies import Answer
 from roshi.farm.reading.timeline import TimelineReader
 from roshi.support.tasks import together
 
@@ -35,45 +35,45 @@ async def counts(read: Read, window: Window, limit: int) -> dict[bytes, int]:
         wave, waiting = waiting[:MAX_KEYS_PER_JOB], waiting[MAX_KEYS_PER_JOB:]
         unfinished = []
         for answer in await read.ask(read.split(wave), query):
-            answered = _tallies(answer)
+            answered = _versions(answer)
             waiting += answer.query.keys[len(answered) :]
-            for key, tallies in zip(answer.query.keys, answered, strict=False):
-                if _is_final(tallies, len(answer.replies)):
-                    found[key] = tallies[0].events
+            for key, versions in zip(answer.query.keys, answered, strict=False):
+                if _is_final(versions, len(answer.replies)):
+                    found[key] = versions[0].events
                 else:
-                    unfinished.append((key, tallies))
+                    unfinished.append((key, versions))
         for at in range(0, len(unfinished), MAX_KEYS_AT_ONCE):
             some = dict(unfinished[at : at + MAX_KEYS_AT_ONCE])
-            totals = (_count_in_pieces(read, key, window, limit, tallies) for key, tallies in some.items())
+            totals = (_count_in_pieces(read, key, window, limit, versions) for key, versions in some.items())
             found.update(zip(some, await together(totals), strict=True))
     for key in read.unavailable:
         found.pop(key, None)
     return found
 
 
-def _tallies(answer: Answer[CountQuery]) -> list[list[Tally]]:
-    """Return the distinct tallies of each key that every reply has come to."""
-    by_reply = [answer.query.tallies(reply) for reply in distinct(answer.replies)]
+def _versions(answer: Answer[CountQuery]) -> list[list[Count]]:
+    """Return the distinct counts of each key that every reply has come to."""
+    by_reply = [answer.query.counts(reply) for reply in distinct(answer.replies)]
     return [list(set(of_key)) for of_key in zip(*by_reply, strict=False)]
 
 
-def _is_final(tallies: list[Tally], replies: int) -> bool:
+def _is_final(versions: list[Count], replies: int) -> bool:
     """Say whether the replicas have counted a key's whole window, and are known to mean the same events."""
-    first = tallies[0]
-    return len(tallies) == 1 and not first.rest and (replies == 1 or not first.unproven)
+    first = versions[0]
+    return len(versions) == 1 and not first.rest and (replies == 1 or not first.unproven)
 
 
-async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, tallies: list[Tally]) -> int:
-    """Count one key's window, a piece at a time. `tallies` are those of its first piece."""
+async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, versions: list[Count]) -> int:
+    """Count one key's window, a piece at a time. `versions` are those of its first piece."""
     total, piece, costly = 0, MAX_ROWS_PER_JOB, False
     rest: Window | None
     while True:
-        most, method = max(tally.events for tally in tallies), Method.HASH
-        if len(tallies) == 1 and tallies[0].unproven:  # equal numbers, which a digest must confirm
+        most, method = max(version.events for version in versions), Method.HASH
+        if len(versions) == 1 and versions[0].unproven:  # equal numbers, which a digest must confirm
             rest, method = window, Method.CHECKSUM
-        elif len(tallies) == 1:  # agreed, so go on past this piece
+        elif len(versions) == 1:  # agreed, so go on past this piece
             total, piece = total + most, min(_FACTOR * piece, MAX_ROWS_PER_JOB)
-            rest = Window(tallies[0].rest, window.after) if tallies[0].rest else None
+            rest = Window(versions[0].rest, window.after) if versions[0].rest else None
         elif most > MAX_ROWS_PER_DISPUTE and not costly:  # a quorum of other replicas may agree
             rest = window
         elif most > MAX_ROWS_PER_DISPUTE:  # disputed, and too large to read
@@ -88,7 +88,7 @@ async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, t
         answers = await read.ask(read.split([key]), query, costly=True)
         if not answers:  # the key has become unavailable
             return total
-        (tallies,) = _tallies(answers[0])
+        (versions,) = _versions(answers[0])
 
 
 async def _count_rows(read: Read, key: bytes, window: Window, limit: int) -> tuple[int, Window | None]:

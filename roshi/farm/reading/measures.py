@@ -4,7 +4,7 @@ from time import perf_counter_ns
 from typing import Any
 
 from roshi import metrics as names
-from roshi.farm.reading.strategies import ReadCall
+from roshi.farm.reading.tallies import ReadTally
 from roshi.metrics import Metrics
 
 
@@ -17,33 +17,21 @@ class Measures:
         self.started_ns = self.answered_ns = perf_counter_ns()
         self.first_reply_ns = self.retrieved = self.width = 0
 
-    def note_replies(self, first: ReadCall[Any]) -> None:
+    def note_replies(self, first: ReadTally[Any]) -> None:
         if not self.first_reply_ns:
-            self.first_reply_ns, self.width = first.first_ns, first.width
+            self.first_reply_ns, self.width = first.first_reply_ns, first.width
         self.answered_ns = perf_counter_ns()
 
-    def record(
-        self,
-        metrics: Metrics,
-        keys: list[bytes],
-        returned: int,
-        degraded: bool,
-        unavailable: int,
-        requests: int,
-    ) -> None:
-        """`requests` is how many shared this read."""
+    def record(self, metrics: Metrics, keys: list[bytes], returned: int) -> None:
         now_ns, started_ns, answered_ns = perf_counter_ns(), self.started_ns, self.answered_ns
         cells, time = metrics.cells, metrics.time
-        cells[names.SELECT_CALLS] += requests
+        cells[names.SELECT_CALLS] += 1
         cells[names.SELECT_KEYS] += len(keys)
-        cells[names.SELECT_SEND_TO] += self.width * requests
+        cells[names.SELECT_SEND_TO] += self.width
         cells[names.SELECT_RETRIEVED] += self.retrieved
         cells[names.SELECT_RETURNED] += returned
-        if degraded or unavailable:
-            cells[names.SELECT_DEGRADED] += degraded
-            cells[names.SELECT_UNAVAILABLE] += unavailable
         metrics.keys_read.see(keys)
-        time(names.SELECT_DURATION, now_ns - started_ns, requests)
-        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns, requests)
-        time(names.SELECT_BLOCKING, answered_ns - started_ns, requests)
-        time(names.SELECT_OVERHEAD, now_ns - answered_ns, requests)
+        time(names.SELECT_DURATION, now_ns - started_ns)
+        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns)
+        time(names.SELECT_BLOCKING, answered_ns - started_ns)
+        time(names.SELECT_OVERHEAD, now_ns - answered_ns)

@@ -13,7 +13,7 @@ from roshi.cluster.counts import CountQuery
 from roshi.cluster.reads import Cut, FeedQuery, LookupQuery, PageQuery, Query, Reply, ScoresQuery, distinct
 from roshi.events import Event, State, merge
 from roshi.farm.reading.read import Read
-from roshi.farm.reading.strategies import Answer
+from roshi.farm.reading.tallies import Answer
 from roshi.farm.repair.disputes import (
     States,
     compare,
@@ -82,6 +82,6 @@ def repair_late(repairs: Repairs, query: Query, replies: list[Reply]) -> None:
     elif isinstance(query, ScoresQuery):
         repairs.request(differing(list(map(query.states, replies)), query.cutoffs))
     elif isinstance(query, CountQuery):
-        for key, first, *others in zip(query.keys, *map(query.tallies, replies), strict=False):
+        for key, first, *others in zip(query.keys, *map(query.counts, replies), strict=False):
             if any(map(first.contradicts, others)):
                 repairs.keys.request(key)

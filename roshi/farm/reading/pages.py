@@ -12,12 +12,11 @@ from roshi.cluster.reads import (
     PlainSelectQuery,
     SelectQuery,
     distinct,
-    splits_a_score,
 )
 from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.read import Parts, Read
-from roshi.farm.reading.strategies import Answer
+from roshi.farm.reading.tallies import Answer
 from roshi.farm.reading.timeline import TimelineReader
 from roshi.support.tasks import together
 
@@ -61,7 +60,7 @@ def _next_wave(
     """How many more keys one round trip can read, and how. Plain commands do where bytes are no danger."""
     rows = allowance.plain_rows()
     few_trips = depth * min(len(read.keys), MIN_PLAIN_KEYS_PER_WAVE) <= rows
-    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and not splits_a_score(window.before)
+    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and PlainSelectQuery.can_read(window)
     size = min(MAX_KEYS_PER_JOB, (rows if plain else MAX_ROWS_PER_JOB) // depth)
     parts = read.split(read.keys[start : start + size])
     if plain:

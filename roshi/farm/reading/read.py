@@ -1,11 +1,12 @@
-"""Getting replies: one read's queries go to their replicas, and are retried where that can help."""
+"""The general path of a read: its queries go to their replicas, and are retried where that can help."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InstanceError, UnavailableError
 from roshi.farm.reading.measures import Measures
-from roshi.farm.reading.strategies import Answer, Q, ReadCall, Strategy
+from roshi.farm.reading.strategies import Strategy
+from roshi.farm.reading.tallies import Answer, Q, ReadTally
 from roshi.farm.repair.members import Repairs
 from roshi.farm.routing.retry import Retry, explain
 from roshi.farm.routing.routes import Route, Routes
@@ -76,40 +77,50 @@ class Read:
         """
         retry = Retry(self.routes)
         send = self._strategy.ask_sparingly if costly else self._strategy.ask
-        sent: list[ReadCall[Q]] = []
+        sent: list[ReadTally[Q]] = []
         answers = []
         try:
             while parts:
                 view = self._view  # which the parts were just split by
-                sent += (calls := [send(route, query(keys)) for route, keys in parts])
+                tallies = [send(route, query(keys)) for route, keys in parts]
+                sent += tallies
                 failed = []
-                for call in calls:
-                    await call.done
-                    self.errors += call.errors
-                    if call.complete:
-                        answers.append(Answer(call.query, call.replies))
+                for tally in tallies:
+                    await tally.decided
+                    self.errors += tally.errors
+                    if tally.complete:
+                        answers.append(Answer(tally.query, tally.replies))
                     else:
-                        failed.append(call)
-                self.measures.note_replies(calls[0])
+                        failed.append(tally)
+                self.measures.note_replies(tallies[0])
                 if not failed:
                     break
                 again, given_up = await retry.triage(view, failed)
-                answers += self._make_do(given_up)
+                for tally in given_up:
+                    if tally.replies:
+                        self.degraded.update(dict.fromkeys(tally.keys, tally.errors))
+                        answers.append(Answer(tally.query, tally.replies))
+                    else:
+                        self.unavailable.update(dict.fromkeys(tally.keys, tally.errors))
                 parts = [part for keys in again for part in self.split(keys)]
         finally:
-            for call in sent:
-                call.linger()
+            for tally in sent:
+                tally.release()
         return answers
 
-    def _make_do(self, calls: list[ReadCall[Q]]) -> list[Answer[Q]]:
-        for call in calls:
-            (self.degraded if call.replies else self.unavailable).update(
-                dict.fromkeys(call.keys, call.errors)
+    def require_whole(self, filter_lists: Iterable[bytes]) -> None:
+        """Raise if a key is unavailable, or if a list that leaves events out may lack some of its members."""
+        for key, errors in self.unavailable.items():
+            raise explain(
+                UnavailableError, "only a partial answer is possible: no replica answered", key, errors
             )
-        return [Answer(call.query, call.replies) for call in calls if call.replies]
+        for key in filter_lists:
+            if key in self.degraded:
+                what = "only a partial answer is possible: a list that hides events has no read quorum"
+                raise explain(UnavailableError, what, key, self.degraded[key])
 
     def unavailable_among(self, keys: list[bytes]) -> list[bytes]:
-        """In their order. Raises if that is all of them."""
+        """Return those of the keys that are unavailable, in their order. It raises if that is all of them."""
         missing = [key for key in keys if key in self.unavailable] if self.unavailable else []
         if missing and len(missing) == len(keys):
             raise explain(UnavailableError, "no replica answered", keys[0], self.unavailable[keys[0]])

@@ -3,7 +3,7 @@
 from functools import partial
 from math import inf
 
-from roshi.cluster.reads import ScoresQuery
+from roshi.cluster.reads import Cutoffs, ScoresQuery
 from roshi.farm.reading.merging import true_states, versions_in
 from roshi.farm.reading.read import Read
 from roshi.farm.repair.disputes import Slot, States, differing, lookups, with_floors
@@ -15,15 +15,21 @@ MAX_PAIRS_PER_WAVE = 10_000
 async def scores(read: Read, pairs: list[Slot]) -> list[float | None]:
     """In order. None is a member that is absent or deleted, or whose key is unavailable."""
     found: list[float | None] = []
-    cutoffs = read.cutoffs
     for at in range(0, len(pairs), MAX_PAIRS_PER_WAVE):
-        states = await states_of(read, wave := pairs[at : at + MAX_PAIRS_PER_WAVE])
-        found += [
-            state.score if state and not state.deleted and state.score > cutoffs.get(key, -inf) else None
-            for (key, _), state in zip(wave, map(states.get, wave), strict=True)
-        ]
+        wave = pairs[at : at + MAX_PAIRS_PER_WAVE]
+        found += live_scores(wave, await states_of(read, wave), read.cutoffs)
     if read.unavailable:
         return [None if key in read.unavailable else s for (key, _), s in zip(pairs, found, strict=True)]
+    return found
+
+
+def live_scores(pairs: list[Slot], states: States, cutoffs: Cutoffs) -> list[float | None]:
+    """Return each pair's score, or None unless its member is live and above its key's cutoff."""
+    found: list[float | None] = []
+    for key, member in pairs:
+        state = states.get((key, member))
+        is_live = state is not None and not state.deleted and state.score > cutoffs.get(key, -inf)
+        found.append(state.score if state and is_live else None)
     return found
 
 

@@ -15,7 +15,7 @@ from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.merging import true_page
 from roshi.farm.reading.read import Read
-from roshi.farm.reading.strategies import Answer
+from roshi.farm.reading.tallies import Answer
 
 #: A feed over more keys than this is read in waves, between which other requests have their turn.
 MAX_KEYS_PER_WAVE = 2 * MAX_KEYS_PER_JOB

@@ -1,1 +1,1 @@
-"""Who must answer for a key (`routes`), which requests travel together (`batching`), and when to `retry`."""
+"""Who must answer for a key (`routes`), how their replies are counted (`tally`), and when to `retry`."""

@@ -1,8 +1,8 @@
-"""What to do when a call to a route's replicas has failed: try again, or say why it cannot help."""
+"""What to do when a job has missed its quorum: try again, or say why it cannot help."""
 
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from roshi.errors import (
     FencedError,
@@ -13,6 +13,7 @@ from roshi.errors import (
     WrongTypeError,
 )
 from roshi.farm.routing.routes import Routes, View
+from roshi.farm.routing.tally import Tally
 from roshi.support.text import quoted
 
 #: How often one call starts over because the topology changed under it.
@@ -20,60 +21,48 @@ MAX_ATTEMPTS = 8
 MAX_CAUSES_NAMED = 6
 
 T = TypeVar("T")
-
-
-class Call(Protocol):
-    """A job that was sent to the replicas of its keys."""
-
-    errors: list[InstanceError]
-
-    @property
-    def keys(self) -> list[bytes]: ...
-
-    @property
-    def needs_survey(self) -> bool:
-        """Whether a new topology may explain its failure."""
-
-    def may_pass_next_time(self, retry: "Retry") -> bool:
-        """Whether it has a reason of its own to be repeated."""
-
-
-C = TypeVar("C", bound=Call)
+C = TypeVar("C", bound=Tally)
 
 
 class Retry:
     """The attempts of one request. `moved` says that the topology changed during the latest."""
 
     def __init__(self, routes: Routes) -> None:
-        self._routes, self.attempts, self.moved, self.first_failure_s = routes, 0, False, 0.0
+        self._routes = routes
+        self.attempts = 0
+        self._first_failure_s = 0.0
+        self.moved = False
 
     async def triage(self, view: View, failed: list[C]) -> tuple[list[list[bytes]], list[C]]:
-        """The keys to send again, in parts that are to stay apart, and the calls that have failed for good.
+        """Return the keys to send again, in parts that are to stay apart, and the jobs that failed for good.
 
-        A foreign value fails its whole job. Halving the job finds its key, and frees the others.
+        A value of another type fails its whole job. Halving the job finds its key, and frees the others.
         """
         again, others, given_up = [], [], []
-        for call in failed:
-            if (half := len(call.keys) // 2) and any_of(WrongTypeError, call.errors):
-                again += [call.keys[:half], call.keys[half:]]
+        for tally in failed:
+            if (half := len(tally.keys) // 2) and any_of(WrongTypeError, tally.errors):
+                again += [tally.keys[:half], tally.keys[half:]]
             else:
-                others.append(call)
+                others.append(tally)
         self.moved = False
         if others:
-            await self.look_again(view, any(call.needs_survey for call in others))
-        for call in others:
-            if self.allows(call.errors) or call.may_pass_next_time(self):
-                again.append(call.keys)
+            await self.look_again(view, any(tally.needs_survey for tally in others))
+        failing_s = time.monotonic() - self._first_failure_s
+        for tally in others:
+            if self.allows(tally.errors) or tally.may_pass_next_time(self.attempts, self.moved, failing_s):
+                again.append(tally.keys)
             else:
-                given_up.append(call)
+                given_up.append(tally)
         return again, given_up
 
     async def look_again(self, view: View, survey: bool = True) -> None:
-        """An instance that is gone cannot tell us that it was removed, so any failure calls for a survey."""
-        pool, self.first_failure_s = self._routes.pool, self.first_failure_s or time.monotonic()
+        """Survey the farm after a failure, since an instance that is gone cannot say that it was removed."""
+        pool = self._routes.pool
+        self._first_failure_s = self._first_failure_s or time.monotonic()
         if survey and view.topology is pool.known:
             await pool.refresh()
-        self.attempts, self.moved = self.attempts + 1, view.topology is not pool.known
+        self.attempts += 1
+        self.moved = view.topology is not pool.known
 
     def allows(self, errors: Iterable[InstanceError] = ()) -> bool:
         return self.attempts < MAX_ATTEMPTS and (self.moved or any_of(FencedError, errors))
@@ -99,6 +88,7 @@ def any_of(kind: type[InstanceError], errors: Iterable[InstanceError]) -> bool:
 def explain(
     kind: type[UnavailableError], what: str, key: bytes, errors: list[InstanceError]
 ) -> UnavailableError:
-    causes = list(dict.fromkeys(map(str, errors)))[:MAX_CAUSES_NAMED] or ["its instances were declared dead"]
+    causes = list(dict.fromkeys(map(str, errors)))[:MAX_CAUSES_NAMED]
+    causes = causes or ["its instances have lost state, or were declared dead"]
     message = f"{what} for key {quoted(key)}: {'; '.join(causes)}"
     return OverloadedError(message) if any_of(QueueFullError, errors) else kind(message)

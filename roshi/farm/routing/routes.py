@@ -1,5 +1,6 @@
 """For each key: the instances to call, and which of their answers are enough."""
 
+import asyncio
 import random
 from collections.abc import Callable, Container
 from functools import cache, cached_property
@@ -11,6 +12,13 @@ from roshi.pool.topology.routing import Cell, Grid, Locator, Replica, replicas
 
 #: Whether the answers of a set of instances, one bit each, are enough.
 Enough = Callable[[int], bool]
+#: Where a job goes: the link to an instance, and the instance's bit.
+Target = tuple[Link, int]
+
+
+def never(bits: int) -> bool:
+    """The `Enough` of a job that waits for every replica."""
+    return False
 
 
 class Route:
@@ -21,13 +29,15 @@ class Route:
 
     def __init__(self, view: "View", found: tuple[Replica, ...]) -> None:
         node_at, read_layouts = view.pool.node, view.topology.read_layouts
+        self.new_future: Callable[[], asyncio.Future[None]] = asyncio.get_running_loop().create_future
         self.fence = view.topology.fence
         self.topology, self.now_s = view.topology, view.now_s
         self.expiries = view.expiries
         self.max_size, self.policies = view.topology.max_size, view.topology.policies
         self.nodes = [node_at(address) for replica in found for address in replica.writers]
         bits = {node.address: 1 << index for index, node in enumerate(self.nodes)}
-        self.writers = [(node.requests, bits[node.address]) for node in self.nodes]
+        self.writers = [(node.writes, bits[node.address]) for node in self.nodes]
+        self.node_of = {bits[node.address]: node for node in self.nodes}
         self.everyone = sum(bits.values())
         #: New owners, during a reshard: their cluster's acknowledgement waits for them.
         self.joining = {a for r in found if r.readers for a in r.writers if a not in r.readers}
@@ -48,8 +58,14 @@ class Route:
 
         self.written: Enough = cache(lambda got: holds(view.quorum.writes, lambda mask: got & mask == mask))
         self.seen: Enough = cache(lambda got: holds(view.quorum.reads, lambda mask: got & mask != 0))
+        #: It is false if so many replicas were declared dead that no write can have its quorum.
+        self.writable = self.written(self.everyone)
 
-    def readers(self) -> list[tuple[Link, int]]:
+    def bulk_writers(self) -> list[Target]:
+        """The bulk connections, except to an instance that is down: its link for requests fails at once."""
+        return [(node.requests if node.fault else node.bulk, bit) for bit, node in self.node_of.items()]
+
+    def readers(self) -> list[Target]:
         """One instance of each cluster. Mirrors share the reads, and the healthy ones go first."""
         if not self.mirrored:
             return self._sole_readers

@@ -1,1 +1,1 @@
-"""Quorum writes. The `writer` takes requests, and `calls` count their acknowledgements."""
+"""Quorum writes. The `writer` takes requests, and a tally from `tallies` counts each job's replies."""

@@ -1,96 +1,180 @@
-"""Quorum writes: send to every cluster, answer once enough have it, remember who missed it."""
+"""Quorum writes: send to every cluster, answer once enough have it, and remember who missed it."""
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from functools import partial
-from operator import itemgetter
+from typing import NamedTuple
 
 from roshi.cluster.writes import Entries, Purge, entries_by_key, portions, purge_job, write_job
 from roshi.errors import InputError, InstanceError, QueueFullError, QuorumError
 from roshi.events import FLOOR, Event, new_event
 from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
 from roshi.farm.repair.keys import KeyRepairs
-from roshi.farm.routing.batching import Batches
 from roshi.farm.routing.retry import Retry, any_of, explain
-from roshi.farm.routing.routes import Route, Routes
-from roshi.farm.writing.calls import CallContext, ClearCall, DeleteCall, WriteCall
+from roshi.farm.routing.routes import Route, Routes, never
+from roshi.farm.writing.tallies import ClearTally, DeleteTally, WriteTally
 from roshi.metrics import DELETE, INSERT, Metrics, WriteCells
+from roshi.pool.placement.layout import NO_MAX_SIZE
 
 #: This many scores are checked against the policies before other requests have their turn.
 MAX_CHECKS_PER_TURN = 5_000
 
-#: The keys that missed their quorum, with the errors that say why.
-Failures = dict[bytes, list[InstanceError]]
-#: Sends the entries of some keys to their route.
-_Send = Callable[[Entries, Route, list[bytes]], WriteCall]
-_key = itemgetter(0)
+
+class Mode(NamedTuple):
+    """How some events are written.
+
+    With `floors`, each event's score becomes its key's floor. A `bulk` write copies what a file or another
+    farm holds: it uses the bulk connections, waits for every replica that answers, and is held to no
+    `--max-ahead`. Unless `bounded`, tombstones may pass their hard bound. `relayed` events come from another
+    farm's journal, and may go back there.
+    """
+
+    deleted: bool
+    floors: bool = False
+    bulk: bool = False
+    bounded: bool = True
+    relayed: bool = False
+
+
+INSERTS, DELETES, CLEARS = Mode(deleted=False), Mode(deleted=True), Mode(deleted=True, floors=True)
+
+
+class Outcome:
+    """What became of a write's events.
+
+    `below_floor` and `expired` count those that were kept out, and `dropped` the entries that a max size
+    pushed out. `failures` has the keys that missed their quorum, each with the errors that say why.
+    `missed` has the errors of the instances that failed before the others made a quorum.
+    """
+
+    __slots__ = ("below_floor", "dropped", "expired", "failures", "missed")
+
+    def __init__(self) -> None:
+        self.below_floor = self.expired = self.dropped = 0
+        self.failures: dict[bytes, list[InstanceError]] = {}
+        self.missed: list[InstanceError] = []
+
+    @property
+    def ignored(self) -> int:
+        return self.below_floor + self.expired
+
+    def add(self, tally: WriteTally) -> None:
+        """Count a job that has its quorum. A replica that is behind may lack a floor, so the most counts."""
+        most_dropped = most_below_floor = 0
+        for _, dropped, below_floor in tally.replies:
+            if dropped or below_floor:
+                most_dropped = max(most_dropped, dropped)
+                most_below_floor = max(most_below_floor, below_floor)
+        self.dropped += most_dropped
+        self.below_floor += most_below_floor
+        self.expired += tally.expired
+        self.missed += tally.errors
+
+    def raise_first_failure(self, events: list[Event]) -> None:
+        for key, _, _ in events:
+            if key in self.failures:
+                raise explain(QuorumError, "no write quorum", key, self.failures[key])
 
 
 class Writer:
+    """Writes events to a quorum of their replicas. One key's failure stops no other key."""
+
     def __init__(self, routes: Routes, repairs: KeyRepairs, metrics: Metrics) -> None:
-        self._routes, self._metrics = routes, metrics
-        self._context = CallContext(asyncio.get_running_loop().create_future, repairs.hint, metrics.cells)
-        self._batches = Batches[Event, Failures](routes, self._write)
+        self._routes, self._hint, self._metrics = routes, repairs.hint, metrics
 
-    async def write(self, events: list[Event], deleted: bool) -> None:
-        """One key's failure stops no other key, and the first failure is raised at the end."""
+    async def write(self, events: list[Event], deleted: bool) -> Outcome:
+        """Serve a request to insert or delete. The first failure is raised at the end."""
         started_ns = time.perf_counter_ns()
-        failures = await self._batches.run(events[0][0] if len(events) == 1 else None, events, deleted)
-        self._conclude(DELETE if deleted else INSERT, events, failures, started_ns)
-
-    def _write(self, events: list[Event], _: int, deleted: bool) -> Awaitable[Failures]:
         refuse_reserved(events)
-        return self._until_quorum(events, partial(self._send, deleted))
+        outcome = await self.store(events, DELETES if deleted else INSERTS)
+        self._conclude(DELETE if deleted else INSERT, events, outcome, started_ns)
+        return outcome
 
     async def clear(self, floors: list[tuple[bytes, float]]) -> None:
-        """Raise each key's floor. It counts as a delete in the metrics."""
+        """Serve a request to raise each key's floor. It counts as a delete in the metrics."""
         started_ns = time.perf_counter_ns()
         if not self._routes.current().topology.epoch:
             await self._routes.pool.refresh()  # it may have been upgraded since the last survey
         self._routes.current().topology.require_stored("clearing a key")
         events = [new_event((key, score, FLOOR)) for key, score in floors]
-        self._conclude(DELETE, events, await self._until_quorum(events, self._send_floors), started_ns)
+        self._conclude(DELETE, events, await self.store(events, CLEARS), started_ns)
 
-    def _conclude(self, names: WriteCells, events: list[Event], failures: Failures, started_ns: int) -> None:
-        """Counts a request, and raises its first failure. `failures` may be those of its whole batch."""
+    async def store(self, events: list[Event], mode: Mode) -> Outcome:
+        """Send the events a portion at a time, and send again where that can help."""
+        routes, outcome = self._routes, Outcome()
+        if routes.current().topology.policies and not mode.bulk:
+            await self._refuse_far_ahead(events)
+        #: The jobs so far, for as long as a new policy could still refuse the whole request.
+        unsure: list[WriteTally] | None = None if mode.bulk else []
+        for portion in portions(events):
+            entries = entries_by_key(portion)
+            parts, retry, overloaded = [list(entries)], None, None
+            while parts:
+                view, sent, failed = routes.current(), [], []
+                for part in parts:
+                    for route, keys in view.split(part).items():
+                        sent.append(self._send(mode, entries, route, keys))
+                for tally in sent:
+                    await tally.decided
+                    if tally.complete:
+                        outcome.add(tally)
+                    else:
+                        failed.append(tally)
+                if not failed:
+                    unsure = None
+                    break
+                retry = retry or Retry(routes)
+                parts, given_up = await retry.triage(view, failed)
+                if unsure is not None:
+                    unsure = await self._admit_again(events, unsure + sent, retry.moved)
+                for tally in given_up:
+                    outcome.failures |= dict.fromkeys(tally.keys, tally.errors)
+                    if any_of(QueueFullError, tally.errors):
+                        overloaded = tally
+            if overloaded:  # more portions would only add to the load
+                outcome.failures = {event.key: overloaded.errors for event in events}
+                break
+        return outcome
+
+    def _send(self, mode: Mode, entries: Entries, route: Route, keys: list[bytes]) -> WriteTally:
+        deleted, floors, bulk, bounded, relayed = mode
+        enough, expired = never if bulk else route.written, 0
+        if floors:
+            purges = {key: Purge(floor=max(map(float, entries[key][::2])), news=True) for key in keys}
+            tally: WriteTally = ClearTally(route, keys, purge_job(purges), enough)
+        elif deleted:  # an expired delete is stored too: its event may live on in a backup or a region
+            job = write_job(keys, entries, True, route.caps(keys) if bounded else NO_MAX_SIZE, True, relayed)
+            tally = DeleteTally(route, keys, job, enough)
+            tally.cells = self._metrics.cells
+        else:
+            if route.policies:
+                entries, expired = self._without_expired(entries, route, keys)
+            job = write_job(keys, entries, False, route.caps(keys), True, relayed)
+            tally = WriteTally(route, keys, job, enough)
+        tally.start(route.bulk_writers() if bulk else route.writers, self._hint, expired)
+        return tally
+
+    def _without_expired(self, entries: Entries, route: Route, keys: list[bytes]) -> tuple[Entries, int]:
+        """Return the keys' entries that have not expired, and how many have.
+
+        A key whose events have all expired is still sent, since only the fence shows that the policy holds.
+        """
+        expiries = route.expiries(keys)
+        if not expiries:
+            return entries, 0
+        young = {key: unexpired_entries(entries[key], expiries.get(key)) for key in keys}
+        return young, sum(len(entries[key]) - len(young[key]) for key in keys) // 2
+
+    def _conclude(self, names: WriteCells, events: list[Event], outcome: Outcome, started_ns: int) -> None:
+        """Count a request, and raise its first failure."""
         metrics, elapsed_ns = self._metrics, time.perf_counter_ns() - started_ns
         metrics.cells[names.calls] += 1
         metrics.cells[names.records] += len(events)
         metrics.events_written.see(events)
         metrics.time(names.call_duration, elapsed_ns)
         metrics.time(names.record_duration, elapsed_ns / (len(events) or 1))
-        if failures and (key := next(filter(failures.__contains__, map(_key, events)), None)) is not None:
+        if outcome.failures:
             metrics.cells[names.quorum_failures] += 1
-            raise explain(QuorumError, "no write quorum", key, failures[key])
-
-    async def _until_quorum(self, events: list[Event], send: _Send) -> Failures:
-        """It goes a portion at a time, between which other requests have their turn."""
-        routes, failures = self._routes, Failures()
-        if routes.current().topology.policies:
-            await self._refuse_far_ahead(events)
-        #: The calls so far, until one of them is known to be stored.
-        unsure: list[WriteCall] | None = []
-        for portion in portions(events):
-            entries = entries_by_key(portion)
-            retry, parts, errors = Retry(routes), [[*entries]], []
-            while parts:
-                view, failed = routes.current(), []
-                calls = [send(entries, *part) for keys in parts for part in view.split(keys).items()]
-                for call in calls:
-                    if not await call.done:
-                        failed.append(call)
-                if not failed:
-                    unsure = None
-                    break
-                parts, given_up = await retry.triage(view, failed)
-                if unsure is not None:
-                    unsure = await self._admit_again(events, unsure + calls, retry.moved)
-                failures |= {key: call.errors for call in given_up for key in call.keys}
-                errors += [error for call in given_up for error in call.errors]
-            if errors and any_of(QueueFullError, errors):
-                return dict.fromkeys(map(_key, events), errors)
-        return failures
+            outcome.raise_first_failure(events)
 
     async def _refuse_far_ahead(self, events: list[Event]) -> None:
         pool = self._routes.pool
@@ -101,36 +185,25 @@ class Writer:
             if too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
                 await pool.refresh()  # a refusal passes no fence, and the policy may just have changed
                 if refused := too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
+                    index, cause = refused
                     noun = "item" if part[0].member == FLOOR else "event"
-                    raise InputError(f"{noun} {at + refused[0]}: {refused[1]}")
-
-    def _send(self, deleted: bool, entries: Entries, route: Route, keys: list[bytes]) -> WriteCall:
-        # A key whose events have all expired is sent too: only the fence shows that the policy holds.
-        # Just after a farm's first policy, our clock is not yet compared, and must not cost an event.
-        if (expiries := route.expiries(keys)) and self._routes.pool.clock_offset_s is not None:
-            entries = {key: unexpired_entries(entries[key], expiries.get(key)) for key in keys}
-        job = write_job(keys, entries, deleted, route.caps(keys))
-        return (DeleteCall if deleted else WriteCall)(self._context, route, keys, job).send()
-
-    def _send_floors(self, entries: Entries, route: Route, keys: list[bytes]) -> WriteCall:
-        purges = {key: Purge(floor=max(map(float, entries[key][::2])), news=True) for key in keys}
-        return ClearCall(self._context, route, keys, purge_job(purges)).send()
+                    raise InputError(f"{noun} {at + index}: {cause}")
 
     async def _admit_again(
-        self, events: list[Event], calls: list[WriteCall], moved: bool
-    ) -> list[WriteCall] | None:
-        """A policy that the fence brings to light refuses a request only if none of its `calls` is stored.
+        self, events: list[Event], sent: list[WriteTally], moved: bool
+    ) -> list[WriteTally] | None:
+        """Hold a request to a policy that the fence has just brought to light.
 
-        A request that a replica has taken began before the policy was in place, and is carried out.
-        Returns the calls, unless it has found that.
+        The policy refuses it only if none of its jobs is stored. A request that a replica has taken began
+        before the policy was in place, and is carried out. Returns the jobs, or None once that is known.
         """
         try:
             if moved:
                 await self._refuse_far_ahead(events)
         except InputError as refusal:
-            if all([await call.fenced_off() for call in calls]):
+            if all([await tally.fenced_off() for tally in sent]):
                 raise
-            if any(call.good for call in calls):
+            if any(tally.stored for tally in sent):
                 return None
             raise QuorumError(f"a new policy stopped this write, which may still land: {refusal}") from None
-        return calls
+        return sent

@@ -1,19 +1,18 @@
-"""A multiplexed connection that mends itself.
+"""A multiplexed connection that mends itself. It is the one place where requests are batched.
 
-Jobs queued in one turn of the event loop leave as one script call. There is no task and no timer
-per call: a reply goes straight from the socket to its caller's sink. While the instance is down,
-calls fail at once and a single task probes it.
+The jobs of one script that are queued in one turn of the event loop leave as one call, and all the calls
+of that turn in one write. There is no task and no timer for a call: a reply goes straight from the socket
+to its caller's sink.
 
 Two things are no outage yet: Redis's `timeout` closing a connection just as we use it, and READONLY from
 a primary that a failover has demoted. The link dials again and repeats its calls, which are all idempotent.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache, partial
-from itertools import accumulate, pairwise
-from operator import attrgetter
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator
+from enum import Enum, auto
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -29,10 +28,11 @@ from roshi.errors import (
     WrongTypeError,
 )
 from roshi.metrics.latencies import Latencies
+from roshi.pool.connections.calls import Batch, Call, Command, PlainBatch, Sink
 from roshi.pool.connections.wire import Wire
-from roshi.pool.fence.script import FENCE_AFTER, TOPOLOGY_KEY, Job, Script
+from roshi.pool.fence.script import FENCE_ALONE, TOPOLOGY_KEY, Job, Script
 from roshi.pool.lost_state.rule import Identity
-from roshi.pool.resp import pack, pack_part, pack_start
+from roshi.pool.resp import pack
 from roshi.support.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20
@@ -43,124 +43,118 @@ MIN_PROBE_DELAY_S, MAX_PROBE_DELAY_S = 0.02, 0.5
 MAX_REPEATS = 3
 #: Half of the shortest `timeout` that Redis can be given.
 KEEP_OPEN_INTERVAL_S = 0.5
-_COMMAND_BYTES = 1024
 _FENCE_ERRORS = {"BLANK": FencedError, "BEHIND": FencedError, "STALE": StaleError}
 
-#: Called once for each job, with the caller's tag and the reply or an InstanceError. The tag of a
-#: read is 0 if the instance has lost state: its reply may add rows, but counts toward no quorum.
-Sink = Callable[[int, Any], None]
 
+class State(Enum):
+    """The states of a link, and the steps between them.
 
-_keys, _args = attrgetter("keys"), attrgetter("args")
+    IDLE     -> DIALING   a call is queued
+    DIALING  -> OPEN      the instance has passed the handshake
+    DIALING  -> DOWN      it has not
+    OPEN     -> IDLE      the connection ended with no call waiting, or was replaced on purpose
+    OPEN     -> DOWN      it ended, or timed out, while calls were waiting
+    DOWN     -> OPEN      a probe has passed the handshake
+    DOWN     -> DIALING   another link has just reached the instance
+    any      -> CLOSED    `close`
 
-
-@lru_cache(1024)
-def _start_of_call(verb: bytes, code: bytes, job_keys: int, jobs: int) -> bytes:
-    """Up to the first job's keys. After the last one's come the fence's three arguments, and one a job."""
-    return pack_start((verb, code, 1 + job_keys, TOPOLOGY_KEY), job_keys + 3 + jobs)
-
-
-def _kind_of(error: Exception) -> type[InstanceError]:
-    return (
-        RestartingError if isinstance(error, ConnectionRefusedError | ConnectionResetError) else InstanceError
-    )
-
-
-class _Call:
-    """One command on the wire: a script with its jobs, a plain script, or no script at all.
-
-    `keys` and `args` are its own, which for a fenced call are those of the fence.
+    Calls wait while it is DIALING. They fail at once while it is DOWN or CLOSED, and `fault` says why.
     """
 
-    __slots__ = (
-        "args", "identity", "job_keys", "jobs", "keys", "opened_s", "repeats", "script", "sinks", "size",
-        "work",
-    )  # fmt: skip
-
-    identity: Identity
-    opened_s: float
-
-    def __init__(self, script: Script | None, keys: tuple[bytes, ...], args: tuple[Any, ...]) -> None:
-        self.script, self.keys, self.args = script, keys, args
-        self.jobs: list[Job] = []
-        self.sinks: list[tuple[Sink, int]] = []
-        self.job_keys = self.size = self.work = self.repeats = 0
+    IDLE = auto()
+    DIALING = auto()
+    OPEN = auto()
+    DOWN = auto()
+    CLOSED = auto()
 
 
 class Link:
+    """Carries calls to one address. `report` is told the cause of an outage, and None at its end."""
+
     def __init__(
         self, address: str, dial: Callable[[str], Awaitable[Wire]], report: Callable[[str | None], None]
     ) -> None:
         self.address = address
+        self.state = State.IDLE
         self.fault: str | None = None
-        self._fault_kind = InstanceError
         self.identity = Identity()
         #: Why no job may be sent, although the address answers. Only a survey can lift it.
         self.excluded: str | None = None
-        self.jobs = 0
-        self._commands = 0
-        self.errors = 0
-        self.connections = 0
-        #: Of each call that carries jobs, from its first job until its reply or its failure.
-        self.latencies = Latencies()
+        #: The link that `run` and `evaluate` hand a script to if it writes.
+        self.for_writes = self
         #: Called when the address takes writes again after READONLY, and so may lead to another server.
         self.on_failover: Callable[[], None] = lambda: None
-        self._read_only = False
+        #: How many jobs wait for a reply, how many calls have failed, and how many connections it has had.
+        self.jobs = self.errors = self.connections = 0
+        #: Of each batch, from its first job until its reply or its failure.
+        self.latencies = Latencies()
         self._dial, self._report = dial, report
         self._loop = asyncio.get_running_loop()
         self._wire: Wire | None = None
         self._dialing: asyncio.Task[None] | None = None
+        self._fault_kind = InstanceError
         self._probe_delay_s = 0.0
-        self._closed = False
+        self._probe_now = asyncio.Event()
+        self._read_only = False
         self._loaded: set[Script] = set()
-        self._outbox: list[_Call] = []
-        self._open: dict[Script, _Call] = {}
-        self._queued_bytes = 0
+        self._outbox: list[Call] = []
+        #: The batches in the outbox that jobs may still join.
+        self._open_batches: dict[Script, Batch] = {}
+        self._commands = self._queued_bytes = 0
 
     @property
     def queued(self) -> int:
         return self.jobs + self._commands
 
+    # What callers ask.
+
     def submit(self, job: Job, fence: bytes, sink: Sink, tag: int) -> None:
         """Queue a job. The sink is called exactly once, perhaps before this returns."""
-        script, key_count, _, _, work, size = job
         if self.fault is not None or self.excluded is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
-        call = self._open.get(script)
+        script, key_count, _, _, work, size = job
+        batch = self._open_batches.get(script)
         if (
-            call is None
-            or call.work >= MAX_WORK_PER_CALL
-            or call.size >= MAX_BYTES_PER_CALL
-            or call.args[0] != fence
+            batch is None
+            or batch.work >= MAX_WORK_PER_CALL
+            or batch.size >= MAX_BYTES_PER_CALL
+            or batch.fence != fence
         ):
-            identity = self.identity
-            call = _Call(script, (TOPOLOGY_KEY,), (fence, identity.name, identity.counter))
-            call.identity, call.opened_s, self._open[script] = identity, perf_counter(), call
-            self._post(call)
-        call.jobs.append(job)
-        call.job_keys += key_count
-        call.sinks.append((sink, tag))
-        call.work += work
-        call.size += size
+            kind = PlainBatch if script is FENCE_ALONE else Batch
+            batch = self._open_batches[script] = kind(script, fence, self.identity)
+            self._post(batch)
+        batch.jobs.append(job)
+        batch.sinks.append((sink, tag))
+        batch.key_count += key_count
+        batch.work += work
+        batch.size += size
         self._queued_bytes += size
         self.jobs += 1
 
     async def run(self, job: Job, fence: bytes) -> Any:
-        return await self._await(lambda sink: self.submit(job, fence, sink, 0))
+        link = self.for_writes if job.script.writes else self
+        return await self._reply_to(lambda sink: link.submit(job, fence, sink, 0))
 
     async def evaluate(self, script: Script, keys: list[bytes], *args: bytes | str | int) -> Any:
         """Run a script that is not fenced."""
-        return await self._await(partial(self._submit_alone, _Call(script, (*keys,), args)))
+        link = self.for_writes if script.writes else self
+        return await self._reply_to(partial(link._submit_command, script, (len(keys), *keys, *args)))
 
     async def command(self, *args: bytes | str | int) -> Any:
-        return await self._await(partial(self._submit_alone, _Call(None, (), args)))
+        return await self._reply_to(partial(self._submit_command, None, args))
 
     def reconnect(self) -> None:
         if self._wire:
             self._wire.close("the connection was replaced", replace=True)
 
-    @contextmanager
+    def probe_now(self) -> None:
+        """If it is down, take calls again and dial at once, since the instance is known to be back."""
+        if self.state is State.DOWN:
+            self.state, self.fault = State.DIALING, None
+            self._probe_now.set()
+
+    @contextlib.contextmanager
     def kept_open(self) -> Iterator[None]:
         """Meanwhile, the connection is never idle for long enough that Redis's `timeout` closes it."""
         timer: asyncio.TimerHandle
@@ -178,93 +172,75 @@ class Link:
             timer.cancel()
 
     async def close(self) -> None:
-        self._closed = True
-        self._fail(ConnectionError("the connection was closed"))
+        self.state = State.CLOSED
+        self._fail_outbox(ConnectionError("the connection was closed"))
         if self._wire:
             self._wire.close("the connection was closed")
         # On Python 3.11, redis-py swallows a cancellation that comes just as a send ends.
         while (dialing := self._dialing) and dialing.cancel():
             await asyncio.wait([dialing], timeout=MIN_PROBE_DELAY_S)
 
-    async def _await(self, submit: Callable[[Sink], None]) -> Any:
+    # Sending.
+
+    async def _reply_to(self, submit: Callable[[Sink], None]) -> Any:
         future = self._loop.create_future()
-        submit(lambda _, reply: None if future.done() else future.set_result(reply))
+
+        def sink(_: int, reply: Any) -> None:
+            if not future.done():
+                future.set_result(reply)
+
+        submit(sink)
         if isinstance(reply := await future, InstanceError):
             raise reply
         return reply
 
-    def _submit_alone(self, call: _Call, sink: Sink) -> None:
+    def _submit_command(self, script: Script | None, args: tuple[bytes | str | int, ...], sink: Sink) -> None:
         if self.fault is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(0, self._refusal())
             return
-        call.sinks.append((sink, 0))
-        call.size = _COMMAND_BYTES
-        self._queued_bytes += call.size
+        command = Command(script, args, sink)
+        self._queued_bytes += command.size
         self._commands += 1
-        self._post(call)
+        self._post(command)
 
     def _refusal(self) -> InstanceError:
         self.errors += 1
-        if cause := self.fault or self.excluded:
-            return (self._fault_kind if self.fault else InstanceError)(self.address, cause)
+        if self.fault:
+            return self._fault_kind(self.address, self.fault)
+        if self.excluded:
+            return InstanceError(self.address, self.excluded)
         return QueueFullError(self.address, f"its queue is at the limit of {MAX_QUEUED_BYTES >> 20} MiB")
 
-    def _post(self, call: _Call) -> None:
+    def _post(self, call: Call) -> None:
         if not self._outbox:
             self._loop.call_soon(self._flush)
         self._outbox.append(call)
 
-    def _take_outbox(self) -> list[_Call]:
-        calls, self._outbox = self._outbox, []
-        self._open.clear()
-        return calls
-
     def _flush(self) -> None:
-        if (wire := self._wire) is None:
-            if self._outbox:
-                self._start_dialing()
+        if not self._outbox:
             return
-        packed: list[bytes] = []
-        for call in self._take_outbox():
-            script = call.script
-            if script is FENCE_AFTER:
-                kept: list[Any] = []
-                packed += *map(_args, call.jobs), self._invocation(script, call, ())
-                wire.expect(partial(self._receive_plain, call, kept), call.job_keys, kept)
-            else:
-                packed.append(self._invocation(script, call, call.jobs) if script else pack(call.args))
-                wire.expect(partial(self._receive, call))
-        if packed:
-            wire.write(b"".join(packed))  # a system call costs as much as the rest of a small call
+        if (wire := self._wire) is None:
+            if self.state is State.IDLE:
+                self._start_dialing(State.DIALING)
+            elif self.fault is not None:  # a call that was to be repeated
+                self._fail_outbox(ConnectionError(self.fault))
+            return
+        calls, self._outbox, self._open_batches = self._outbox, [], {}
+        packed = []
+        for call in calls:
+            packed.append(call.pack(self._invoke))
+            wire.expect(partial(self._receive, call), call.leading, call.kept)
+        wire.write(b"".join(packed))
 
-    def _invocation(self, script: Script, call: _Call, jobs: Sequence[Job]) -> bytes:
+    def _invoke(self, script: Script) -> tuple[bytes, bytes]:
         if script in self._loaded:
-            verb, code = b"EVALSHA", script.sha
-        else:
-            verb, code = b"EVAL", script.source
-            self._loaded.add(script)
-        if not jobs:
-            return pack((verb, code, len(call.keys), *call.keys, *call.args))
-        start = _start_of_call(verb, code, call.job_keys, len(jobs))
-        return b"".join((start, *map(_keys, jobs), pack_part(call.args), *map(_args, jobs)))
+            return b"EVALSHA", script.sha
+        self._loaded.add(script)
+        return b"EVAL", script.source
 
-    def _receive_plain(self, call: _Call, replies: list[Any], fence: Any) -> None:
-        """Gives each job its own commands' replies, or the first error among them."""
-        parts: list[Any] = [replies]
-        if len(call.jobs) > 1:
-            ends = accumulate([job.key_count for job in call.jobs], initial=0)
-            parts = [replies[start:end] for start, end in pairwise(ends)]
-        if ReplyError in map(type, replies):
-            parts = [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
-        if isinstance(fence, Exception):
-            self._receive(call, fence)
-        elif call.identity.lost and fence[0] >= 0:  # it may have been refilled only after these reads
-            self._receive(call, [*parts, -1 - fence[0]])
-            call.identity.lost = False
-        else:
-            self._receive(call, parts + fence)
+    # Receiving.
 
-    def _receive(self, call: _Call, reply: Any) -> None:
+    def _receive(self, call: Call, reply: Any) -> None:
         if isinstance(reply, Exception):
             self._receive_error(call, reply)
             return
@@ -274,22 +250,25 @@ class Link:
         if self._probe_delay_s:  # only a served call ends an outage: a handshake proves too little
             self._probe_delay_s = 0
             self._report(None)
-        if not call.jobs:
+        if not isinstance(call, Batch):
             self._finish(call, reply)
             return
+        if (unpacked := call.unpack(reply)) is None:
+            self._post(call)
+            return
+        replies, counter, lost = unpacked
+        call.identity.observe(counter, lost)
+        counts = not lost or call.script.writes
         self._queued_bytes -= call.size
+        self.jobs -= len(replies)
         self.latencies.observe(call.opened_s, perf_counter())
-        lost = (counter := reply.pop()) < 0
-        call.identity.observe(-1 - counter if lost else counter, lost)
-        counts = not lost or (call.script is not None and call.script.writes)
-        self.jobs -= len(reply)
-        for (sink, tag), answer in zip(call.sinks, reply, strict=True):
+        for (sink, tag), answer in zip(call.sinks, replies, strict=True):
             if type(answer) is ReplyError:
                 sink(tag, self._error(answer))
             else:
                 sink(tag if counts else 0, answer)
 
-    def _receive_error(self, call: _Call, error: Exception) -> None:
+    def _receive_error(self, call: Call, error: Exception) -> None:
         text, repeat = str(error), isinstance(error, ConnectionResetError)
         if text.startswith("NOSCRIPT") and call.script:
             self._loaded.discard(call.script)
@@ -305,10 +284,11 @@ class Link:
         else:
             self._finish(call, self._error(error))
 
-    def _finish(self, call: _Call, outcome: Any) -> None:
+    def _finish(self, call: Call, outcome: Any) -> None:
+        """Give all of a call's sinks the same outcome."""
         self._queued_bytes -= call.size
-        if call.jobs:
-            self.jobs -= len(call.sinks)
+        if isinstance(call, Batch):
+            self.jobs -= len(call.jobs)
             self.latencies.observe(call.opened_s, perf_counter())
         else:
             self._commands -= 1
@@ -325,43 +305,62 @@ class Link:
             return WrongTypeError(self.address, "WRONGTYPE another kind of value lies under the key's name")
         return (FullError if code == "OOM" else _kind_of(error))(self.address, cause)
 
-    def _fail(self, fault: ConnectionError) -> None:
-        self.fault, self._fault_kind = str(fault), _kind_of(fault)
-        for call in self._take_outbox():
+    # Connecting.
+
+    def _fail_outbox(self, fault: ConnectionError) -> None:
+        if self.fault != str(fault):
+            self.fault, self._fault_kind = str(fault), _kind_of(fault)
+        calls, self._outbox, self._open_batches = self._outbox, [], {}
+        for call in calls:
             self._finish(call, self._error(fault))
 
     def _go_down(self, fault: ConnectionError) -> None:
+        if self.state is State.CLOSED:
+            return
+        self.state = State.DOWN
+        self._probe_now.clear()
         self._probe_delay_s = min(max(2 * self._probe_delay_s, MIN_PROBE_DELAY_S), MAX_PROBE_DELAY_S)
         self._report(str(fault))
-        self._fail(fault)
+        self._fail_outbox(fault)
 
     def _on_close(self, fault: ConnectionError | None) -> None:
         if self._wire and self._wire.behind:  # it would pass a probe at once, and fall behind again
             self._probe_delay_s = MAX_PROBE_DELAY_S
         self._wire = None
-        if fault is not None and not self._closed:
+        if self.state is State.CLOSED:
+            return
+        if fault is None:
+            self.state = State.IDLE
+        else:
+            self._start_dialing(State.DOWN)
             self._go_down(fault)
-            self._start_dialing()
 
-    def _start_dialing(self) -> None:
-        if self._dialing is None and not self._closed:
-            self._dialing = self._loop.create_task(self._keep_dialing())
+    def _start_dialing(self, state: State) -> None:
+        self.state = state
+        self._dialing = self._loop.create_task(self._keep_dialing())
 
     async def _keep_dialing(self) -> None:
-        while self._wire is None:
-            if self.fault is not None:
-                await asyncio.sleep(self._probe_delay_s)
+        while self.state in (State.DIALING, State.DOWN):
+            if self.state is State.DOWN:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self._probe_delay_s):
+                        await self._probe_now.wait()
             try:
-                wire = await self._dial(self.address)
+                self._adopt(await self._dial(self.address))
             except ConnectionError as error:
                 self._go_down(error)
-                continue
-            if self._closed:
-                wire.close("the connection was closed")
-                return
-            if not wire.closed:
-                wire.on_close, self._wire = self._on_close, wire
-        self.fault = self._dialing = None
-        self.connections += 1
-        self._loaded.clear()
-        self._flush()
+
+    def _adopt(self, wire: Wire) -> None:
+        if self.state is State.CLOSED:
+            wire.close("the connection was closed")
+        elif not wire.closed:
+            wire.on_close, self._wire = self._on_close, wire
+            self.state, self.fault = State.OPEN, None
+            self.connections += 1
+            self._loaded.clear()
+            self._flush()
+
+
+def _kind_of(error: Exception) -> type[InstanceError]:
+    restarting = isinstance(error, ConnectionRefusedError | ConnectionResetError)
+    return RestartingError if restarting else InstanceError

@@ -18,16 +18,26 @@ MAX_BLOCKING_S = 5
 
 
 class Node:
-    """One connection for requests, one for bulk work, and one for calls that block. Each opens when used."""
+    """An instance and the links to it. Each opens its connection when it is first used.
+
+    `requests` carries the reads of requests and surveys, and hands their writes to `writes`. Redis answers
+    a connection in order, so on a shared one, reads would wait behind a write that a failover has paused.
+    `bulk` carries repairs and walks, and `blocking` the calls that block.
+    """
 
     def __init__(self, address: str, dialer: Dialer) -> None:
         self.address = address
-        self.requests = Link(address, partial(self._dial, dialer, bulk=False), self._report_outage)
-        self.bulk = Link(address, partial(self._dial, dialer, bulk=True), lambda cause: None)
+        self.requests = Link(address, self._dial_requests, self._report_outage)
+        self.writes = Link(address, self._dial_writes, lambda cause: self._note_problem())
+        self.bulk = Link(address, self._dial_for_writing, lambda cause: None)
         self.blocking = Link(address, partial(dialer.dial, patience_s=MAX_BLOCKING_S), lambda cause: None)
+        self.requests.for_writes = self.writes
+        self.writes.latencies = self.requests.latencies
+        self.writes.on_failover = self._follow_failover
         self._requests_wire: Wire | None = None
-        # The bulk connection may only read, and would then stay with a demoted primary for ever.
-        self.requests.on_failover = self.bulk.reconnect
+        self._writes_wire: Wire | None = None
+        #: What we knew of its counter before it may have restarted, until a gap is opened for that.
+        self._counter_before_restart = 0
         #: Why it takes no writes, although it answers.
         self.refusal: str | None = None
         #: How what answers at the address differs from the member that belongs there.
@@ -51,7 +61,7 @@ class Node:
     @property
     def problem(self) -> str | None:
         """Why a write to it would fail now, if it would."""
-        return self.failure or self.refusal
+        return self.failure or self.writes.fault or self.refusal
 
     @property
     def problem_age_s(self) -> float:
@@ -74,17 +84,22 @@ class Node:
 
     @property
     def queued(self) -> int:
-        return self.requests.queued + self.bulk.queued
+        return self.requests.queued + self.writes.queued + self.bulk.queued
+
+    @property
+    def errors(self) -> int:
+        """How many calls to it have failed."""
+        return self.requests.errors + self.writes.errors + self.bulk.errors
 
     @property
     def owed(self) -> int:
         """Jobs that callers have sent and that it has yet to answer. Surveys do not count."""
-        return self.requests.jobs
+        return self.requests.jobs + self.writes.jobs
 
     def assign(self, identity: Identity) -> None:
         """Say which member calls to this address are meant for."""
         if identity is not self.identity:
-            self.requests.identity = self.bulk.identity = identity
+            self.requests.identity = self.writes.identity = self.bulk.identity = identity
             self.exclude(None)
 
     def exclude(self, cause: str | None, *, wrong_identity: bool = False) -> None:
@@ -94,7 +109,7 @@ class Node:
             log.error("%s is not used: %s", self.address, cause)
         elif self.requests.excluded and not cause:
             log.info("%s is used again", self.address)
-        self.requests.excluded = self.bulk.excluded = cause
+        self.requests.excluded = self.writes.excluded = self.bulk.excluded = cause
         self.wrong_identity = cause if wrong_identity else None
 
     def set_refusal(self, cause: str | None) -> None:
@@ -115,7 +130,7 @@ class Node:
     def redial(self) -> None:
         """Replace its connections, since its name may have led to the wrong Redis for a while."""
         if self._requests_wire and self._requests_wire.replaceable:
-            for link in (self.requests, self.bulk, self.blocking):
+            for link in (self.requests, self.writes, self.bulk, self.blocking):
                 link.reconnect()
 
     async def has_moved(self) -> bool:
@@ -124,24 +139,48 @@ class Node:
         return wire is not None and await self._dialer.has_moved(self.address, wire)
 
     async def close(self) -> None:
-        await self.requests.close()
-        await self.bulk.close()
-        await self.blocking.close()
+        for link in (self.requests, self.writes, self.bulk, self.blocking):
+            await link.close()
 
-    async def _dial(self, dialer: Dialer, address: str, *, bulk: bool) -> Wire:
-        """Unless the connection for requests has lasted, the instance may have restarted."""
-        wire, before, identity = await dialer.dial(address), self._requests_wire, self.identity
-        if before and before.closed is not None and identity.counter:
-            identity.unchecked.setdefault("before a restart", identity.counter)
-            command = ("EVAL", OPEN_GAP.source, 1, TOPOLOGY_KEY, identity.name, identity.counter)
-            wire.send(pack(command), lambda _: None)  # an instance that refuses this takes no other write
-        if not bulk:
-            self._requests_wire = wire
+    async def _dial_requests(self, address: str) -> Wire:
+        wire = await self._dialer.dial(address)
+        self._note_restart()
+        self._requests_wire = wire
+        self.writes.probe_now()
         return wire
+
+    async def _dial_writes(self, address: str) -> Wire:
+        wire = self._writes_wire = await self._dial_for_writing(address)
+        self._counter_before_restart = 0
+        self.requests.probe_now()
+        return wire
+
+    async def _dial_for_writing(self, address: str) -> Wire:
+        """Dial, and make the counter skip a gap first if the instance may have restarted."""
+        wire = await self._dialer.dial(address)
+        self._note_restart()
+        if known := self._counter_before_restart:
+            command = ("EVAL", OPEN_GAP.source, 1, TOPOLOGY_KEY, self.identity.name, known)
+            wire.send(pack(command), lambda _: None)  # an instance that refuses this takes no other write
+        return wire
+
+    def _note_restart(self) -> None:
+        """Keep what we know of the counter before a new connection can raise it, unless the old ones last."""
+        counter, requests_wire = self.identity.counter, self._requests_wire
+        writes_wire = self._writes_wire or requests_wire
+        if counter and any(wire and wire.closed is not None for wire in (requests_wire, writes_wire)):
+            self.identity.unchecked.setdefault("before a restart", counter)
+        if writes_wire and writes_wire.closed is not None:
+            self._counter_before_restart = self._counter_before_restart or counter
+
+    def _follow_failover(self) -> None:
+        """A connection that only reads would stay with the demoted primary for ever."""
+        self.requests.reconnect()
+        self.bulk.reconnect()
 
     def _note_problem(self) -> None:
         """Called before each change of its health, so the last call while it was well dates a problem."""
-        if not (self._down or self.requests.excluded or self.refusal):
+        if not (self._down or self.requests.excluded or self.writes.fault or self.refusal):
             self._problem_began_s = time.monotonic()
 
     def _report_outage(self, cause: str | None) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import hiredis
@@ -26,6 +27,7 @@ MIN_AGE_TO_REPLACE_S = 1.0
 LOADING = "LOADING"
 #: Errors by which Redis says that it will serve nothing for now.
 FATAL_ERRORS = (LOADING, "BUSY ", "MASTERDOWN", "NOAUTH", "DENIED")
+_INCOMPLETE = object()
 
 
 class Wire(asyncio.Protocol):
@@ -35,7 +37,7 @@ class Wire(asyncio.Protocol):
         """Takes over an open stream on which no reply is due."""
         self.on_close: Callable[[ConnectionError | None], None] = lambda fault: None
         self._timeout_s = timeout_s
-        self._reader = hiredis.Reader()
+        self._reader = hiredis.Reader(notEnoughData=_INCOMPLETE)
         self._waiting: deque[tuple[Receiver, int, list[Any], int]] = deque()
         self._ticks = self._silent_ticks = 0
         self._opened_at = time.monotonic()
@@ -54,13 +56,13 @@ class Wire(asyncio.Protocol):
         return time.monotonic() - self._opened_at >= MIN_AGE_TO_REPLACE_S
 
     def send(self, packed: bytes, receiver: Receiver) -> None:
-        self.expect(receiver)
+        self.expect(receiver, 0, [])
         self.write(packed)
 
-    def expect(self, receiver: Receiver, leading: int = 0, kept: list[Any] | None = None) -> None:
+    def expect(self, receiver: Receiver, leading: int, kept: list[Any]) -> None:
         """The replies to the `leading` commands are put in `kept`. The receiver gets the next one."""
         if self.closed is None:
-            self._waiting.append((receiver, leading, [] if kept is None else kept, self._ticks))
+            self._waiting.append((receiver, leading, kept, self._ticks))
         else:
             receiver(ConnectionError(self.closed))
 
@@ -71,26 +73,31 @@ class Wire(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._silent_ticks = 0
-        reader, waiting = self._reader, self._waiting
-        reader.feed(data)
-        while self.closed is None:
-            try:
-                reply = reader.gets()
-            except hiredis.ProtocolError:
-                return self.close("it does not speak the Redis protocol")
-            if reply is False:
-                break
-            if type(reply) is hiredis.ReplyError and (not waiting or str(reply).startswith(FATAL_ERRORS)):
-                return self.close(printable(str(reply)), restarting=str(reply).startswith(LOADING))
-            if not waiting:
-                return self.close("it sent a reply that nobody asked for")
-            receiver, leading, kept, _ = waiting[0]
-            if len(kept) < leading:
-                kept.append(reply)
-            else:
+        self._reader.feed(data)
+        replies, waiting = iter(self._reader.gets, _INCOMPLETE), self._waiting
+        try:
+            while waiting and self.closed is None:
+                receiver, leading, kept, _ = waiting[0]
+                if leading:
+                    kept += islice(replies, leading - len(kept))
+                if (reply := next(replies, _INCOMPLETE)) is _INCOMPLETE:
+                    return
+                if type(reply) is hiredis.ReplyError and str(reply).startswith(FATAL_ERRORS):
+                    self._close_for(reply)
+                    return
                 waiting.popleft()
                 receiver(reply)
-        return None
+            for reply in replies:
+                self._close_for(reply)
+        except hiredis.ProtocolError:
+            self.close("it does not speak the Redis protocol")
+
+    def _close_for(self, reply: Any) -> None:
+        """Close after an error that ends the connection, or a reply that is not due."""
+        if type(reply) is hiredis.ReplyError:
+            self.close(printable(str(reply)), restarting=str(reply).startswith(LOADING))
+        else:
+            self.close("it sent a reply that nobody asked for")
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close("connection lost", replace=self.replaceable, restarting=True)

@@ -50,9 +50,8 @@ def lua(package: str, name: str) -> str:
 
 #: What follows the fence in a script that writes.
 COUNTER = lua("roshi.pool.journal", "chain") + lua("roshi.pool.lost_state", "counter")
-#: Stands for the script of a job that is plain commands. It has no jobs of its own, and runs after
-#: those commands: epochs only rise, so a fence that holds then has held for them. Reads only!
-FENCE_AFTER = Script.fenced(READS)
+#: The script of a job that is plain read commands. It has no jobs of its own: see `plain.py`.
+FENCE_ALONE = Script.fenced(READS)
 OPEN_GAP = Script(FREES_MEMORY, lua("roshi.pool.lost_state", "gap"))
 
 
@@ -83,4 +82,4 @@ def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int
 
 def plain_job(count: int, commands: bytes, work: int) -> Job:
     """`count` packed read commands. Its reply is the list of their replies."""
-    return _job((FENCE_AFTER, count, b"", commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))
+    return _job((FENCE_ALONE, count, b"", commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))

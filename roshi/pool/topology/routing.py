@@ -110,6 +110,9 @@ class Locator(Generic[T]):
 
     def split(self, keys: Collection[bytes]) -> dict[T, list[bytes]]:
         """The keys, in their order, by what `find` gives."""
+        if len(keys) == 1:
+            (key,) = keys
+            return {self.find(key): [key]}
         parts: defaultdict[T, list[bytes]] = defaultdict(list)
         for key, found in zip(keys, self.find_all(keys), strict=True):
             parts[found].append(key)

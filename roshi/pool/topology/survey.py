@@ -142,7 +142,7 @@ class Survey:
 
     def _check_side_links(self, node: Node) -> None:
         """Check each new connection beside the one for requests, since it may have reached another Redis."""
-        for link in (node.bulk, node.blocking):
+        for link in (node.writes, node.bulk, node.blocking):
             if link.connections != self._checked.get(link, 0):
                 self._checked[link] = link.connections
                 self._tasks.start(self._check_side_link(link))

@@ -19,7 +19,7 @@ from roshi.support.text import GO_BOOLEANS
 _FROM_TEXT: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("limit", "since", "until", "max_per_key", "sample"), number),
     **dict.fromkeys(("where", "hide"), by_part),
-    **dict.fromkeys(("distinct", "cursors"), lambda text: GO_BOOLEANS.get(text, text)),
+    **dict.fromkeys(("distinct", "cursors", "partial"), lambda text: GO_BOOLEANS.get(text, text)),
 }
 
 

@@ -58,6 +58,8 @@ def _with_claim(fields: dict[str, Any], claim: dict[str, Any], limits: Limits) -
     for name in _CHOOSING:
         if fields.get(name) is not None:
             raise AccessError(f"a feed token chooses its own feed: leave out {name}")
+    if fields.get("partial") and any(claim.get(name) for name in ("except_from", "hide_from", "hide")):
+        raise AccessError("a feed token's lists must always hold: leave out partial")
     for name in ("limit", "max_per_key", "sample"):
         if (fields.get(name) or 0) > limits.max_feed_token_rows:
             raise InputError(f"{name} is more rows than {limits.describe('max_feed_token_rows')}")

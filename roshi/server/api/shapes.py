@@ -78,6 +78,9 @@ class Lookup(TypedDict, Generic[Key, Member]):
 class Clear(TypedDict, Generic[Key]):
     key: Key
     score: Annotated[Score, Field(description="All that the key holds at or below this score is erased.")]
+    force: NotRequired[
+        Annotated[bool, Field(description="Take a score that is far ahead for the unit of the key's scores.")]
+    ]
 
 
 class Bounds(TypedDict, total=False):
@@ -130,6 +133,7 @@ class Claim(Chosen[Key, Keys, Members], total=False):
 class Filtered(Chosen[Key, Keys, Members], Bounds, total=False):
     max_per_key: Annotated[Positive | None, Field(description="Only so many of each key's newest events.")]
     distinct: Annotated[bool, Field(description="Each member stands once, at its newest event.")]
+    partial: Annotated[bool, Field(description="Answer even if a key is unavailable or a list degraded.")]
 
 
 class Shaped(Filtered[Key, Keys, Members], total=False):
@@ -176,11 +180,16 @@ class Watch(Chosen[Key, Keys, Members], total=False):
     ]
 
 
-class Inserted(TypedDict):
+class Written(TypedDict, total=False):
+    ignored: Annotated[Positive, Field(description="Events that a floor or a max age kept out.")]
+    dropped: Annotated[Positive, Field(description="Older entries that a max size pushed out.")]
+
+
+class Inserted(Written):
     inserted: Natural
 
 
-class Deleted(TypedDict):
+class Deleted(Written):
     deleted: Natural
 
 

@@ -1,7 +1,7 @@
 """The `/v1` API: plain JSON, feeds with cursors, and watches. `v1_table` lists its operations."""
 
+import functools
 import logging
-from functools import partial
 from math import inf
 from typing import Any
 
@@ -9,10 +9,12 @@ from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, Cursor, Window, plain_score
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
+from roshi.farm.clearing import refuse_wrong_units
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.lists import FeedLimits
 from roshi.farm.removal import remove
+from roshi.farm.writing.writer import Outcome
 from roshi.feeds import CountOptions, Feed, total_of
 from roshi.server.api import scope, shapes
 from roshi.server.api.dispatch import Dispatcher, Encoding
@@ -52,12 +54,12 @@ class V1:
         }
 
     async def insert(self, items: list[shapes.Event[bytes, bytes]], *_: object) -> Body:
-        await self._farm.writer.write(events := shapes.to_events(items), False)
-        return [b'{"inserted":%d}\n' % len(events)]
+        return _receipt(
+            b"inserted", len(items), await self._farm.writer.write(shapes.to_events(items), False)
+        )
 
     async def delete(self, items: list[shapes.Event[bytes, bytes]], *_: object) -> Body:
-        await self._farm.writer.write(events := shapes.to_events(items), True)
-        return [b'{"deleted":%d}\n' % len(events)]
+        return _receipt(b"deleted", len(items), await self._farm.writer.write(shapes.to_events(items), True))
 
     async def remove(self, fields: shapes.Remove[bytes, _Keys], *_: object) -> Body:
         feed = Feed([fields["key"]], parts=fields.get("parts"), where=fields.get("where", {})).checked()
@@ -65,8 +67,11 @@ class V1:
         return [b'{"removed":%d}\n' % removed]
 
     async def clear(self, items: list[shapes.Clear[bytes]], _: Encoding, request: Request) -> Body:
+        floors = [(item["key"], item["score"] + 0.0) for item in items]
+        unforced = {number: floors[number] for number, item in enumerate(items) if not item.get("force")}
+        await refuse_wrong_units(self._farm.reader, self._farm.pool, unforced)
         _log_clear(items, request)
-        await self._farm.writer.clear([(item["key"], item["score"] + 0.0) for item in items])
+        await self._farm.writer.clear(floors)
         return [b'{"cleared":%d}\n' % len(items)]
 
     async def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Body:
@@ -90,7 +95,9 @@ class V1:
         bounds, limits = _within(_EVERYTHING, fields), self._limits_of(request)
         window = _within(Window(before, after, after is not None), fields)
         async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, limit)):
-            found = await self._farm.reader.page(feed, bounds, window, 0, limit + (not after), limits)
+            found = await self._farm.reader.page(
+                feed, bounds, window, 0, limit + (not after), limits, fields.get("partial", False)
+            )
             events, rest, start = found.events, found.rest, _BEGINNING if since is None else Cursor(since)
             has_older = after > start if after else len(events) > limit
             del events[limit:]
@@ -99,7 +106,9 @@ class V1:
             older = (Cursor.below(events[-1]) if events else after) if has_older else None
             if rest:
                 older, newer = (older, rest) if after else (rest, newer)
-            encode = partial(with_cursors, encoding.events) if fields.get("cursors") else encoding.events
+            encode = (
+                functools.partial(with_cursors, encoding.events) if fields.get("cursors") else encoding.events
+            )
             body = await collect(b'{"events":', array_parts(events, encode), self._limits)
         body[-1] += b',"older":%b,"newer":"%b"%b}\n' % (
             b'"%b"' % str(older).encode() if older else b"null",
@@ -113,7 +122,9 @@ class V1:
     ) -> Body:
         feed, grouping, bounds = _feed_of(fields, request), grouping_of(fields), _within(_EVERYTHING, fields)
         async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, grouping.limit)):
-            found = await self._farm.reader.groups(feed, bounds, grouping, self._limits_of(request))
+            found = await self._farm.reader.groups(
+                feed, bounds, grouping, self._limits_of(request), fields.get("partial", False)
+            )
             body = await collect(b'{"groups":', groups_parts(found.groups, encoding), self._limits)
         flags = read_flags(found.degraded, found.unavailable, encoding.name)
         body[-1] += b',"older":%b%b}\n' % (to_json(found.older), flags)
@@ -128,7 +139,7 @@ class V1:
             (feed, limit), has_total = scope.bounded_count(feed, limit, self._limits), True
         bounds, window = _within(_EVERYTHING, fields), _within(Window(after=fields.get("after")), fields)
         counts, degraded, unavailable = await self._farm.reader.count_feed(
-            feed, bounds, window, limit, self._limits_of(request)
+            feed, bounds, window, limit, self._limits_of(request), fields.get("partial") or not has_total
         )
         named = to_json({encoding.name(key): count for key, count in counts.items()})
         total = b',"total":%d' % total_of(counts, limit) if has_total else b""
@@ -168,6 +179,12 @@ class V1:
     def _limits_of(self, request: Request) -> FeedLimits:
         usual = self._feed_limits
         return scope.feed_limits(usual, request.grant, self._limits) if request.grant else usual
+
+
+def _receipt(verb: bytes, given: int, outcome: Outcome) -> Body:
+    ignored = b',"ignored":%d' % outcome.ignored if outcome.ignored else b""
+    dropped = b',"dropped":%d' % outcome.dropped if outcome.dropped else b""
+    return [b'{"%b":%d%b%b}\n' % (verb, given, ignored, dropped)]
 
 
 def _log_clear(items: list[shapes.Clear[bytes]], request: Request) -> None:

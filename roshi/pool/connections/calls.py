@@ -1,0 +1,149 @@
+"""What a link sends: a single command, or a batch of the jobs that were queued in one turn. No I/O."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import lru_cache
+from operator import attrgetter
+from time import perf_counter
+from typing import Any
+
+from hiredis import ReplyError
+
+from roshi.pool.fence.plain import READ_FENCE, counter_if_plain
+from roshi.pool.fence.script import TOPOLOGY_KEY, Job, Script
+from roshi.pool.lost_state.rule import Identity
+from roshi.pool.resp import pack, pack_part, pack_start
+
+#: What a single command is taken to hold in memory while it waits.
+_COMMAND_BYTES = 1024
+
+#: Called once for each job, with the caller's tag and the reply or an InstanceError. The tag of a
+#: read is 0 if the instance has lost state: its reply may add rows, but counts toward no quorum.
+Sink = Callable[[int, Any], None]
+#: Gives the words that run a script: its hash if the connection has loaded it, and else its source.
+Invoke = Callable[[Script], tuple[bytes, bytes]]
+#: Each job's reply, the instance's counter, and whether the instance has lost state.
+Replies = tuple[list[Any], int, bool]
+
+_keys_of, _arguments_of = attrgetter("keys"), attrgetter("args")
+
+
+class Call:
+    """Something that is sent as a whole, and repeated as a whole.
+
+    Its own reply is the last one. Those to its `leading` commands come first, and are put in `kept`.
+    """
+
+    __slots__ = ("repeats", "script", "sinks", "size")
+
+    script: Script | None
+    sinks: list[tuple[Sink, int]]
+    size: int
+    repeats: int
+    leading = 0
+    kept: list[Any] = []  # noqa: RUF012 - only a call with leading commands adds to it, and that has its own
+
+    def pack(self, invoke: Invoke) -> bytes:
+        raise NotImplementedError
+
+
+class Command(Call):
+    """One command that passes no fence. With a script, `arguments` are those that follow the script."""
+
+    __slots__ = ("_arguments",)
+
+    def __init__(self, script: Script | None, arguments: tuple[bytes | str | int, ...], sink: Sink) -> None:
+        self.script = script
+        self.sinks = [(sink, 0)]
+        self.size = _COMMAND_BYTES
+        self.repeats = 0
+        self._arguments = arguments
+
+    def pack(self, invoke: Invoke) -> bytes:
+        return pack((*invoke(self.script), *self._arguments) if self.script else self._arguments)
+
+
+class Batch(Call):
+    """Jobs of one script. They share one script call, and so one fence and one entry in the journal."""
+
+    __slots__ = ("fence", "identity", "jobs", "key_count", "known_counter", "opened_s", "work")
+
+    script: Script
+
+    def __init__(self, script: Script, fence: bytes, identity: Identity) -> None:
+        self.script = script
+        self.fence = fence
+        self.identity = identity
+        self.known_counter = identity.counter
+        self.jobs: list[Job] = []
+        self.sinks = []
+        self.key_count = self.size = self.work = self.repeats = 0
+        self.opened_s = perf_counter()
+
+    def pack(self, invoke: Invoke) -> bytes:
+        jobs = self.jobs
+        start = _start_of_call(invoke(self.script), self.key_count, len(jobs))
+        fence = pack_part((self.fence, self.identity.name, self.known_counter))
+        return b"".join((start, *map(_keys_of, jobs), fence, *map(_arguments_of, jobs)))
+
+    def unpack(self, reply: list[Any]) -> Replies | None:
+        """Split the call's own reply. None means that the batch must be sent again."""
+        lost, counter = reply.pop(), reply.pop()
+        return reply, counter, lost == 1
+
+
+class _Check(Enum):
+    """How the fence of plain reads is checked. A batch that one cannot settle is sent again with the next."""
+
+    PLAIN = auto()
+    SCRIPT = auto()
+    #: The fence comes after the reads. So if it finds no loss, a refill may have ended in between.
+    SCRIPT_AGAIN = auto()
+
+
+class PlainBatch(Batch):
+    """Jobs that are plain read commands, with the fence behind them. Its script is the fence alone."""
+
+    __slots__ = ("_check", "kept", "leading")
+
+    def __init__(self, script: Script, fence: bytes, identity: Identity) -> None:
+        Batch.__init__(self, script, fence, identity)
+        self._check = _Check.SCRIPT if identity.lost else _Check.PLAIN
+
+    def pack(self, invoke: Invoke) -> bytes:
+        self.leading, self.kept = self.key_count, []
+        commands = b"".join(map(_arguments_of, self.jobs))
+        if self._check is _Check.PLAIN:
+            return commands + READ_FENCE
+        fence = self.fence, self.identity.name, self.known_counter
+        return commands + pack((*invoke(self.script), 1, TOPOLOGY_KEY, *fence))
+
+    def unpack(self, reply: list[Any]) -> Replies | None:
+        if self._check is _Check.PLAIN:
+            counter = counter_if_plain(reply, self.fence, self.identity.name, self.known_counter)
+            if counter is not None:
+                return self._by_job(), counter, False
+            self._check = _Check.SCRIPT
+            return None
+        counter, lost = reply
+        if lost or self._check is _Check.SCRIPT_AGAIN:
+            return self._by_job(), counter, lost == 1
+        self._check = _Check.SCRIPT_AGAIN
+        return None
+
+    def _by_job(self) -> list[Any]:
+        """Give each job the replies to its own commands, or the first error among them."""
+        replies, parts, start = self.kept, [], 0
+        for job in self.jobs:
+            end = start + job.key_count
+            parts.append(replies[start:end])
+            start = end
+        if ReplyError in map(type, replies):
+            return [next((reply for reply in part if type(reply) is ReplyError), part) for part in parts]
+        return parts
+
+
+@lru_cache(1024)
+def _start_of_call(invocation: tuple[bytes, bytes], job_keys: int, jobs: int) -> bytes:
+    """Pack a call up to its jobs' keys. Then come the fence's three arguments, and one for each job."""
+    return pack_start((*invocation, 1 + job_keys, TOPOLOGY_KEY), job_keys + 3 + jobs)

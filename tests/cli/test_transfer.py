@@ -52,7 +52,9 @@ def test_an_export_without_a_read_quorum_fails_and_so_does_its_import(lab):
     clusters[1][0].kill()
     done = export(clusters, check=False)
     assert done.returncode == 1
-    assert all(words in done.stderr for words in ("is incomplete", clusters[0][0].address))
+    assert all(
+        words in done.stderr for words in ("is incomplete", "--allow-degraded", clusters[0][0].address)
+    )
     restore = ("import", "-", "--redis", lab.clusters(1))
     assert "cut short" in run(*restore, stdin=done.stdout.encode(), check=False).stderr
     partial = run("export", "--redis", clusters, "--allow-degraded").stdout

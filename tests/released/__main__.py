@@ -89,6 +89,9 @@ def record(lab, source):
         release.run("backup", lab.folder / "backup", "--once")
         files = sorted((lab.folder / "backup").iterdir())
         recorded["backup"] = {file.name: base64.b64encode(file.read_bytes()).decode() for file in files}
+        target = lab.instance()
+        release.run("replicate", "--to", f"{target.address}?name=t1", "--once")
+        recorded["replication's target"] = snapshots.take({"t1": target})
     release.run("walk", "--once")
 
     page = release.post("feed", {"keys": KEYS, "limit": 4})

@@ -181,22 +181,45 @@ def test_an_export_imports_whole(lab, commit):
     assert new.sets() == instances["b1"].sets()
 
 
-def test_a_backup_restores_whole(lab):
-    instances, _ = restore(lab, "cebf1ca")
-    new, folder = lab.instance(), lab.folder / "backup"
-    folder.mkdir()
+def recorded_backup(lab):
+    (folder := lab.folder / "backup").mkdir()
     for name, content in RECORDED["cebf1ca"]["backup"].items():
         (folder / name).write_bytes(base64.b64decode(content))
+    return folder
+
+
+def test_a_backup_restores_whole(lab):
+    instances, _ = restore(lab, "cebf1ca")
+    new, folder = lab.instance(), recorded_backup(lab)
 
     run("restore", folder, "--redis", new.address)
 
     assert new.sets() == instances["b1"].sets()
 
 
+needs_a_later_clock = pytest.mark.skipif(
+    time.time() < RECORDED["cebf1ca"]["position"]["at"],
+    reason="this clock is behind the recording's, so the journal would start anew",
+)
+
+
+@needs_a_later_clock
+def test_a_backup_and_a_replication_go_on_with_no_new_copy(lab):
+    instances, _ = restore(lab, "cebf1ca")
+    farm, folder, target, new = instances["b1"].address, recorded_backup(lab), lab.instance(), lab.instance()
+    snapshots.load(RECORDED["cebf1ca"]["replication's target"], {"t1": target})
+    run("import", "-", "--redis", farm, stdin=b"key,score,member\ncy,5,later\n")
+
+    for command in (("backup", folder, "--full-every", "36500d"), ("replicate", "--to", target.address)):
+        assert "copying all keys" not in run(*command, "--redis", farm, "--once").stderr
+
+    run("restore", folder, "--redis", new.address)
+    assert new.sets() == target.sets() == instances["b1"].sets()
+
+
+@needs_a_later_clock
 def test_a_watch_resumes_from_its_position(lab):
     position = RECORDED["cebf1ca"]["position"]
-    if time.time() < position["at"]:
-        pytest.skip("this clock is behind the recording's, so the journal would start anew")
     instances, _ = restore(lab, "cebf1ca")
     server = lab.server(instances["b1"].address, "--no-init")
 

@@ -1,13 +1,14 @@
 """`roshi export` and `roshi keys`."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 from typer import Option
 
 from roshi.backup import export as exporter
-from roshi.backup.coverage import JobCoverage
-from roshi.backup.export import Scope
+from roshi.backup.export import IncompleteError, JobCoverage, Scope
 from roshi.backup.retention import Retention
 from roshi.cli.common.console import warn
 from roshi.cli.common.options import KeysPerSecond, Pool, WriteQuorum
@@ -57,7 +58,7 @@ async def export(
         count += sum(map(len, sets.values())) // 2
         await out.write(export_lines(sets, deleted))
 
-    with showing() as progress:
+    with _naming_the_option(), showing() as progress:
         async with Output() as out, Coordinator(pool, FarmSettings(quorum), bootstrap=False) as farm:
             topology = farm.pool.topology
             await out.write(export_header(Retention.of(topology).encode()))
@@ -80,10 +81,18 @@ async def keys(
     async def write(found: list[bytes]) -> None:
         await out.write("".join(printable(key) + "\n" for key in found).encode())
 
-    with showing() as progress:
+    with _naming_the_option(), showing() as progress:
         async with Output() as out, Coordinator(pool, settings, bootstrap=False) as farm:
             coverage = await exporter.list_keys(farm, Pace(rate), progress, write, scope)
     _report(coverage, "list")
+
+
+@contextmanager
+def _naming_the_option() -> Iterator[None]:
+    try:
+        yield
+    except IncompleteError as error:
+        raise IncompleteError(f"{error} (--allow-degraded gives what can be reached)") from None
 
 
 def _report(coverage: JobCoverage, noun: str) -> None:

@@ -75,7 +75,7 @@ def test_the_backup_line_can_run_twice_and_keeps_the_last_good_backup(lab, tmp_p
 
 
 def test_the_readmes_python_runs(lab):
-    (program,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    program = "".join(re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL))
     local = program.replace("http://localhost:6302", lab.server(lab.clusters(1)).url)
     assert run("-c", local, program="python").stdout.splitlines() == re.findall(r"^ *# (.*)", program, re.M)
 

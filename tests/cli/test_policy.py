@@ -65,15 +65,16 @@ def test_a_removal_that_tightens_a_limit_asks_whatever_the_sample_shows(clusters
     assert "would lose all but their newest 5 events and all events older than 30d" in declined.stdout
 
 
-def test_a_longer_prefix_is_told_that_it_inherits_nothing(clusters):
+def test_a_longer_prefix_lifts_no_limit_unasked(clusters):
     run("init", "--redis", clusters)
-
-    def said(prefix, *limits):
-        return policy(clusters, "set", prefix, *limits, "--yes").stderr
-
-    assert "inherit" not in said("box:", "--max-age", "30d", "--max-size", 5)
-    assert "to keep its limits, add --max-age 30d --unit s" in said("box:vip:", "--max-size", 9)
-    assert "inherit" not in said("box:new:", "--max-size", 9, "--max-age", "9d")
+    policy(clusters, "set", "box:", "--max-age", "30d", "--max-size", 5, "--unit", "ms", "--yes")
+    refused = policy(clusters, "set", "box:vip:", "--max-size", 9, "--yes", check=False)
+    assert (refused.returncode, "add --max-age 30d --unit ms" in refused.stderr) == (2, True)
+    policy(clusters, "set", "box:vip:", "--max-size", 9, "--max-age", "none", "--yes")
+    policy(clusters, "set", "box:new:", "--max-size", 9, "--max-age", "9d", "--yes")
+    shown = policy(clusters, "set", "box:", "--max-age", "5d", "--yes").stdout
+    assert "'box:new:' keep their own policy: --max-size 9 --max-age 9d --unit ms" in shown
+    assert "'box:vip:' keep their own policy: --max-size 9\n" in shown
 
 
 def test_export_and_keys_take_a_prefix_literally(clusters):

@@ -58,3 +58,15 @@ async def test_the_oldest_entry_of_a_very_long_block_list_still_blocks(lab, cach
         for _ in range(3):
             page = await farm.feed(keys_from="follows", except_from="blocks", hide_from="blocks")
             assert [event.member for event in page.events] == [b"cy's post"]
+
+
+def test_no_farm_is_founded_on_an_instance_that_evicts_events(lab):
+    safe, evicting = (
+        lab.instance("--maxmemory", "50mb", "--maxmemory-policy", policy)
+        for policy in ("volatile-lru", "allkeys-lru")
+    )
+    farm = f"{safe.address};{evicting.address}"
+    refused = run("init", "--redis", farm, check=False)
+    assert (refused.returncode, f"{evicting.address} evicts keys" in refused.stderr) == (2, True)
+    assert not safe.client.exists("roshi:topology")
+    assert "founded" in run("init", "--redis", farm, "--force").stdout

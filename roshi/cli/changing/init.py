@@ -20,7 +20,11 @@ async def init(
     quorum: WriteQuorum,
     force: Annotated[
         bool,
-        Option("--force", help="Found it although some instances are down.", allow_from_autoenv=False),
+        Option(
+            "--force",
+            help="Found it although some instances are down, or evict keys.",
+            allow_from_autoenv=False,
+        ),
     ] = False,
     json: Json = False,
 ) -> None:

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from roshi.backup.retention import Retention
 from roshi.cli.common.consent import Yes, confirm, overrule
-from roshi.cli.common.console import print_json, warn
+from roshi.cli.common.console import print_json
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.options import HASH_HELP, Connection, Redis
 from roshi.cli.common.progress import showing
@@ -68,12 +68,14 @@ async def set_(
         Option(help="Scores are times since 1970 in s, ms or us. [default: s]", allow_from_autoenv=False),
     ] = None,
     yes: Yes = False,
-    force: Annotated[bool, Option("--force", help="Go ahead although the unit looks wrong.")] = False,
+    force: Annotated[
+        bool, Option("--force", help="Go ahead although the unit looks wrong.", allow_from_autoenv=False)
+    ] = False,
 ) -> None:
     """Set limits for the keys with a prefix.
 
     The limits that this prefix already has stay, unless you give them. A key follows only the
-    policy with the longest prefix, which inherits nothing from a shorter one.
+    policy with the longest prefix, so a new one must name each limit of the one it replaces.
     """
     limits: dict[str, Any] = {}
     if max_size is not None:
@@ -92,7 +94,8 @@ async def set_(
 
     def changed(policies: Policies) -> Policies:
         before = policies.find(raw)
-        return Policies([*policies, replace(before if before.prefix == raw else Policy(raw), **limits)])
+        after = replace(before, **limits) if before.prefix == raw else _new_policy(raw, before, limits)
+        return Policies([*policies, after])
 
     after = await _change(pool, raw, changed, yes=yes, force=force, always_ask=True)
     print(f"the policy for {quoted(raw)} is now: {after.find(raw)}")
@@ -140,8 +143,9 @@ async def _change(
             print(f"all keys that it applies to would lose {' and '.join(threats)}", flush=True)
         if topology.policies.on_the_way_to(after, farm.pool.now_s()).lifting:
             print("the events that have already expired are removed first, and stay gone", flush=True)
-        if lifted := _no_longer_inherited(topology.policies.find(prefix), after.find(prefix)):
-            warn(lifted)
+        for other in after:
+            if other.prefix != prefix and other.prefix.startswith(prefix):
+                print(f"the keys under {quoted(other.prefix)} keep their own policy: {other}", flush=True)
         if effect.misread:
             overrule([f"most of these scores look like times in {effect.misread}: check --unit"], force)
         if not yes and (always_ask or effect.removed or threats):
@@ -151,16 +155,15 @@ async def _change(
         return after
 
 
-def _no_longer_inherited(before: Policy, after: Policy) -> str | None:
-    """A longer prefix takes its keys out of a shorter one's policy, and so lifts that one's limits."""
-    limits = {name: getattr(before, name) for name in _LIMITS if getattr(after, name) is None}
-    lifted = Policy(unit=before.unit, **limits)
-    if len(after.prefix) <= len(before.prefix) or lifted == Policy(unit=before.unit):
-        return None
-    return (
-        f"these keys stop following the policy for {quoted(before.prefix)}, and inherit nothing from it: "
-        f"to keep its limits, add {lifted}"
-    )
+def _new_policy(prefix: bytes, followed: Policy, limits: dict[str, Any]) -> Policy:
+    """Return a prefix's first policy. Each limit of the one that its keys have `followed` must be named."""
+    unnamed = {name: getattr(followed, name) for name in _LIMITS if name not in limits}
+    if any(value is not None for value in unnamed.values()):
+        raise ConfigError(
+            f"these keys follow the policy for {quoted(followed.prefix)}, and would inherit nothing from it: "
+            f"to keep its limits, add {Policy(unit=followed.unit, **unnamed)}, or lift one with `{NONE}`"
+        )
+    return replace(Policy(prefix, unit=followed.unit), **limits)
 
 
 async def list_(pool: Pool, json: Json = False) -> None:

@@ -150,6 +150,12 @@ class Discovery:
                 "these instances are empty, and hold no farm: check their addresses, "
                 "or found a new farm on them with `roshi init`"
             )
+        for address in blank:
+            if not self.force and await probes.evicts_events(self._link(address)):
+                raise ConfigError(
+                    f"{address} evicts keys when it is full, so events would vanish: "
+                    "set its maxmemory-policy to noeviction, or run `roshi init --force`"
+                )
         await self._store_first(blank)
 
     async def _store_first(self, addresses: list[str]) -> None:

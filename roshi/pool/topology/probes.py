@@ -55,6 +55,15 @@ async def aliases(links: list[Link]) -> dict[str, str]:
     return {address: min(group) for group in groups.values() for address in group if address != min(group)}
 
 
+async def evicts_events(link: Link) -> bool:
+    """Say whether the instance drops keys that never expire once it is full. Without INFO, none can tell."""
+    try:
+        lines = (await link.command("INFO", "memory")).split()
+    except InstanceError:
+        return False
+    return b"maxmemory:0" not in lines and any(line.startswith(b"maxmemory_policy:allkeys") for line in lines)
+
+
 async def clock_s(link: Link) -> float:
     """Return the instance's time, in seconds since 1970."""
     return float(await link.evaluate(_CLOCK, [_probe_key()])) / 1000

@@ -1,4 +1,4 @@
-"""One full copy of the data: each key is a last-writer-wins element set on two sorted sets.
+"""A cluster holds one full copy of the data. Each key is a last-writer-wins set, on two sorted sets.
 
 This layer alone knows that key `k` is `k+` and `k-`. It turns operations into jobs for the pool
 and decodes the replies: `writes`, `reads` for requests, and `keyspace` for walks.

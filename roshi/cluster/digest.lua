@@ -1,4 +1,4 @@
--- A digest of each set: '' if there is none, '!' for another type, '?' if it cannot be dumped.
+-- Takes a digest of each set: '' if there is none, '!' for another type, '?' if it cannot be dumped.
 -- A dump starts with a byte for its encoding, and ends in 2 bytes of version and a CRC-64 of all before.
 -- A digest is a dump without its middle. An exact one keeps the middle, or if that is long, its SHA-1.
 -- Keys: the live sets, then the tombstones. args: the cap, or that of each key; false, or for each
@@ -9,7 +9,7 @@ local call, try, sub, type, KEYS = redis.call, redis.pcall, string.sub, type, KE
 local MAX_UNHASHED_BYTES = 2048 -- SHA-1 in Lua costs as much as the dump itself
 local budget = 2 ^ 20 -- bytes, for all jobs of the call
 
--- It is -1 for another type.
+-- Returns the size of a set, or -1 if another type has its name.
 local function size_of(name)
   local size = try('ZCARD', name)
   if type(size) == 'number' then

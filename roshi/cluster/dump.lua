@@ -1,6 +1,6 @@
--- Both sets of keys as dumps, for as many keys as fit in one argument of restore.lua.
+-- Dumps both sets of keys, for as many keys as fit in one argument of restore.lua.
 -- Keys: the live sets, then the tombstones.
--- Returns two dumps for each key: '' for a set that does not exist, and false for both if either has none.
+-- Returns two dumps for each key: '' for a set that does not exist, and false for both if either cannot be dumped.
 local MAX_BYTES = 2 ^ 20 - 2 ^ 10 -- Redis's proto-max-bulk-len can be as low as 1 MiB
 local room = MAX_BYTES -- for all jobs of the call
 
@@ -22,7 +22,11 @@ local function job(first, args)
       break
     end
     room = room - bytes
-    dumps[2 * i - 1], dumps[2 * i] = room >= 0 and tombstones and live, room >= 0 and live and tombstones
+    if room >= 0 and live and tombstones then
+      dumps[2 * i - 1], dumps[2 * i] = live, tombstones
+    else
+      dumps[2 * i - 1], dumps[2 * i] = false, false
+    end
   end
   return dumps
 end

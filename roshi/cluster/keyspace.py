@@ -1,4 +1,7 @@
-"""Whole keys and the whole keyspace, in bounded calls: scans, digests, pieces and dumps."""
+"""These calls work on whole keys and the whole keyspace: scans, sizes, digests, pieces and dumps.
+
+Each does a bounded amount of work, however large a key is.
+"""
 
 import re
 from bisect import bisect_right
@@ -10,6 +13,7 @@ from roshi.cluster.names import FLOOR_IN_LUA, PATTERN, both_names, key_of, set_n
 from roshi.cluster.reads import SEEK, Cutoffs, cutoff_argument, unpack
 from roshi.cluster.writes import Caps
 from roshi.errors import InstanceError
+from roshi.events import FLOOR
 from roshi.pool.connections.link import Link
 from roshi.pool.fence.script import FREES_MEMORY, READS, WRITES, Job, Script, lua, make_job, plain_job
 from roshi.pool.resp import pack
@@ -17,22 +21,25 @@ from roshi.pool.resp import pack
 SCAN_COUNT = 500
 MAX_PIECE_ENTRIES = 500
 MAX_PIECE_BYTES = 64 * 2**10
+#: The memory of a larger set is estimated from this many of its entries.
+MAX_SAMPLED_ENTRIES = 10_000
 
-#: Digests that are none: there is no such set, another type has its name, or it is too large.
+#: These stand in for a digest: there is no such set, another type has its name, or it is too large.
 ABSENT, FOREIGN, UNKNOWN = b"", b"!", b"?"
-#: Any other starts as a dump does, with the set's encoding, and has a dump's version and checksum last.
+#: Any other digest starts with the set's encoding, and ends with a version and a checksum, as a dump does.
 _TRAILER_BYTES = 10
 
 _DIGEST = Script.fenced(READS, FLOOR_IN_LUA, lua("roshi.cluster", "small"), lua("roshi.cluster", "digest"))
 _DUMP = Script.fenced(READS, lua("roshi.cluster", "small"), lua("roshi.cluster", "dump"))
 _RESTORE = Script.fenced(WRITES, lua("roshi.cluster", "restore"))
 _LARGEST = Script.fenced(READS, lua("roshi.cluster", "largest"))
+_MEASURE = Script.fenced(READS, lua("roshi.cluster", "measure"))
 _UNCLEAR = Script.fenced(FREES_MEMORY, FLOOR_IN_LUA, lua("roshi.cluster", "unclear"))
 _PIECE = Script.fenced(READS, SEEK, lua("roshi.cluster", "piece"))
 
-#: (score, member), which sorts as a sorted set does.
+#: An entry is (score, member), which sorts as a sorted set does.
 Entry = tuple[float, bytes]
-#: Two for each key, in a form that only `restore` reads.
+#: Each key has two dumps, in a form that only `restore` reads.
 Dumps = list[bytes | None]
 
 
@@ -51,13 +58,14 @@ class SetPiece(NamedTuple):
         return float(self.rows[-1]), self.rows[-2]
 
     def through(self, horizon: Entry) -> "SetPiece":
+        """Return the part of this piece up to and including an entry."""
         if not self.rows or self.last <= horizon:
             return self
         return SetPiece(self.rows[: 2 * bisect_right(self.entries, horizon)], True)
 
 
 class InstanceDigests(NamedTuple):
-    """Some keys on one instance: the digests of their two sets, and the sizes of the live ones.
+    """The digests of both sets of some keys on one instance, and the sizes of their live sets.
 
     `over_limit` keys hold something past a cap, at or below their floor, or expired. Equal sets can
     differ in encoding, and so in digest.
@@ -71,19 +79,30 @@ class InstanceDigests(NamedTuple):
 
     @property
     def dump_version(self) -> bytes | None:
-        """The version that its checksums depend on, if it has any."""
+        """The version of the DUMP format that its checksums depend on, or None if it has no checksum."""
         checksums = (d for d in chain(self.live, self.deleted) if len(d) == 1 + _TRAILER_BYTES)
         return next((digest[1:3] for digest in checksums), None)
+
+
+class KeyFigures(NamedTuple):
+    """The size of one key on one instance. `memory_bytes` is None where Redis will not say."""
+
+    events: int
+    tombstones: int
+    memory_bytes: int | None
+    newest: float | None
+    floor: float | None
 
 
 async def scan(
     link: Link, run: Callable[[Job], Awaitable[Any]] | None = None, prefix: bytes = b""
 ) -> AsyncIterator[list[bytes]]:
-    """The key of every set on an instance, in batches. A key with both sets comes twice.
+    """Yield the key of every set on an instance, in batches. A key with both sets comes twice.
 
     `run` sends a job behind the fence. Without it, whatever answers at the address is scanned.
     """
-    cursor = connection = None
+    cursor = None
+    first_connection = None
     pattern = re.sub(rb"[][*?\\]", rb"\\\g<0>", prefix) + PATTERN
     while cursor != b"0":
         command = ("SCAN", cursor or b"0", "MATCH", pattern, "COUNT", SCAN_COUNT, "TYPE", "zset")
@@ -91,7 +110,9 @@ async def scan(
             ((cursor, names),) = await run(plain_job(1, pack(command), SCAN_COUNT))
         else:
             cursor, names = await link.command(*command)
-        if link.connections != (connection := connection or link.connections):
+        if first_connection is None:
+            first_connection = link.connections
+        if link.connections != first_connection:
             raise InstanceError(link.address, "it reconnected in mid-scan, and may have restarted")
         with link.kept_open():  # the cursor is good on this connection only, however slow our caller is
             yield list(map(key_of, names))
@@ -105,17 +126,26 @@ async def holds_events(link: Link) -> bool:
 
 
 async def largest_set(link: Link, fence: bytes, keys: list[bytes]) -> int:
-    """How many events the largest of these keys has."""
+    """Return how many events the largest of these keys has."""
     size: int = await link.run(make_job(_LARGEST, set_names(keys, False), (), len(keys)), fence)
     return size
+
+
+async def measure(link: Link, fence: bytes, key: bytes) -> KeyFigures:
+    job = make_job(_MEASURE, both_names([key]), (FLOOR, MAX_SAMPLED_ENTRIES), MAX_SAMPLED_ENTRIES)
+    events, tombstones, memory_bytes, *scores = await link.run(job, fence)
+    newest, floor = (None if score is None else float(score) for score in scores)
+    return KeyFigures(events, tombstones, memory_bytes, newest, floor)
 
 
 async def summarise(
     link: Link, fence: bytes, keys: list[bytes], caps: Caps, expiries: Cutoffs, exact: bool
 ) -> InstanceDigests:
-    """Digests are 64-bit checksums, or else `exact`. Those of keys over a limit are always exact."""
+    """Take the digests of some keys. They are 64-bit checksums, unless `exact` or over a limit."""
     found = InstanceDigests([], [], [], {}, set())
-    while rest := keys[(done := len(found.live)) :]:
+    while len(found.live) < len(keys):  # a call ends early once it has spent its budget
+        done = len(found.live)
+        rest = keys[done:]
         args = (caps if isinstance(caps, int) else caps[done:], cutoff_argument(expiries, rest), exact)
         job = make_job(_DIGEST, both_names(rest), args, 8 * len(rest))
         live, deleted, sizes, notes = await link.run(job, fence)
@@ -130,18 +160,18 @@ async def summarise(
 
 
 def _for_any_version(digests: list[bytes]) -> list[bytes]:
-    """An exact digest needs no checksum. It loses that, and the version with it."""
+    """Cut the checksum and the version off each exact digest, so that all servers give the same."""
     return [d[:-_TRAILER_BYTES] if len(d) > 1 + _TRAILER_BYTES else d for d in digests]
 
 
 async def dump(link: Link, fence: bytes, keys: list[bytes]) -> Dumps:
-    """The sets of the first of these keys, as many as fit."""
+    """Dump the sets of the first of these keys, as many as fit in one reply."""
     dumps: Dumps = await link.run(make_job(_DUMP, both_names(keys), (), 8 * len(keys)), fence)
     return dumps
 
 
 async def restore(link: Link, fence: bytes, keys: list[bytes], dumps: Dumps) -> list[bytes]:
-    """Returns the keys that the instance took."""
+    """Store dumps under the keys that the instance has nothing of, and return those keys."""
     job = make_job(_RESTORE, both_names(keys), (dumps,), 8 * len(keys))
     return [keys[index] for index in await link.run(job, fence)]
 

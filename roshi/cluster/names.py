@@ -1,8 +1,5 @@
 """The names of a key's two sorted sets. They are the original Roshi's, so each reads the other's data."""
 
-from collections.abc import Callable
-from operator import itemgetter
-
 from roshi.events import FLOOR
 
 LIVE, DELETED = b"+", b"-"
@@ -16,12 +13,15 @@ def set_names(keys: list[bytes], deleted: bool) -> list[bytes]:
 
 
 def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
-    """One kind of set for every key, and then the other kind."""
+    """Return the name of one kind of set for every key, and then those of the other kind."""
     signs = (DELETED, LIVE) if deleted_first else (LIVE, DELETED)
     return [key + sign for sign in signs for key in keys]
 
 
-key_of: Callable[[bytes], bytes] = itemgetter(slice(-1))
+def key_of(name: bytes) -> bytes:
+    """Return the key that a set belongs to."""
+    return name[:-1]
+
 
 #: Defines FLOOR for a script: the tombstone whose score is the key's floor.
 FLOOR_IN_LUA = "local FLOOR = '" + "".join(f"\\{byte:03d}" for byte in FLOOR) + "'"

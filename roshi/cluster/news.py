@@ -1,4 +1,4 @@
-"""What a journal's entry says: the writes that changed something in one script call."""
+"""This module decodes the news of a journal's entry: the writes that changed something in one call."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,12 +8,14 @@ from roshi.events import State
 
 
 def keys_in(news: bytes) -> Iterator[bytes]:
+    """Yield the key of each write."""
     return map(key_of, unpack(news)[::3])
 
 
 def writes_in(news: bytes, wanted: Callable[[bytes], bool]) -> Iterator[tuple[bytes, bytes, State]]:
-    """Key, member and state, for the `wanted` keys. A floor that rose is a delete of FLOOR."""
+    """Yield key, member and state for each write to a `wanted` key. A clear is a delete of FLOOR."""
     rows = unpack(news)
     for name, score, member in zip(rows[::3], rows[1::3], rows[2::3], strict=True):
-        if wanted(key := name[:-1]):
+        key = key_of(name)
+        if wanted(key):
             yield key, member, State(float(score), name.endswith(DELETED))

@@ -1,4 +1,4 @@
--- The next piece of each set, oldest first.
+-- Reads the next piece of each set, oldest first.
 -- args: the most entries and bytes of a piece; for each set the {score, member} to go on from, or
 -- false. Once the budget is spent, the remaining sets give one entry each.
 -- Returns for each set {{member, score, ...}, whether there may be more}.
@@ -26,11 +26,12 @@ local function piece(name, below, max_entries, max_bytes)
 end
 
 local function job(first, args)
+  local max_entries, max_bytes, origins = unpack(args, 2)
   local pieces = {}
-  for i, from in ipairs(args[4]) do
+  for i, from in ipairs(origins) do
     local name, bytes = KEYS[first + i - 1], 0
     local below = from and count_below(name, from[1], from[2], true) or 0
-    pieces[i], bytes = piece(name, below, budget > 0 and args[2] or 1, args[3])
+    pieces[i], bytes = piece(name, below, budget > 0 and max_entries or 1, max_bytes)
     budget = budget - bytes
   end
   return cmsgpack.pack(pieces)

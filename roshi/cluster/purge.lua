@@ -24,7 +24,10 @@ end
 
 -- Scores stay strings: Lua would print them with 14 digits.
 local function higher(a, b)
-  return (not a or (b and tonumber(b) > tonumber(a))) and b or a
+  if a and b then
+    return tonumber(b) > tonumber(a) and b or a
+  end
+  return a or b
 end
 
 -- Returns how many entries went, and whether that was all.
@@ -42,20 +45,22 @@ local function purge(name, bound, cap)
 end
 
 local function purge_key(live, tombstones, order)
+  local new_floor, expired_events, expired_tombstones, max_size, is_news = unpack(order)
   call('ZCARD', live) -- which fails on another type, before anything has changed
   local stored = call('ZSCORE', tombstones, FLOOR)
-  local floor = higher(stored, order[1])
-  local events, events_done = purge(live, higher(floor, order[2]), order[4])
+  local floor = higher(stored, new_floor)
+  local events, events_done = purge(live, higher(floor, expired_events), max_size)
   if stored then
     call('ZREM', tombstones, FLOOR)
   end
-  local deletes, deletes_done = purge(tombstones, higher(floor, order[3]))
+  local deletes, deletes_done = purge(tombstones, higher(floor, expired_tombstones))
   local done = events_done and deletes_done
-  if floor and not (done and order[3] and tonumber(order[3]) >= tonumber(floor)) then
+  local floor_has_expired = floor and expired_tombstones and tonumber(expired_tombstones) >= tonumber(floor)
+  if floor and not (done and floor_has_expired) then
     call('ZADD', tombstones, floor, FLOOR)
   end
   -- Each call of a long clear is news, or a cache could keep what it read between two of them.
-  if order[5] and journal_limit and (floor ~= stored or events > 0) then
+  if is_news and journal_limit and (floor ~= stored or events > 0) then
     note(tombstones, floor, FLOOR)
   end
   return {events + deletes + (floor ~= stored and 1 or 0), 0, done and 0 or 1}
@@ -65,10 +70,13 @@ local function job(first, args)
   local totals, failure = {0, 0, 0}, nil
   for i, order in ipairs(args[2]) do
     local ok, result = pcall(purge_key, KEYS[first + i - 1], KEYS[first + args[1] / 2 + i - 1], order)
-    for at = 1, ok and 3 or 0 do
-      totals[at] = totals[at] + result[at]
+    if ok then
+      for at = 1, #totals do
+        totals[at] = totals[at] + result[at]
+      end
+    else
+      failure = result -- one key of the wrong type must not stop the others
     end
-    failure = not ok and result or failure -- one key of the wrong type must not stop the others
   end
   if failure then
     error(failure, 0)

@@ -1,4 +1,4 @@
--- Finding a place in a sorted set, in logarithmic time however many scores are equal.
+-- Finds where a cursor lies in a sorted set, in logarithmic time however many scores are equal.
 -- Scores stay the strings that Redis gave: Lua would print them with 14 digits.
 local call, byte, sub = redis.call, string.byte, string.sub
 
@@ -48,7 +48,7 @@ local function count_below(name, score, member, inclusive)
   return low
 end
 
--- Up to `count` entries, as {member, score, ...}, from the gap with `below` entries beneath it.
+-- Up to `count` entries, as {member, score, ...}, from the boundary that has `below` entries beneath it.
 local function read_from(name, below, count, oldest_first)
   if oldest_first then
     return call('ZRANGE', name, below, below + count - 1, 'WITHSCORES')

@@ -1,6 +1,7 @@
-"""When a tombstone or a floor may go. No I/O.
+"""This module says when a tombstone or a floor may go. No I/O.
 
-The rule: it goes only when every replica has just been seen not to need it.
+A key with no limits keeps them all. Under a max size or a max age, one goes only
+when every replica has just been seen not to need it.
 
 A replica needs a tombstone for as long as it may hold an event that the tombstone beats. Events spread
 only from one replica to another, so once none holds that event, no repair can bring it back. The same
@@ -20,7 +21,6 @@ copies pass the bound, since they end. So do a restore's, and those of a walk th
 """
 
 from collections.abc import Collection, Sequence
-from itertools import takewhile
 
 from roshi.events import FLOOR
 from roshi.pool.topology.record import Topology
@@ -30,21 +30,27 @@ MIN_SPARE_TOMBSTONES = 1_000
 
 
 def may_drop_tombstones(topology: Topology, failed: Collection[str]) -> bool:
-    """Whether every replica was seen. One that failed was not, nor was a reshard's old copy."""
+    """Say whether every replica was seen. One that failed was not, nor was a reshard's old copy."""
     return topology.change is None and not failed
 
 
 def held_by_all(oldest: Sequence[list[tuple[float, bytes]]]) -> list[tuple[float, bytes]]:
-    """The tombstones up to the first on which the replicas differ, given each one's oldest."""
-    common = takewhile(lambda row: row.count(row[0]) == len(row), zip(*oldest, strict=False))
-    return [row[0] for row in common if row[0][1] != FLOOR]
+    """Return the tombstones up to the first on which the replicas differ, given each replica's oldest."""
+    common = []
+    for copies in zip(*oldest, strict=False):
+        if len(set(copies)) > 1:
+            break
+        score, member = copies[0]
+        if member != FLOOR:
+            common.append((score, member))
+    return common
 
 
 def copied_above(floor: float, expiry: float, deleted: bool) -> float:
-    """The score above which a copy takes a key's events, or its tombstones. The floor goes before them."""
+    """Return the score above which a copy takes a key's events, or its tombstones."""
     return floor if deleted else max(floor, expiry)
 
 
 def tombstone_bound(max_size: int) -> int:
-    """The hard bound of a key with this max size."""
+    """Return the most tombstones that writes leave in a key with this max size."""
     return max_size + max(max_size, MIN_SPARE_TOMBSTONES)

@@ -1,4 +1,4 @@
--- Reading the part of each key that lies in a window. The job's keys come in ascending order.
+-- Reads the part of each key that lies in a window. The job's keys come in ascending order.
 -- A window is {low, high, oldest_first, cursor, lows}:
 --   low, high  its bounds, as ZRANGEBYSCORE takes them;
 --   cursor     false, or where it starts among equal scores: {score, member, how many of the job's
@@ -7,7 +7,7 @@
 -- A reader is `read(index, skip, count)`: of that key's entries in the window, `count` after the
 -- first `skip`, as {member, score, ...}. It gives fewer only at the window's end.
 
--- Redis 7 prints a number with printf each time that it is an argument, which is a fifth of a short read.
+-- Redis 7 prints a number with printf each time that it is an argument, which is much of the cost of a short read.
 local DIGITS = {[0] = '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'}
 local NONE = {}
 
@@ -23,7 +23,7 @@ local function reader_by_score(before_first, low, high, oldest_first, lows)
   if oldest_first then
     return function(index, skip, count)
       local name, from = KEYS[before_first + index], lows and lows[index] or low
-      if skip == 0 and call('ZCOUNT', name, from, high) == 0 then -- most keys of a poll: a third cheaper
+      if skip == 0 and call('ZCOUNT', name, from, high) == 0 then -- most keys of a poll have nothing new
         return NONE
       end
       return call('ZRANGEBYSCORE', name, from, high,
@@ -76,7 +76,7 @@ local function reader(first, keys, window)
       below[index], size[index] = seek(name, cutoff or low, high, oldest_first, cursor, index <= cursor[3])
     end
     count = math.min(count, size[index] - skip)
-    local gap = below[index] + (oldest_first and skip or -skip)
-    return count > 0 and read_from(name, gap, count, oldest_first) or NONE
+    local boundary = below[index] + (oldest_first and skip or -skip)
+    return count > 0 and read_from(name, boundary, count, oldest_first) or NONE
   end
 end

@@ -67,10 +67,6 @@ class Pool(Members):
             if address in members and not self.node(address).fault
         }
 
-    @property
-    def clock_offset_s(self) -> float | None:
-        return self.clock.skew_s
-
     def now_s(self) -> float:
         """Return the farm's time, by which events expire. No step of one clock moves it."""
         return self.clock.now_s()
@@ -80,35 +76,36 @@ class Pool(Members):
         return self.clock.latest_now_s()
 
     def losses(self, addresses: Iterable[str]) -> dict[str, bytes]:
-        """The loss of each of these instances that has lost state."""
+        """Return the name of the loss of each of these instances that has lost state."""
         return {address: loss for address in addresses if (loss := self.node(address).loss)}
 
     def stay_connected(self, addresses: Iterable[str]) -> None:
-        """To addresses that the topology does not list."""
+        """Keep the connections to these addresses open, although the topology does not list them."""
         self._extra_addresses.update(addresses)
 
     def expect(self, target: FarmSpec) -> None:
-        """Before opening: an operator names these instances as the farm's, and gives their logins."""
+        """Trust these instances as the farm's, and learn their logins. Call it before `open`."""
         self.dialer.learn(target)
         self._discovery.trusted.update(instance.address for instance in target.instances)
 
     def remember(self, last_seen: list[Instance]) -> None:
-        """Before opening: the farm had these instances when an earlier process last saw it."""
+        """Also look for the farm where an earlier process last saw it. Call it before `open`."""
         self._discovery.last_seen = last_seen
 
     def found_with(self, amend: Callable[[Topology], Topology]) -> None:
-        """Before opening: amends the topology that it would found a farm with. A modulo farm stores none."""
+        """Amend the topology that this process would store to found a farm. Call it before `open`."""
         if self._discovery.first.epoch:
             self._discovery.first = amend(self._discovery.first)
 
     def force_founding(self) -> None:
-        """Before opening: an operator says that the instances which do not answer hold no farm."""
+        """Found a farm even if some instances do not answer, or evict keys. Call it before `open`."""
         self._discovery.force = True
 
     async def open(self, check_clusters: Callable[[int], None]) -> None:
-        """Raises only for wrong settings. While too little answers, it keeps looking in the background.
+        """Find the farm, and start following it. While too little answers, it looks on in the background.
 
-        `check_clusters` may refuse the number of clusters, before anything is stored.
+        It raises only for wrong settings. `check_clusters` may refuse the number of clusters, before
+        anything is stored.
         """
         self._check_clusters = check_clusters
         try:
@@ -118,7 +115,7 @@ class Pool(Members):
         else:
             await self._survey.run()
         self._next_survey = asyncio.Event()
-        self._tasks.start(self._watch())
+        self._tasks.start(self._keep_surveying())
 
     async def close(self) -> None:
         await self._tasks.cancel()
@@ -139,7 +136,7 @@ class Pool(Members):
             await self._next_survey.wait()
 
     async def stored(self, address: str) -> Stored:
-        """What an instance holds beside the events. It need not be a member."""
+        """Read what an instance holds beside the events. It need not be a member."""
         return await store.read(self.link(address), self.known)
 
     async def same_redis(self, first: str, second: str) -> bool:
@@ -158,7 +155,8 @@ class Pool(Members):
         )
         await asyncio.gather(*notes, return_exceptions=True)
 
-    async def _watch(self) -> None:
+    async def _keep_surveying(self) -> None:
+        """Run a survey each second, and at once when a caller of `refresh` waits for one."""
         logged = ""
         while True:
             with contextlib.suppress(TimeoutError):
@@ -174,7 +172,8 @@ class Pool(Members):
             except RoshiError as error:
                 if str(error) != logged:
                     level = logging.ERROR if isinstance(error, ConfigError) else logging.WARNING
-                    log.log(level, "waiting for the farm: %s", logged := str(error))
+                    logged = str(error)
+                    log.log(level, "waiting for the farm: %s", logged)
                 self.obstacle = error
             except Exception:  # requests wait for this loop, so it must go on
                 log.exception("a survey of the farm failed")
@@ -184,7 +183,7 @@ class Pool(Members):
             await asyncio.sleep(MIN_SURVEY_GAP_S)
 
     async def _close_unwanted(self) -> None:
-        """A node that still has calls in flight is left for the next time."""
+        """Close the nodes that have left the farm. One with calls in flight is left for the next time."""
         wanted = (self.known or self._discovery.first).instances.keys() | self._extra_addresses
         for address in self.nodes.keys() - wanted:
             if not self.nodes[address].queued:
@@ -215,8 +214,11 @@ class Pool(Members):
         self.sure_at = started
         for address, records in self._discovery.found.items():  # a survey would not wait for a slow instance
             self._survey.hear(address, records)
-        by_layout = [self.settings.differences(layout) for layout in found.layouts]
-        if found.epoch and all(by_layout):  # during a reshard, the settings may be those from before it
+        self._warn_of_differences(found)
+
+    def _warn_of_differences(self, stored: Topology) -> None:
+        by_layout = [self.settings.differences(layout) for layout in stored.layouts]
+        if stored.epoch and all(by_layout):  # during a reshard, the settings may be those from before it
             log.warning(
                 "the stored topology wins over the settings, which differ in %s: "
                 "correct the settings, or change the farm with `roshi reshard`",

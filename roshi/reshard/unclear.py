@@ -4,8 +4,7 @@ Every other change to a key only moves it forward, so repair would put the floor
 that still had it. New epochs stop that: the fence makes a repair that is on its way start over.
 """
 
-from roshi.cluster.keyspace import unclear_job
-from roshi.cluster.measure import measure
+from roshi.cluster.keyspace import measure, unclear_job
 from roshi.cluster.writes import Purge
 from roshi.errors import BusyError, UnavailableError
 from roshi.farm.repair.replicas import Replicas

@@ -1,1 +1,1 @@
-"""Going through all keys, for walks, reshards and exports: the `scan`, its `pace` and its `progress`."""
+"""Walks, reshards and exports go through all keys with this `scan`, at a `pace`, and report `progress`."""

@@ -1,4 +1,4 @@
-"""Working through keys in batches, at a rate, and retrying while an instance fails."""
+"""This module works through keys in batches and at a rate, and retries while an instance fails."""
 
 import asyncio
 import time
@@ -12,11 +12,13 @@ from roshi.support.tasks import cancel
 
 T = TypeVar("T")
 A = TypeVarTuple("A")
-#: Keys, as a scan finds them.
+#: A scan yields its keys in lists.
 Pages = AsyncGenerator[list[bytes], None]
 
-#: At a modest rate, few enough to leave room for requests. Above it, enough to keep all processes busy.
-BATCHES_IN_FLIGHT, FAST_BATCHES_IN_FLIGHT = 3, 8
+#: At a modest rate, so few batches run at once that there is room for requests.
+BATCHES_IN_FLIGHT = 3
+#: At a higher rate, enough of them run to keep all processes busy.
+FAST_BATCHES_IN_FLIGHT = 8
 MAX_MODEST_KEYS_PER_S = 20_000
 MAX_BATCH_KEYS = 900
 _RETRY_DELAY_S = 0.1
@@ -36,14 +38,17 @@ class Pace:
     async def run(self, source: Pages, work: Callable[[list[bytes]], Coroutine[Any, Any, None]]) -> None:
         """Hand the keys to `work` in batches, a few at a time, at this pace. It closes the source."""
         rate = Rate.from_now(self.keys_per_s, burst_s=0.25) if self.keys_per_s else None
-        size = int(max(1, min(self.batch_keys, MAX_BATCH_KEYS, self.keys_per_s / 10 or MAX_BATCH_KEYS)))
+        size = min(self.batch_keys, MAX_BATCH_KEYS)
+        if self.keys_per_s:  # a batch is at most a tenth of a second's keys, so that the load is even
+            size = max(1, int(min(size, self.keys_per_s / 10)))
         modest = 0 < self.keys_per_s <= MAX_MODEST_KEYS_PER_S
         in_flight = BATCHES_IN_FLIGHT if modest else FAST_BATCHES_IN_FLIGHT
         running: set[asyncio.Task[None]] = set()
 
         async def wait_until(count: int) -> None:
             while len(running) > count:
-                for task in (await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED))[0]:
+                done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
                     running.remove(task)
                     task.result()
 

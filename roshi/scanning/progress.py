@@ -1,14 +1,14 @@
-"""How a long job tells of its progress."""
+"""A long job reports its progress to a listener."""
 
 
 class Progress:
-    """A listener that tells nobody. Amounts are in sets, since only those can be counted beforehand."""
+    """This listener tells nobody. Amounts are in sets, since only those can be counted beforehand."""
 
     def begin(self, label: str, total: int | None) -> None:
-        """A new stage, of about so many units."""
+        """Note that a new stage begins, which has about so many units."""
 
     def advance(self, units: int, keys: int) -> None:
-        """So many more units are done, which were so many keys."""
+        """Note that so many more units are done, which were so many keys."""
 
     def end(self) -> None:
-        """The job goes on, with no stage to show."""
+        """Note that the stage has ended. The job may go on without one."""

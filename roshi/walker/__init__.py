@@ -1,1 +1,1 @@
-"""The walk, which compares and repairs every key."""
+"""A walk compares and repairs every key. `summary` holds what it found."""

@@ -1,4 +1,4 @@
-"""What a walk found."""
+"""A summary says what a walk found."""
 
 import heapq
 from collections.abc import Iterable
@@ -13,8 +13,9 @@ MAX_DIVERGENT_NAMED = 10
 
 @dataclass
 class Summary:
-    """One pass. Counts are of keys, except `written` and `removed` (entries) and `strays` (misplaced sets).
+    """The findings of one pass.
 
+    Counts are of keys, except `written` and `removed` (entries) and `strays` (misplaced sets).
     `behind` counts, by instance, the keys that it lacked something of. `largest` has keys and their events.
     `lost` names the instances that have lost state, and that the pass did not refill.
     """

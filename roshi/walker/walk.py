@@ -1,4 +1,4 @@
-"""The walk: check every key on all its replicas, and repair what differs."""
+"""The walk checks every key on all its replicas, and repairs what differs."""
 
 import asyncio
 import contextlib
@@ -40,7 +40,8 @@ async def walk(
 
     Without `accept_loss`, an instance that lost keys of which there is no other copy stays lost.
     """
-    started, summary, pool = time.monotonic(), Summary(), farm.pool
+    started = time.monotonic()
+    summary, pool = Summary(), farm.pool
     await pool.refresh()
     topology = pool.topology
     losses = pool.losses(topology.instances)
@@ -118,6 +119,7 @@ def _unfilled(topology: Topology, losses: dict[str, bytes], summary: Summary, ac
 
 
 async def walk_for_ever(farm: Coordinator, pace: Pace, progress: Progress) -> None:
+    """Walk again and again, as the daemon does. It never accepts a loss."""
     last_news: object = None
     logged_at = 0.0
     while True:

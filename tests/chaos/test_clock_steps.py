@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.chaos import watchers
 from tests.chaos.checker import LOST_WRITE
 from tests.chaos.run import run
 from tests.chaos.schedule import ClockStep, Loss, Policies, Schedule
@@ -20,7 +21,8 @@ def test_a_short_run_with_steps_of_the_clock_and_no_max_size_loses_nothing(lab):
     assert result.done["clock step"] == 3
 
 
-def test_expiry_by_the_wall_clock_is_caught(lab, tmp_path):
+def test_expiry_by_the_wall_clock_is_caught(lab, tmp_path, monkeypatch):
+    monkeypatch.setattr(watchers, "CATCH_UP_S", 0)
     env = broken_copy(tmp_path, "pool/clock.py", "time.monotonic() + self._earliest_offset_s", "time.time()")
     result = run(lab, Schedule(1, SMALL, [Policies(), ClockStep(100)], pace=200), env)
     assert LOST_WRITE in {violation.kind for violation in result.violations}

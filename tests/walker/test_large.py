@@ -3,7 +3,7 @@
 import pytest
 
 from roshi import Farm
-from roshi.scanning import seen
+from roshi.scanning import scan
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
 from roshi.walker.walk import walk
@@ -66,8 +66,8 @@ def test_only_force_skips_the_check_for_the_original(lab):
 
 
 def test_seen_keys_go_to_a_file_past_the_memory_bound(monkeypatch):
-    monkeypatch.setattr(seen, "MAX_MEMORY_BYTES", 5_000)
-    keys, found, met = [b"%d" % n for n in range(3_000)], [], seen.SeenKeys()
+    monkeypatch.setattr(scan, "MAX_MEMORY_BYTES", 5_000)
+    keys, found, met = [b"%d" % n for n in range(3_000)], [], scan.SeenKeys()
     for at in range(0, 3_000, 20):
         found += met.add(keys[at : at + 40] + keys[: at // 2])
     met.close()

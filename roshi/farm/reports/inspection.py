@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
-from roshi.cluster.measure import measure
+from roshi.cluster.keyspace import measure
 from roshi.errors import InstanceError
 from roshi.events import FLOOR, State
 from roshi.farm.repair.disputes import lookups

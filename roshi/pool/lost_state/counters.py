@@ -1,4 +1,4 @@
-"""The calls that raise an instance's counter, open gaps in it, and store or lift a loss."""
+"""These calls raise an instance's counter, open gaps in it, and store or lift a loss."""
 
 from collections.abc import Collection, Iterable
 
@@ -40,12 +40,16 @@ async def _run(node: Node, script: Script, fence: bytes, *arguments: bytes | int
 
 
 async def heartbeat(node: Node, fence: bytes, peers: Iterable[Identity] = (), *, full: bool = False) -> None:
-    """Raise the instance's counter, and leave its peers' with it. It fails when `full` is wrongly unset."""
+    """Raise the instance's counter, and leave its peers' counters with it.
+
+    An instance that is out of memory refuses this with a FullError, unless `full` is set.
+    """
     counters = (value for peer in peers for value in (peer.name, b"%d" % peer.counter))
     await _run(node, _HEARTBEAT_WHEN_FULL if full else _HEARTBEAT, fence, *counters)
 
 
 async def note_loss(node: Node, fence: bytes) -> None:
+    """Store on the instance that it has lost state."""
     await _run(node, _LOST, fence)
 
 
@@ -57,12 +61,16 @@ async def note_refill(node: Node, fence: bytes, loss: bytes) -> None:
 async def check(
     node: Node, fence: bytes, peers: Collection[str], gaps: Collection[tuple[int, int]], unconfirmed: bool
 ) -> None:
-    """Holds the values that this process has learned against the gaps that the instance stores."""
+    """Compare the values that this process has learned with the instance's gaps, and act on the verdict."""
     identity = node.identity
-    waiting, first = not identity.reporters.issuperset(peers), not identity.judged
-    match rule.judge(
-        gaps, identity.unchecked.values(), unconfirmed=unconfirmed, waiting=waiting, first=first
-    ):
+    verdict = rule.judge(
+        gaps,
+        identity.unchecked.values(),
+        unconfirmed=unconfirmed,
+        waiting=not identity.reporters.issuperset(peers),
+        first=not identity.judged,
+    )
+    match verdict:
         case GapVerdict.OPEN_GAP:
             await node.requests.evaluate(OPEN_GAP, [TOPOLOGY_KEY], identity.name, "")
         case GapVerdict.CONFIRM:

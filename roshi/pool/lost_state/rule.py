@@ -1,4 +1,4 @@
-"""How a process knows that an instance has lost state. No I/O.
+"""This module says how a process knows that an instance has lost state. No I/O.
 
 An instance can come back empty, from an old snapshot, or as a replica that was behind. It then lacks
 writes that it acknowledged, and must count toward no read quorum until a walk has refilled it.
@@ -23,8 +23,9 @@ PEERS = 3
 
 
 class Identity:
-    """What a process knows of one instance. Its name holds at any address, and is empty at epoch 0.
+    """An identity is what a process knows of one instance. Its name holds at any address.
 
+    The name is empty at epoch 0.
     `counter` is the highest value that its counter is known to have had. `lost` says that it has lost
     state, going by its last reply, and `lost_replies` counts the replies that said so.
 
@@ -42,6 +43,7 @@ class Identity:
         self.reporters: set[str] = set()
 
     def hear(self, peer: str, counter: int) -> None:
+        """Take in the value of this instance's counter that one of its peers keeps."""
         self.reporters.add(peer)
         self.unchecked.setdefault(peer, counter)
         if counter > self.counter:
@@ -49,13 +51,17 @@ class Identity:
             self.counter = counter
 
     def observe(self, counter: int, lost: bool) -> None:
+        """Take in what a reply of the instance itself has said."""
         if counter > self.counter:
             self.counter = counter
         self.lost = lost
-        self.lost_replies += lost
+        if lost:
+            self.lost_replies += 1
 
 
 class GapVerdict(Enum):
+    """What a process must do about an instance's gaps."""
+
     NOTHING = auto()
     OPEN_GAP = auto()
     CONFIRM = auto()
@@ -70,7 +76,7 @@ def judge(
     waiting: bool,
     first: bool,
 ) -> GapVerdict:
-    """What a process does about a counter that has had these `values`, on its `first` visit or a later one.
+    """Decide what a process does about a counter that has had these `values`. This may be its `first` visit.
 
     It is `waiting` until each of the instance's peers has given it a value. A gap that was opened
     meanwhile is `unconfirmed`, and is kept until then.
@@ -83,14 +89,18 @@ def judge(
 
 
 class Peers:
-    """Who keeps whose counter: each instance those of the next in a `ring` of (address, name).
+    """The peers say who keeps whose counter. Each instance keeps those of the next few in a ring.
 
-    `kept_by` has the names for an address, and `keeping` the addresses for a name.
+    The `ring` lists (address, name). `kept_by` has the names whose counters an address keeps, and
+    `keeping` the addresses that keep a name's counter.
     """
 
     def __init__(self, ring: Sequence[tuple[str, str]]) -> None:
-        names, count = [name for _, name in ring], min(PEERS, len(ring) - 1)
-        self.kept_by = {address: (names * 2)[at + 1 : at + 1 + count] for at, (address, _) in enumerate(ring)}
+        names = [name for _, name in ring]
+        self.kept_by: dict[str, list[str]] = {}
+        for index, (address, _) in enumerate(ring):
+            following = names[index + 1 :] + names[:index]
+            self.kept_by[address] = following[:PEERS]
         self.keeping: dict[str, list[str]] = {name: [] for name in names}
         for address, kept in self.kept_by.items():
             for name in kept:

@@ -1,6 +1,8 @@
 """Copies of a farm. The file formats are in `roshi.files`.
 
-- `export` reads a whole farm, and `load` writes events to one. `sender` keeps many loads in flight.
-- `follow` is "copy everything, then follow the journal, and copy again when told".
-- It has two destinations: another farm in `replication`, and a directory in `archive`.
+- `export` reads a whole farm. `load` writes events to one, and `sender` keeps many loads in flight.
+- `importing` checks a file and loads it, in the batches that `source` reads.
+- `follow` copies everything, and then follows the journal. It has two destinations: another farm in
+  `replication`, and a directory in `archive`.
+- `retention` compares the limits of two farms, and `instances` keeps notes on a farm's instances.
 """

@@ -1,42 +1,45 @@
-"""Writing an import. It uses the bulk connections, and goes as fast as the slowest replica."""
+"""Writing what a file, a backup or another farm holds. It goes as fast as the slowest replica."""
 
-import asyncio
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain, compress
 from operator import itemgetter, not_
 
-from roshi.backup.source import MAX_BATCH_BYTES
-from roshi.errors import InstanceError, QuorumError, WrongTypeError
+from roshi.cluster.writes import portions
+from roshi.errors import InstanceError, WrongTypeError
 from roshi.events import FLOOR, Event
-from roshi.farm.admission import unexpired
-from roshi.farm.repair.replicas import Replicas
-from roshi.farm.routing.retry import explain, on_current_view
-from roshi.farm.routing.routes import Route, Routes, View
+from roshi.farm.coordinator import Coordinator
+from roshi.farm.routing.retry import any_of
+from roshi.farm.writing.writer import Mode, Outcome
 from roshi.files import OPS, Batch
 from roshi.support.tasks import together
+
+#: An event that is larger than this may fill a link's queue, so it is written alone.
+MAX_SHARED_EVENT_BYTES = 4 * 2**20
+
+_score, _member = itemgetter(1), itemgetter(2)
 
 
 @dataclass
 class Loader:
-    """Writes batches to a farm, and counts what became of their rows.
+    """Writes many events at once through a farm's `Writer`, and counts what became of them."""
 
-    `counts` has the inserts, deletes and clears that were written, and the rows that were kept out, as
-    `below_floor` and `expired`. `missed` names instances that lack part of what a quorum has. `dropped`
-    counts what a max size pushed out. With `skip_foreign`, a key whose name holds another type is left
-    out, and is no error: `foreign` is the latest of them. Unless `bounded`, tombstones may pass their
-    hard bound. `relayed` says that the rows come from another farm's journal, and may go back there.
-    """
-
-    routes: Routes
+    farm: Coordinator
+    #: Whether a key whose name holds another type is left out, and is no error.
     skip_foreign: bool = False
+    #: Whether tombstones are held to their hard bound.
     bounded: bool = True
+    #: Whether the events come from another farm's journal, and may go back there.
     relayed: bool = False
-    foreign: bytes | None = None
-    inserts_below_floor: int = 0
+
+    #: The inserts, deletes and clears that were written, and those kept out, as `below_floor` and `expired`.
     counts: Counter[str] = field(default_factory=Counter)
+    inserts_below_floor: int = 0
+    #: How many entries a max size pushed out.
     dropped: int = 0
+    #: The latest key that was left out.
+    foreign: bytes | None = None
+    #: The instances that lack part of what a quorum has, by address.
     missed: dict[str, InstanceError] = field(default_factory=dict)
 
     @property
@@ -44,69 +47,70 @@ class Loader:
         return sum(self.counts[op] for op in OPS)
 
     async def load(self, batch: Batch) -> None:
-        pool, tombstones = self.routes.pool, list(compress(batch.events, batch.deleted))
-        await self._write_op("clear", [event for event in tombstones if event[2] == FLOOR])
-        await self._write_op("delete", [event for event in tombstones if event[2] != FLOOR])
+        """Write a file's rows: the clears, then the deletes, then the inserts."""
+        tombstones = list(compress(batch.events, batch.deleted))
         inserts = list(compress(batch.events, map(not_, batch.deleted)))
-        young = unexpired(inserts, pool.topology.policies, pool.now_s)
-        self.counts["expired"] += len(inserts) - len(young)
-        await self._write_op("insert", young)
+        for op, events in _by_op(tombstones, inserts).items():
+            await self._write(op, events)
 
     async def merge(self, tombstones: list[Event], inserts: list[Event]) -> None:
-        """Writes what a farm has held, in one round trip. The caller must see to it that it fits a queue.
+        """Write what a farm has held, in one round trip. The caller must see to it that it fits a queue.
 
         Each instance is sent the tombstones first, since they make room in a full key.
         """
-        pool = self.routes.pool
-        young = unexpired(inserts, pool.topology.policies, pool.now_s)
-        self.counts["expired"] += len(inserts) - len(young)
-        clears, deletes = [e for e in tombstones if e[2] == FLOOR], [e for e in tombstones if e[2] != FLOOR]
-        await together(map(self._write_op, ("clear", "delete", "insert"), (clears, deletes, young)))
+        await together(self._write(op, events) for op, events in _by_op(tombstones, inserts).items())
 
-    async def _write_op(self, op: str, events: list[Event]) -> None:
-        if not events:
+    async def _write(self, op: str, events: list[Event]) -> None:
+        if len(events) > 1 and max(map(len, map(_member, events))) > MAX_SHARED_EVENT_BYTES:
+            half = len(events) // 2
+            await self._write(op, events[:half])
+            await self._write(op, events[half:])
             return
+        deleted, floors = op != "insert", op == "clear"
+        mode = Mode(deleted, floors, bulk=True, bounded=self.bounded, relayed=self.relayed)
+        parts = self._portions(events)
+        outcomes = await together(self.farm.writer.store(part, mode) for part in parts)
+        for part, outcome in zip(parts, outcomes, strict=True):
+            if self.skip_foreign:
+                self._forgive_foreign(outcome)
+            if outcome.failures:
+                outcome.raise_first_failure(part)
+            self._count(op, len(part), outcome)
+
+    def _portions(self, events: list[Event]) -> list[list[Event]]:
+        """Split events into few jobs: each portion has one route, and a key's events lie together."""
         by_key: dict[bytes, list[Event]] = defaultdict(list)
         for event in events:
             by_key[event[0]].append(event)
-        key_bytes, member_bytes = max(map(len, by_key)), max(map(len, map(itemgetter(2), events)))
-        if key_bytes + member_bytes > MAX_BATCH_BYTES and (half := len(events) // 2):
-            await self._write_op(op, events[:half])  # a huge event may fill a link's queue, so it goes alone
-            await self._write_op(op, events[half:])
-            return
-        for same_key in by_key.values():  # Redis finds the place of an older event in a small set at once
-            same_key.sort(key=itemgetter(1), reverse=True)
-        below_floor = await on_current_view(self.routes, partial(self._write, by_key, op != "insert"))
-        self.counts.update({op: len(events) - below_floor, "below_floor": below_floor})
-        self.inserts_below_floor += below_floor if op == "insert" else 0
+        for same_key in by_key.values():  # Redis finds at once where an older event goes in a small set
+            same_key.sort(key=_score, reverse=True)
+        parts: list[list[Event]] = []
+        for keys in self.farm.routes.current().split(by_key).values():
+            parts += portions(list(chain.from_iterable(by_key[key] for key in keys)))
+        return parts
 
-    async def _write(self, by_key: dict[bytes, list[Event]], deleted: bool, view: View) -> int:
-        """Returns how many a floor kept out."""
-        below_floor = 0
+    def _forgive_foreign(self, outcome: Outcome) -> None:
+        """Take out the failures of the keys that only a value of another type has kept from their quorum."""
+        view = self.farm.routes.current()
+        for key, errors in list(outcome.failures.items()):
+            others = {error.address for error in errors if not isinstance(error, WrongTypeError)}
+            if any_of(WrongTypeError, errors) and view.route(key).writable_without(others):
+                del outcome.failures[key]
+                self.foreign = key
 
-        async def write(route: Route, keys: list[bytes]) -> None:
-            nonlocal below_floor
-            replicas, part = Replicas(route), list(chain.from_iterable(map(by_key.__getitem__, keys)))
-            offers = dict.fromkeys(replicas.links, part)
-            await replicas.offer(
-                offers, deleted, pipelined=True, bounded=self.bounded, news=True, relayed=self.relayed
-            )
-            if not route.writable_without(replicas.failures):
-                foreign = {at for at, error in replicas.failures.items() if isinstance(error, WrongTypeError)}
-                if self.skip_foreign and foreign:
-                    if half := len(keys) // 2:  # it fails its whole job, and halving finds it
-                        await together([write(route, keys[:half]), write(route, keys[half:])])
-                        return
-                    if route.writable_without(replicas.failures.keys() - foreign):
-                        self.foreign = keys[0]
-                        return
-                raise explain(QuorumError, "no write quorum", keys[0], [*replicas.failures.values()])
-            self.dropped += max(replicas.trimmed_on.values(), default=0)
-            self.missed.update(replicas.failures)
-            below_floor += max(replicas.below_floor.values(), default=0)
+    def _count(self, op: str, count: int, outcome: Outcome) -> None:
+        self.counts[op] += count - outcome.ignored
+        self.counts["below_floor"] += outcome.below_floor
+        self.counts["expired"] += outcome.expired
+        if op == "insert":
+            self.inserts_below_floor += outcome.below_floor
+        self.dropped += outcome.dropped
+        self.missed.update((error.address, error) for error in outcome.missed)
 
-        writes = [write(route, keys) for route, keys in view.split(by_key).items()]
-        for failure in await asyncio.gather(*writes, return_exceptions=True):
-            if failure is not None:
-                raise failure
-        return below_floor
+
+def _by_op(tombstones: list[Event], inserts: list[Event]) -> dict[str, list[Event]]:
+    return {
+        "clear": [event for event in tombstones if event[2] == FLOOR],
+        "delete": [event for event in tombstones if event[2] != FLOOR],
+        "insert": inserts,
+    }

@@ -10,8 +10,10 @@ from roshi.backup.load import Loader
 from roshi.events import Event
 from roshi.support.tasks import cancel
 
-#: Of events that wait or are in flight, each taken to hold so many bytes beside its key and member.
-MAX_UNACKNOWLEDGED_BYTES, _EVENT_BYTES = 8 * 2**20, 128
+#: The most memory of the events that wait or are in flight.
+MAX_UNACKNOWLEDGED_BYTES = 8 * 2**20
+#: What an event is taken to hold beside its key and member.
+_EVENT_BYTES = 128
 MAX_BATCHES_IN_FLIGHT = 64
 #: Events that come this soon after a batch has left share the next.
 GATHER_S = 0.005
@@ -20,12 +22,13 @@ _key, _member = itemgetter(0), itemgetter(2)
 
 
 class _Batch:
-    """Events by whether they are deleted, and the task that sends them."""
+    """Some events that leave together, and the task that sends them."""
 
     task: asyncio.Task[None]
 
     def __init__(self) -> None:
-        self.events: dict[bool, list[Event]] = {True: [], False: []}
+        self.tombstones: list[Event] = []
+        self.inserts: list[Event] = []
         self.size = 0
 
     async def acknowledged(self) -> None:
@@ -53,35 +56,50 @@ class Sender:
         await cancel(batch.task for batch in self._batches)
 
     async def put(self, events: list[Event], deleted: bool) -> None:
-        """Returns once there was room for them. A tombstone whose member is FLOOR is a clear."""
+        """Queue some events, once there is room for them. A tombstone whose member is FLOOR is a clear."""
         if not events:
             return
         size = sum(map(len, map(_key, events))) + sum(map(len, map(_member, events)))
         size += _EVENT_BYTES * len(events)
-        if size > MAX_UNACKNOWLEDGED_BYTES // 4 and (half := len(events) // 2):
+        if size > MAX_UNACKNOWLEDGED_BYTES // 4 and len(events) > 1:
+            half = len(events) // 2
             await self.put(events[:half], deleted)
             await self.put(events[half:], deleted)
             return
-        room = MAX_UNACKNOWLEDGED_BYTES - size  # a huge event has none, and goes alone
-        batches = self._batches
         async with self._turn:
-            while batches and (batches[0].task.done() or sum(batch.size for batch in batches) > room):
-                await batches[0].acknowledged()
-                batches.popleft()
-            if not (batch := self._filling):
-                batches.append(batch := _Batch())
-                self._filling, batch.task = batch, asyncio.create_task(self._send(batch))
-            batch.events[deleted] += events
+            await self._make_room(size)
+            batch = self._filling or self._begin_batch()
+            if deleted:
+                batch.tombstones += events
+            else:
+                batch.inserts += events
             batch.size += size
 
     async def flush(self) -> None:
-        """Returns once a quorum has acknowledged all that was put before the call."""
+        """Wait until a quorum has acknowledged all that was put before the call."""
         for batch in list(self._batches):
             await batch.acknowledged()
+
+    async def _make_room(self, size: int) -> None:
+        """Drop the batches that are done, and wait for more if need be. A huge event waits for all."""
+        batches = self._batches
+        while batches:
+            fits = size + sum(batch.size for batch in batches) <= MAX_UNACKNOWLEDGED_BYTES
+            if fits and not batches[0].task.done():
+                return
+            await batches[0].acknowledged()
+            batches.popleft()
+
+    def _begin_batch(self) -> _Batch:
+        batch = _Batch()
+        batch.task = asyncio.create_task(self._send(batch))
+        self._batches.append(batch)
+        self._filling = batch
+        return batch
 
     async def _send(self, batch: _Batch) -> None:
         await asyncio.sleep(self._left_at + GATHER_S - time.monotonic())
         if len(self._batches) > MAX_BATCHES_IN_FLIGHT:
             await self._batches[-1 - MAX_BATCHES_IN_FLIGHT].acknowledged()
         self._filling, self._left_at = None, time.monotonic()
-        await self._loader.merge(batch.events[True], batch.events[False])
+        await self._loader.merge(batch.tombstones, batch.inserts)

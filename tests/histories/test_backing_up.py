@@ -78,7 +78,7 @@ class Backups:
         catalog.verify(checkpoint := catalog.choose(at_ms))
         self.rig.spare.wipe()
         async with self.rig.process([[self.rig.spare]], init=True, **settings) as process:
-            loader = Loader(process.coordinator.routes)
+            loader = Loader(process.coordinator)
             await restore.restore(catalog, checkpoint, Scope(), b"", loader, Progress())
             return await exported(process.coordinator)
 

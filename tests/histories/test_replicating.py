@@ -429,10 +429,10 @@ async def test_a_run_that_is_to_end_does_not_end_on_an_outdated_save(simple, mon
         monkeypatch.setattr(Loader, "merge", merge)
         await saving.wait()
         await set_policies(rig, target, Policy(b"", max_age_s=3_600))
-        await loader.routes.pool.refresh()
+        await loader.farm.pool.refresh()
         await merge(loader, *events)
         await set_policies(rig, target)
-        await loader.routes.pool.refresh()
+        await loader.farm.pool.refresh()
 
     monkeypatch.setattr(follow, "SAVE_INTERVAL_S", 60)
     monkeypatch.setattr(sender.Sender, "flush", noting)
@@ -483,7 +483,10 @@ async def test_it_stops_while_the_targets_limits_are_tighter_and_then_brings_all
 
 async def test_a_key_that_the_target_cannot_take_keeps_it_from_catching_up(simple, monkeypatch):
     simple.rig.a1.ask(("SET", KEYS[3] + b"+", "text"))
-    with monkeypatch.context() as patch, pytest.raises(UnavailableError, match="another kind of value"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(UnavailableError, match=r"key 'k3'.*another kind of value"),
+    ):
         patch.setattr(follow, "ONCE_TIMEOUT_S", 0.05)
         await simple.once()
     simple.rig.a1.ask(("DEL", KEYS[3] + b"+"))

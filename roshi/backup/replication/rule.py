@@ -19,7 +19,11 @@ from msgspec import Struct
 
 
 class Bookmark(Struct, frozen=True):
-    """`copy` names the copy that it goes back to, `serial` rises with each save, `loss` is its instance's."""
+    """A replication's position, as one instance of the target stores it.
+
+    `copy` names the copy that it goes back to, `serial` rises with each save, and `loss` is the latest that
+    its instance had. The target has all that was acknowledged before `sure_at`, in seconds since 1970.
+    """
 
     copy: str
     serial: int
@@ -55,8 +59,9 @@ def vouching(replies: Mapping[str, Reply], copy: str, basis: str) -> dict[str, B
 
 
 def agreed(vouchers: Mapping[str, Bookmark], covers: Covers) -> Bookmark | None:
-    """The latest that a read quorum has come to. An instance that went back in time has an older one."""
-    for mark in sorted({mark.serial: mark for mark in vouchers.values()}.values(), key=lambda m: -m.serial):
+    """Find the latest bookmark that a read quorum has come to. A rolled-back instance has an older one."""
+    by_serial = {mark.serial: mark for mark in vouchers.values()}
+    for _, mark in sorted(by_serial.items(), reverse=True):
         if covers({address for address, own in vouchers.items() if own.serial >= mark.serial}):
             return mark
     return None

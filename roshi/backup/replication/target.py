@@ -57,7 +57,7 @@ class Target:
         name = f"{theirs.farm}:{sha256(prefix).hexdigest()[:16]}".encode()
         self.lease = Lease(farm.pool, "replication", list(ours.instances), b":" + name)
         self.bookmarks = Bookmarks(farm.routes, name)
-        self.loader = Loader(farm.routes, skip_foreign=accept_loss, relayed=True)
+        self.loader = Loader(farm, skip_foreign=accept_loss, relayed=True)
         #: The limits of both farms when they were last compared, and what the target's would drop.
         self._compared: tuple[Retention, Retention] | None = None
         self._losses = ""

@@ -96,7 +96,7 @@ def restore(
                     "this farm holds events, and the backup is of another farm, whose deletes and clears "
                     "would apply to them. Check --redis, or give --force to merge the two"
                 )
-            loader = Loader(farm.routes)
+            loader = Loader(farm)
             try:
                 await restorer.restore(catalog, checkpoint, scope, added, loader, progress)
             except RoshiError as error:

@@ -78,7 +78,7 @@ async def _load(job: Import, pool: PoolSettings, settings: FarmSettings, accept_
             await job.admit(farm)
         except InputError as error:
             raise InputError(f"{error} (nothing was written)") from None
-        loader = Loader(farm.routes)
+        loader = Loader(farm)
         try:
             await job.write(farm, loader)
         except RoshiError as error:
@@ -128,7 +128,7 @@ def _show(loader: Loader, report: ReadReport, as_json: bool) -> None:
 
 def warn_of_omissions(loader: Loader) -> None:
     if loader.dropped:
-        topology = loader.routes.pool.topology
+        topology = loader.farm.pool.topology
         cap = "their max size" if topology.policies else f"the farm's max size of {topology.max_size}"
         warn(f"dropped {plural(loader.dropped, 'event')}: some keys outgrew {cap}, and lost their oldest")
     for error in loader.missed.values():

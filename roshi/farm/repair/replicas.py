@@ -1,9 +1,8 @@
 """Bulk calls to all the instances that hold some keys, going on without those that fail."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 from roshi.cluster.reads import LookupQuery
@@ -24,7 +23,6 @@ from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.fence.script import Job
 from roshi.pool.placement.layout import NO_MAX_SIZE
-from roshi.support.tasks import together
 
 T = TypeVar("T")
 
@@ -40,10 +38,6 @@ class Replicas:
         self.route, self.fence = route, route.fence
         self.failures: dict[str, InstanceError] = {}
         self.changed = self.trimmed = self.tombstones_dropped = 0
-        #: How many of the entries offered to each instance a floor kept out.
-        self.below_floor: Counter[Link] = Counter()
-        #: Each instance's share of `trimmed`.
-        self.trimmed_on: Counter[Link] = Counter()
         self.links = []
         for node in route.nodes if nodes is None else nodes:
             if node.fault is None:
@@ -54,7 +48,7 @@ class Replicas:
     async def each(
         self, call: Callable[[Link], Awaitable[T]], links: Iterable[Link] | None = None
     ) -> dict[Link, T]:
-        """The results of those that answered. A fence error is raised, since it concerns them all."""
+        """Make a call on each replica, and return the answers. A fence error is raised: it concerns all."""
         links = [link for link in (self.links if links is None else links) if link in self.links]
         outcomes = await asyncio.gather(*map(call, links), return_exceptions=True)
         results = {}
@@ -73,7 +67,7 @@ class Replicas:
         return await self.each(lambda link: link.run(job, self.fence), links)
 
     def is_news(self, holders: Iterable[Link]) -> bool:
-        """Whether the journals must tell of a repair that spreads what only these replicas hold.
+        """Say whether the journals must tell of a repair that spreads what only these replicas hold.
 
         What a write quorum holds is in their journals already, so its copies only move data. A replica that
         lost state, or that a reshard has yet to fill, is taken to have held it, unless a whole one lacks it
@@ -81,10 +75,10 @@ class Replicas:
         """
         route, addresses = self.route, {link.address for link in holders}
         lacking = {node.address for node in route.nodes} - addresses
-        whole = lacking - route.unread - {node.address for node in route.nodes if node.lost}
-        return not route.writable_without(
-            lacking if any(link.address in whole for link in self.links) else whole
-        )
+        whole_and_lacking = lacking - route.unread - {node.address for node in route.nodes if node.lost}
+        if any(link.address in whole_and_lacking for link in self.links):
+            return not route.writable_without(lacking)
+        return not route.writable_without(whole_and_lacking)
 
     async def look_up(
         self, members: dict[bytes, list[bytes]], links: Iterable[Link] | None = None
@@ -93,49 +87,34 @@ class Replicas:
         return {link: lookup.states(reply) for link, reply in (await self.run(lookup.job, links)).items()}
 
     async def offer(
-        self,
-        offers: dict[Link, list[Event]],
-        deleted: bool,
-        *,
-        pipelined: bool = False,
-        bounded: bool = True,
-        news: bool = False,
-        relayed: bool = False,
+        self, offers: dict[Link, list[Event]], deleted: bool, *, bounded: bool = True, news: bool = False
     ) -> None:
         """Write to each instance what it lacks. The merge rule decides there what wins.
 
         A tombstone whose member is FLOOR raises its key's floor. Expired events are left out, but no
-        tombstone is. Unless `bounded`, tombstones may pass their hard bound.
-        What changes goes in the journal if it is `news`: see `is_news`. A tombstone that is `relayed` from
-        another farm is no news if it falls off at once and beats no event.
-        `pipelined` queues all the jobs at once, so the caller must see to it that the events fit a queue.
+        tombstone is. Unless `bounded`, tombstones may pass their hard bound. What changes goes in the
+        journal if it is `news`: see `is_news`.
         """
-        caps = self.route.caps if bounded or not deleted else lambda _: NO_MAX_SIZE
-
-        @cache
-        def pack(same: Link) -> tuple[dict[bytes, Purge], list[Job]]:
-            events = (
-                offers[same] if deleted else unexpired(offers[same], self.route.policies, self.route.now_s)
-            )
-            floors = sorted(event for event in events if event.member == FLOOR) if deleted else []
-            parts = map(
-                entries_by_key, portions([e for e in events if e.member != FLOOR] if floors else events)
-            )
-            jobs = [write_job([*part], part, deleted, caps([*part]), news, relayed) for part in parts]
-            return {key: Purge(floor=score, news=news) for key, score, _ in floors}, jobs
 
         async def write(link: Link) -> None:
-            # Instances that are offered the very same list share its jobs.
-            purges, jobs = pack(next(other for other, events in offers.items() if events is offers[link]))
-            await self._purge(purges, link)
-            run = partial(link.run, fence=self.fence)
-            replies = await together(map(run, jobs)) if pipelined else [await run(job) for job in jobs]
-            for changed, trimmed, below_floor in replies:
-                self.below_floor[link] += below_floor
+            events = offers[link]
+            if deleted:
+                floors = sorted(event for event in events if event.member == FLOOR)
+                await self._purge({key: Purge(floor=score, news=news) for key, score, _ in floors}, link)
+                events = [event for event in events if event.member != FLOOR]
+            else:
+                events = unexpired(events, self.route.policies, self.route.now_s)
+            for part in portions(events):
+                entries = entries_by_key(part)
+                keys = list(entries)
+                caps = NO_MAX_SIZE if deleted and not bounded else self.route.caps(keys)
+                changed, trimmed, _ = await link.run(
+                    write_job(keys, entries, deleted, caps, news), self.fence
+                )
                 self.changed += changed
                 self.trimmed += trimmed
-                self.trimmed_on[link] += trimmed
-                self.tombstones_dropped += trimmed if deleted else 0
+                if deleted:
+                    self.tombstones_dropped += trimmed
 
         await self.each(write, [link for link, events in offers.items() if events])
 

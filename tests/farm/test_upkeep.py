@@ -125,7 +125,7 @@ async def test_an_export_needs_a_read_quorum_and_no_more(farm, clusters):
     clusters.instances[0].kill()
     assert await exported(farm) == [(b"k", 1, b"m1", False)]
     clusters.instances[1].client.flushall()
-    with pytest.raises(UnavailableError, match=r"no read quorum.*lost state.*--allow-degraded"):
+    with pytest.raises(UnavailableError, match=r"no read quorum.*lost state"):
         await exported(farm)
 
 

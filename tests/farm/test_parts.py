@@ -239,6 +239,20 @@ async def test_a_read_past_a_limit_is_refused_and_one_at_the_limit_is_whole(farm
         await groups(max_bytes=299)
 
 
+async def test_large_scans_take_turns_and_give_them_back(farm, monkeypatch):
+    await farm.insert(("inbox", n, f"like/p{n}/bo") for n in range(30))
+    monkeypatch.setattr(filters, "LARGE_SCAN_ROWS", 10)
+    turns = farm._coordinator.reader._large_scans
+    for _ in range(filters.MAX_LARGE_SCANS):
+        await turns.acquire()
+    large = [asyncio.create_task(read("inbox", **BY_POST)) for read in [farm.groups, farm.count] * 2]
+    for _ in range(5):
+        assert (await farm.count("inbox", **BY_POST, since=20)).total == 10
+    assert not any(task.done() for task in large)
+    turns.release()
+    assert (await asyncio.gather(*large))[-1].total == 30
+
+
 def break_replicas(farm, clusters, key, count):
     nodes = {node.address for node in farm._coordinator.routes.current().route(key.encode()).nodes}
     for instance in [each for each in clusters.instances if each.address in nodes][:count]:
@@ -253,6 +267,17 @@ async def test_groups_fail_without_one_of_their_lists(farm, clusters, field):
     break_replicas(farm, clusters, "list", 3)
     with pytest.raises(UnavailableError, match="'list'"):
         await farm.groups("inbox", **BY_POST, **field)
+
+
+async def test_groups_fail_with_a_degraded_block_list_or_a_missing_key_unless_partial(farm, clusters):
+    await farm.insert([("inbox", 1, "like/p/bo")])
+    break_replicas(farm, clusters, "list", 2)
+    break_replicas(farm, clusters, "lost", 3)
+    for fields in ({"keys": "inbox", "hide": {"actor": "list"}}, {"keys": ["inbox", "lost"]}):
+        for read in (farm.groups, farm.count):
+            with pytest.raises(UnavailableError, match=r"'list'|'lost'"):
+                await read(**fields, **BY_POST)
+        assert len((await farm.groups(**fields, **BY_POST, partial=True)).groups) == 1
 
 
 @pytest.mark.parametrize("broken", [2, 3])

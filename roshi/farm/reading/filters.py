@@ -6,10 +6,11 @@ Whether an event is in the timeline depends only on what is stored, never on the
 cursor needs no state, and pages are plain cuts.
 """
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from roshi.errors import AnswerTooLargeError, InputError
 from roshi.events import MAX_EXACT_INTEGER, Cursor, Event, Window
@@ -25,6 +26,8 @@ MAX_ROWS_AT_ONCE = 20_000
 MIN_ROWS_PER_STEP = 100
 #: Each round reads so many times more rows than the one before.
 _GROWTH = 4
+#: Groups and filtered counts that have looked at more rows than this go on only a few at a time.
+LARGE_SCAN_ROWS, MAX_LARGE_SCANS = 10_000, 2
 
 
 class Filtered(NamedTuple):
@@ -34,14 +37,46 @@ class Filtered(NamedTuple):
     rest: Cursor | None
 
 
+class Turn:
+    """One read's claim on the turns of large scans. It waits for one only once the read has proved large.
+
+    Such a read holds its rows in memory, and its request does not show how many there will be.
+    """
+
+    def __init__(self, turns: asyncio.Semaphore) -> None:
+        self._turns, self._rows, self._held = turns, 0, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._held:
+            self._turns.release()
+
+    async def count(self, rows: int) -> None:
+        self._rows += rows
+        if self._rows > LARGE_SCAN_ROWS and not self._held:
+            await self._turns.acquire()
+            self._held = True
+
+
 class Filter:
     """One pass over a feed, for a `page` or for `everything`.
 
     `bounds` are the feed's `since` and `until`, and `window` is the part of them that is to be read.
     """
 
-    def __init__(self, source: Source, feed: Feed, keys: list[bytes], bounds: Window, window: Window) -> None:
+    def __init__(
+        self,
+        source: Source,
+        feed: Feed,
+        keys: list[bytes],
+        bounds: Window,
+        window: Window,
+        turn: Turn | None = None,
+    ) -> None:
         self._source, self._feed, self._keys, self._bounds = source, feed, keys, bounds
+        self._turn = turn
         #: What is left of the window, the rows of it that are read already, and whether they are its last.
         self._window, self._rows, self._ended = window, list[Event](), False
         #: Whether it is likely to read the window to its end.
@@ -137,6 +172,8 @@ class Filter:
         rows, self._rows = self._rows[: self._step_size], self._rows[self._step_size :]
         if not rows:
             return []
+        if self._turn:
+            await self._turn.count(len(rows))
         self.first_row = self.first_row or rows[0]
         self._window = self._window.past(rows[-1])
         self._effort.left -= len(rows)

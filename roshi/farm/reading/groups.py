@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from roshi.events import Cursor, Event, Window
 from roshi.farm.reading.allowance import Allowance
-from roshi.farm.reading.filters import Filter
+from roshi.farm.reading.filters import Filter, Turn
 from roshi.farm.reading.lists import listed
 from roshi.farm.reading.source import Source
 from roshi.feeds import Feed
@@ -33,14 +33,21 @@ class _Page(NamedTuple):
 
 
 async def groups(
-    source: Source, feed: Feed, keys: list[bytes], bounds: Window, grouping: Grouping, max_rows: int
+    source: Source,
+    feed: Feed,
+    keys: list[bytes],
+    bounds: Window,
+    grouping: Grouping,
+    max_rows: int,
+    turn: Turn,
 ) -> tuple[list[Group], GroupsCursor | None]:
     """Return a page of groups, and the cursor of the next if there is one."""
     limit, before, sample, unread_in, order = grouping
     if before:
         bounds = bounds._replace(before=min(before.top, bounds.before or before.top))
     question = (feed, keys, bounds, limit, before, order, max_rows)
-    read = partial(_read_page, source, feed, keys, bounds, grouping, max_rows)
+    timeline = Filter(source, feed._replace(group_by=()), keys, bounds, bounds, turn)
+    read = partial(_read_page, timeline, feed, grouping, Allowance(source.max_bytes), max_rows)
     page = await source.remembered(keys, feed.hiding_lists, question, read)
     unread = None if unread_in is None else await listed(source, [unread_in], list(map(_member, page.events)))
     found = []
@@ -52,11 +59,9 @@ async def groups(
 
 
 async def _read_page(
-    source: Source, feed: Feed, keys: list[bytes], bounds: Window, grouping: Grouping, max_rows: int
+    timeline: Filter, feed: Feed, grouping: Grouping, allowance: Allowance, max_rows: int
 ) -> _Page:
     limit, before, by_count = grouping.limit, grouping.before, grouping.order == "count"
-    timeline = Filter(source, feed._replace(group_by=()), keys, bounds, bounds)
-    allowance = Allowance(source.max_bytes)
     # One group more than the page has shows whether another page follows. Any group may be the largest.
     collector = _Collector(max_rows if by_count else min(limit, max_rows) + 1, before)
     async for events in timeline.everything(max_rows):

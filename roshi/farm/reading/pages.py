@@ -25,9 +25,12 @@ MIN_PLAIN_KEYS_PER_WAVE = 32
 
 
 async def pages(
-    read: Read, window: Window, offset: int, limit: int, allowance: Allowance
+    read: Read, window: Window, offset: int, limit: int, allowance: Allowance, costly: bool = False
 ) -> dict[bytes, list[Event]]:
-    """For each of the read's keys, `limit` events after the first `offset`. `limit` is 1 or more."""
+    """For each of the read's keys, `limit` events after the first `offset`. `limit` is 1 or more.
+
+    A `costly` read asks no more replicas than it needs.
+    """
     keys, wanted = read.keys, offset + limit
     records: dict[bytes, list[Event]] = {key: [] for key in keys}
     asked = 0
@@ -35,7 +38,7 @@ async def pages(
         size, parts, query = _next_wave(read, asked, window, min(wanted, MAX_ROWS_PER_JOB), allowance)
         asked += size
         unfinished: list[bytes] = []
-        for answer in await read.ask(parts, query):
+        for answer in await read.ask(parts, query, costly):
             for key, page in zip(answer.query.keys, _whole_pages(read, answer, wanted), strict=True):
                 if page is None:
                     unfinished.append(key)

@@ -1,5 +1,6 @@
 """The reads that a farm offers. A small one is first given to an `Attempt`, and else to the general path."""
 
+import asyncio
 import functools
 from collections import Counter
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from roshi.errors import InputError, WrongTypeError
 from roshi.events import MAX_EXACT_INTEGER, Event, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.attempt import Attempt
-from roshi.farm.reading.filters import Filter
+from roshi.farm.reading.filters import MAX_LARGE_SCANS, Filter, Turn
 from roshi.farm.reading.groups import groups
 from roshi.farm.reading.lists import FeedLimits, keys_of
 from roshi.farm.reading.merging import repair_late
@@ -53,6 +54,7 @@ class Reader:
         shared = Shared(metrics.cells, functools.partial(repair_late, repairs), settings.threshold_latency_s)
         self._for_strategies = shared, threshold, settings.zone
         self._strategy = STRATEGIES[settings.read_strategy](*self._for_strategies)
+        self._large_scans = asyncio.Semaphore(MAX_LARGE_SCANS)
         #: Gives a feed's source, from one that asks the replicas. The cache puts itself here.
         self.source_for: Callable[[Source, Feed], Source] = lambda direct, _: direct
 
@@ -122,7 +124,8 @@ class Reader:
         """Read a page of the groups that the feed's `group_by` makes."""
         source = self.source_for(self.source(feed.keys, limits.max_bytes), feed)
         keys = await keys_of(source, feed, limits)
-        found, older = await groups(source, feed, keys, bounds, grouping, limits.max_rows_looked_at)
+        with Turn(self._large_scans) as turn:
+            found, older = await groups(source, feed, keys, bounds, grouping, limits.max_rows_looked_at, turn)
         _, degraded, unavailable = self._finish(
             source.read, found, len(found), keys, None if partial else feed
         )
@@ -154,7 +157,8 @@ class Reader:
             counts = dict.fromkeys(keys, 0)
         elif feed.filtered:
             most = limits.max_rows_looked_at
-            events, rest = await Filter(source, feed, keys, bounds, window).page(limit, most)
+            with Turn(self._large_scans) as turn:
+                events, rest = await Filter(source, feed, keys, bounds, window, turn).page(limit, most)
             if rest:
                 raise InputError(
                     f"this count would look at more than {most} rows: give a lower limit, or since"

@@ -52,9 +52,12 @@ class Source:
 
     async def scan(self, keys: list[bytes], window: Window, limit: int) -> list[Event]:
         """Return the newest events of the window, for a read that goes on to its end."""
-        if len(keys) == 1:  # Redis need not merge
-            return (await self._read_pages(keys, window, limit)).get(keys[0], [])
-        return await self.timeline(keys, window, 0, limit)
+        if len(keys) != 1:
+            return await self.timeline(keys, window, 0, limit)
+        # Redis need not merge. Its work on the rows is most of the cost, so only a quorum does it.
+        allowance = Allowance(self.max_bytes, self.member_bytes)
+        found = await pages(self.read.of(keys), window, 0, limit, allowance, costly=True)
+        return found.get(keys[0], [])
 
     async def pages(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, list[Event]]:
         """Return the newest events of each key."""

@@ -30,7 +30,8 @@ def pod(lab, right, wrong):
 
 
 @pytest.mark.parametrize("stranger", ["another member", "another farm", "an unknown format", "empty"])
-async def test_the_connection_for_requests_finds_back(lab, dns, stranger):
+@pytest.mark.parametrize("astray", [["requests"], ["requests", "writes"]], ids=" and ".join)
+async def test_the_connection_for_requests_finds_back(lab, dns, stranger, astray):
     right, peer, spare = lab.clusters(3).instances
     if stranger == "another farm":
         async with Farm.connect(spare.address, init=True):
@@ -41,8 +42,10 @@ async def test_the_connection_for_requests_finds_back(lab, dns, stranger):
     async with Farm.connect(f"{address};{peer.address}", init=True) as farm:
         node = farm._coordinator.pool.node(address)
         dns["pod"] = WRONG
-        node.requests.reconnect()
-        await eventually(lambda: node.problem or node.lost)
+        for name in astray:
+            getattr(node, name).reconnect()
+        await farm._coordinator.pool.refresh()
+        await eventually(lambda: node._requests_wire.peer[0] in WRONG)
 
         dns["pod"] = RIGHT
 
@@ -53,13 +56,14 @@ async def test_the_connection_for_requests_finds_back(lab, dns, stranger):
         assert not any("--dead" in (advice.command or "") for advice in report.advice)
 
 
-@pytest.mark.parametrize("side", ["bulk", "blocking"])
+@pytest.mark.parametrize("side", ["writes", "bulk", "blocking"])
 async def test_a_side_connection_that_alone_went_astray_finds_back(lab, dns, side):
     right, peer = lab.clusters(2).instances
     address = pod(lab, right, peer)
     async with Farm.connect(f"{address}?name=right;{peer.address}", init=True) as farm:
         link = getattr(farm._coordinator.pool.node(address), side)
         dns["pod"] = WRONG
+        link.reconnect()
         assert await link.command("HGET", "roshi:topology", "name") != b"right"
 
         dns["pod"] = RIGHT

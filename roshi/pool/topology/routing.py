@@ -1,4 +1,4 @@
-"""From a key to its owners in every cluster, with one hash and one lookup."""
+"""This module finds a key's owners in every cluster, with one hash and one lookup."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -34,12 +34,12 @@ class Cell(NamedTuple):
 
 
 def owners(layout: Layout, cell: Cell) -> set[str]:
-    """The addresses that hold a cell in one layout, over all its clusters."""
+    """Return the addresses that hold a cell in one layout, over all its clusters."""
     return {address for cluster in layout.clusters for address in cluster.owners(*cell)}
 
 
 def replicas(topology: Topology, cell: Cell) -> tuple[Replica, ...]:
-    """Who takes a cell's writes and serves its reads, at the topology's step."""
+    """Return who takes a cell's writes and serves its reads, at the topology's step."""
     writers: dict[int, dict[str, None]] = {}
     for layout in topology.write_layouts:
         for cluster in layout.clusters:
@@ -53,31 +53,36 @@ def replicas(topology: Topology, cell: Cell) -> tuple[Replica, ...]:
 
 
 class Grid:
-    """All the maps of some layouts, laid over each other."""
+    """A grid lays all the maps of some layouts over each other."""
 
     def __init__(self, layouts: Iterable[Layout]) -> None:
-        cuts, self.modulus = {0}, 1
+        cuts = {0}
+        self.modulus = 1
         self.modulo_hash: Callable[[bytes], int] | None = None
         for layout in layouts:
             if layout.hash:
                 self.modulo_hash = MODULO_HASHES[layout.hash]
             for cluster in layout.clusters:
-                cuts.update(cluster.slices.starts if cluster.slices else ())
-                cuts.update(pin + side for pin in cluster.pins for side in (0, 1))
-                self.modulus = lcm(self.modulus, 1 if cluster.slices else len(cluster.instances))
+                if cluster.slices:
+                    cuts.update(cluster.slices.starts)
+                else:
+                    self.modulus = lcm(self.modulus, len(cluster.instances))
+                for pin in cluster.pins:
+                    cuts.update((pin, pin + 1))
         self.starts = sorted(cuts - {SPACE})
 
     def cells(self) -> Iterator[tuple[Cell, float]]:
-        """Every cell, and its share of the keys."""
+        """Yield every cell, and its share of the keys."""
         for start, end in zip(self.starts, [*self.starts[1:], SPACE], strict=True):
             for residue in range(self.modulus):
                 yield Cell(start, residue), (end - start) / SPACE / self.modulus
 
 
 class Locator(Generic[T]):
-    """`find(key)` gives what `bind` made of the key's cell, which is worked out only once.
+    """A locator finds a key's cell, and gives what `bind` has made of that cell.
 
-    `find_all(keys)` does that for many keys, in half of the time for each.
+    `find` does so for one key, and `find_all` for many. The latter chains built-in iterators, so that no
+    Python function is called for each key.
     """
 
     def __init__(self, layouts: Iterable[Layout], bind: Callable[[Cell], T]) -> None:
@@ -102,14 +107,14 @@ class Locator(Generic[T]):
         if not modulo_hash:
             self.find = by_point
             self.find_all = lambda keys: map(bound, map(bisect_right, repeat(starts), map(point, keys)))
-        elif starts[1:]:
+        elif len(starts) > 1:
             self.find, self.find_all = by_both, partial(map, by_both)
         else:  # with one start, the point makes no difference
             self.find = lambda key: bound(modulo_hash(key) % modulus)
             self.find_all = lambda keys: map(bound, map(mod, map(modulo_hash, keys), repeat(modulus)))
 
     def split(self, keys: Collection[bytes]) -> dict[T, list[bytes]]:
-        """The keys, in their order, by what `find` gives."""
+        """Group the keys by what `find` gives, keeping their order."""
         if len(keys) == 1:
             (key,) = keys
             return {self.find(key): [key]}
@@ -119,5 +124,5 @@ class Locator(Generic[T]):
         return parts
 
     def matching(self, keys: list[bytes]) -> list[bytes]:
-        """The keys for which `find` gives something true."""
+        """Return the keys for which `find` gives something true."""
         return list(compress(keys, self.find_all(keys)))

@@ -1,4 +1,4 @@
-"""The survey, which every process runs once a second: look at each instance, then tend to it.
+"""Every process surveys its farm once a second: it looks at each instance, and then tends to it.
 
 Looking comes first on all of them, because what one instance stores can show that another has lost
 state, or that our topology is out of date.
@@ -6,7 +6,6 @@ state, or that our topology is out of date.
 
 import asyncio
 import contextlib
-from itertools import zip_longest
 from weakref import WeakKeyDictionary
 
 from msgspec import json
@@ -37,15 +36,33 @@ WAIT_S = 0.25
 _STRANGERS = (Relation.BLANK, Relation.FOREIGN, Relation.MISNAMED)
 
 
+class _Round:
+    """What the visits of one survey share."""
+
+    def __init__(self, topology: Topology) -> None:
+        loop = asyncio.get_running_loop()
+        self.started = Moment()
+        #: How each instance stood to the topology when it was looked at.
+        self.outcomes = dict.fromkeys(topology.instances, Relation.UNKNOWN)
+        #: Each is done once its instance has answered the look, or has failed.
+        self.looks: dict[str, asyncio.Future[None]] = {a: loop.create_future() for a in topology.instances}
+        #: It is set once the survey waits for no more looks, and the tending may begin.
+        self.looked = asyncio.Event()
+
+
 class Survey:
-    """Keeps what the `members` know up to date."""
+    """The survey keeps what the `members` know up to date."""
 
     def __init__(self, members: Members, tasks: Tasks) -> None:
-        self._members, self._node, self._tasks = members, members.node, tasks
+        self._members = members
+        self._node = members.node
+        self._tasks = tasks
         #: How far back each instance's journal reaches, as of its last answer.
         self.journal_reach_s: dict[str, float] = {}
         self._trimmed_to: dict[str, JournalLimits] = {}
         self._probed: dict[str, int] | None = None
+        #: The fence that was last stored on each instance, until a look has found it there.
+        self._offered: dict[str, bytes] = {}
         #: For each side link, the number of the last connection that was checked.
         self._checked: WeakKeyDictionary[Link, int] = WeakKeyDictionary()
 
@@ -55,34 +72,32 @@ class Survey:
         return self._members.known
 
     async def run(self) -> None:
-        before, started = self._topology, Moment()
-        outcomes = dict.fromkeys(before.instances, Relation.UNKNOWN)
-        looks = {address: asyncio.get_running_loop().create_future() for address in before.instances}
-        looked = asyncio.Event()
-        visits = [
-            self._tasks.start(self._visit(self._node(address), outcomes, started, looks[address], looked))
+        """Visit every instance. A visit to a slow one goes on after this returns."""
+        before = self._topology
+        round_ = _Round(before)
+        visits = {
+            address: self._tasks.start(self._visit(self._node(address), round_))
             for address in before.instances
-        ]
+        }
         try:
-            waiting = set(looks.values())
+            waiting = set(round_.looks.values())
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(WAIT_S):
                     while waiting and self._members.known is before:
                         _, waiting = await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
-            self._judge(outcomes, started)
+            self._judge(round_)
         finally:
-            looked.set()
-        if self._members.known is before:
-            if not before.epoch:
-                visits.append(self._tasks.start(self._exclude_aliases()))
-            answered = [
-                visit for visit, look in zip_longest(visits, looks.values()) if not look or look.done()
-            ]
-            if answered:
-                await asyncio.wait(answered, timeout=WAIT_S)
+            round_.looked.set()
+        if self._members.known is not before:
+            return
+        tending = [visit for address, visit in visits.items() if round_.looks[address].done()]
+        if not before.epoch:
+            tending.append(self._tasks.start(self._exclude_aliases()))
+        if tending:
+            await asyncio.wait(tending, timeout=WAIT_S)
 
     async def hand_over(self) -> None:
-        """Before a process ends: leave the counters that only it has seen with the instances."""
+        """Leave the counters that only this process has seen with the instances, before it ends."""
         if self._members.known and self._topology.epoch:
             nodes = [self._node(address) for address in self._topology.instances]
             beats = (self._beat(node) for node in nodes if node.identity.counter and not node.problem)
@@ -92,33 +107,19 @@ class Survey:
                 async with asyncio.timeout(WAIT_S):
                     await asyncio.gather(*beats, return_exceptions=True)
 
-    def _judge(self, outcomes: dict[str, Relation], started: Moment) -> None:
+    def _judge(self, round_: _Round) -> None:
+        """Note that the topology was the latest when the round began, if its outcomes show that."""
         blind_s = self._members.sure_at.age_s()
-        if started.age_s() < blind_s and trust.rules_out_a_reshard(outcomes.values(), blind_s):
-            self._members.sure_at = started
+        if round_.started.age_s() < blind_s and trust.rules_out_a_reshard(round_.outcomes.values(), blind_s):
+            self._members.sure_at = round_.started
 
-    async def _visit(
-        self,
-        node: Node,
-        outcomes: dict[str, Relation],
-        started: Moment,
-        look: asyncio.Future[None],
-        looked: asyncio.Event,
-    ) -> None:
+    async def _visit(self, node: Node, round_: _Round) -> None:
         unreadable = False
         try:
-            try:
-                found = await self._look(node)
-                if member := self._topology.instances.get(node.address):
-                    outcomes[node.address] = trust.relation(self._topology, member, found)
-            except RestartingError:
-                outcomes[node.address] = Relation.RESTARTING
-                raise
-            finally:
-                look.set_result(None)
-            if looked.is_set():  # a slow instance's word counts too
-                self._judge(outcomes, started)
-            await looked.wait()
+            found = await self._look_in_round(node, round_)
+            if round_.looked.is_set():  # a slow instance's word counts too
+                self._judge(round_)
+            await round_.looked.wait()
             await self._tend(node, found)
         except ConfigError as error:
             node.set_refusal(str(error))
@@ -136,7 +137,7 @@ class Survey:
             self._tasks.start(self._follow_name(node))
 
     async def _follow_name(self, node: Node) -> None:
-        """An instance that seems to have lost state may be an empty stranger at the member's last address."""
+        """Redial if its name has moved: what seems to have lost state may be an empty stranger."""
         if await node.has_moved():
             node.redial()
 
@@ -159,6 +160,18 @@ class Survey:
             member = topology.instances.get(link.address)
             if member and trust.relation(topology, member, found) in _STRANGERS:
                 link.reconnect()
+
+    async def _look_in_round(self, node: Node, round_: _Round) -> Stored:
+        try:
+            found = await self._look(node)
+            if member := self._topology.instances.get(node.address):
+                round_.outcomes[node.address] = trust.relation(self._topology, member, found)
+            return found
+        except RestartingError:
+            round_.outcomes[node.address] = Relation.RESTARTING
+            raise
+        finally:
+            round_.looks[node.address].set_result(None)
 
     async def _look(self, node: Node) -> Stored:
         found = await store.read(node.requests, self._members.known)
@@ -184,6 +197,7 @@ class Survey:
                     identity.hear(address, counter)
 
     async def _tend(self, node: Node, found: Stored) -> None:
+        """Give an instance the topology if it lacks it, raise its counter, and trim its journal."""
         topology = self._topology
         if not (member := topology.instances.get(node.address)):
             return
@@ -197,13 +211,17 @@ class Survey:
             # The counter is taken only from fenced calls, which first check the value that we know.
             node.identity.observe(0, found.loss is not None or node.lost)
             node.set_loss(found.loss)
+            self._offered.pop(node.address, None)
         else:
+            if self._offered.get(node.address) == topology.fence:
+                node.redial()  # we read from another Redis than we write to
             try:
                 self._members.adopt(await self._members.offer(topology, member))
             except InstanceError as error:
                 if relation is Relation.BLANK and not node.fault:
                     node.exclude(error.cause)
                 raise
+            self._offered[node.address] = topology.fence
         node.exclude(None)
         self._check_side_links(node)
         peers = self._topology.peers.keeping.get(node.identity.name.decode(), ())
@@ -215,14 +233,15 @@ class Survey:
             await self._trim_journal(node, topology.journal, found.journal)
 
     async def _trim_journal(self, node: Node, limits: JournalLimits, span: JournalSpan) -> None:
-        """Our clock only says when to look: the instance's own decides what is too old."""
+        """Trim it by age. Our clock only says when to look, and the instance's decides what is too old."""
         now_s = self._members.clock.now_s()
         if span.needs_trim(limits, now_s) or self._trimmed_to.get(node.address, limits) != limits:
             await stream.trim(node.requests, limits, await probes.clock_s(node.requests))
         self._trimmed_to[node.address] = limits
 
     async def _beat(self, node: Node) -> None:
-        topology, identities = self._topology, self._members.identities
+        topology = self._topology
+        identities = self._members.identities
         peers = [identities[name] for name in self._topology.peers.kept_by.get(node.address, ())]
         try:
             await counters.heartbeat(node, topology.fence, peers)
@@ -233,12 +252,14 @@ class Survey:
             node.set_refusal(None)
 
     async def _exclude_aliases(self) -> None:
-        """A modulo farm stores no names for the fence to check, so a new connection calls for a probe."""
+        """Probe new connections for a Redis that is listed twice. A modulo farm has no names to check."""
         nodes = [self._node(address) for address in self._topology.instances]
         connections = {node.address: node.requests.connections for node in nodes if not node.fault}
         if connections != self._probed:
             self._probed = connections
             found = await probes.aliases([node.requests for node in nodes])
-            for node in nodes if not self._topology.epoch else ():
+            if self._topology.epoch:  # it was upgraded meanwhile
+                return
+            for node in nodes:
                 other = found.get(node.address)
-                node.exclude(other and f"it is the same Redis as {other}", wrong_identity=True)
+                node.exclude(f"it is the same Redis as {other}" if other else None, wrong_identity=True)

@@ -10,7 +10,7 @@ from roshi.pool.connections.handshake import CLIENT_NAME
 from roshi.pool.placement.hashing import MODULO_HASHES
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.pool import Pool
-from roshi.pool.topology import store
+from roshi.pool.topology import probes, store
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.routing import Locator, owners
 from roshi.pool.topology.trust import Relation, Stored, relation
@@ -39,6 +39,11 @@ async def check(pool: Pool, plan: Plan, intended: Topology, target: FarmSpec | N
     pool.stay_connected(intended.instances)
     for address, instance in intended.instances.items():
         objections += await _check_instance(pool, instance, plan, intended)
+        if address not in current.instances and await probes.evicts_events(pool.link(address)):
+            objections.append(
+                f"{address} evicts keys when it is full, so events would vanish: "
+                "set its maxmemory-policy to noeviction"
+            )
         login = target.logins.get(address) if target and address not in current.instances else None
         if login and login.password not in known_passwords:
             objections.append(

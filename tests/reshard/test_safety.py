@@ -130,3 +130,14 @@ async def test_the_documented_way_back_to_the_original_takes_all_but_the_floors(
     subprocess.run(["sh", "-ec", lines], env=env, cwd=tmp_path, check=True)
 
     assert empty.sets() == {b"k+": {b"kept": 3}, b"k-": {b"deleted": 4}, b"\xff+": {b"\xfe": 1}}
+
+
+def test_no_key_is_moved_to_an_instance_that_evicts(lab):
+    old, new = lab.instance(), lab.instance("--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru")
+    run("init", "--redis", old.address)
+    command = ("reshard", "--redis", old.address, "--to", f"{old.address},{new.address}", "--yes")
+
+    assert "evicts keys" in refusal(*command)
+    assert new.client.dbsize() == 0
+    new.client.config_set("maxmemory-policy", "noeviction")
+    run(*command)

@@ -1,6 +1,7 @@
 """Filters, groups and removes by the parts of a member, against a plain model, on replicas that differ."""
 
 import asyncio
+import gc
 import random
 
 import pytest
@@ -12,6 +13,7 @@ from roshi.farm import removal
 from roshi.farm.cache import source as cached
 from roshi.farm.reading import filters, source
 from roshi.farm.reading.lists import FeedLimits
+from roshi.farm.reading.tallies import Agreeing
 from roshi.feeds import Feed
 from roshi.groups import Grouping
 from roshi.metrics import CACHE_HITS
@@ -251,6 +253,18 @@ async def test_large_scans_take_turns_and_give_them_back(farm, monkeypatch):
     assert not any(task.done() for task in large)
     turns.release()
     assert (await asyncio.gather(*large))[-1].total == 30
+
+
+async def test_a_scan_frees_its_replies_without_the_garbage_collector(farm):
+    await farm.insert([("inbox", 1, "like/p/bo")])
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(20):
+            await farm.groups("inbox", **BY_POST)
+        assert sum(type(each) is Agreeing for each in gc.get_objects()) < 5
+    finally:
+        gc.enable()
 
 
 def break_replicas(farm, clusters, key, count):

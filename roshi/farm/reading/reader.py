@@ -147,8 +147,7 @@ class Reader:
         """As `count`. With a filter, it counts each key's events among the feed's newest `limit`."""
         attempt = self._attempt(feed.keys)
         limit = MAX_EXACT_INTEGER if limit is None else min(limit, MAX_EXACT_INTEGER)
-        is_plain = feed.keys_from is None and not feed.filtered
-        if is_plain and (counts := await attempt.counts(feed.keys, window, limit)) is not None:
+        if (counts := await _attempt_counts(attempt, feed, window, limit)) is not None:
             attempt.measures.record(self._metrics, feed.keys, 0)
             return counts, False, []
         source = self._source_after(attempt, feed, limits)
@@ -236,3 +235,15 @@ class Reader:
         if whole is not None and (read.unavailable or read.degraded):
             read.require_whole([*whole.except_from, *whole.hiding_lists])
         return found, bool(read.degraded), unavailable
+
+
+async def _attempt_counts(
+    attempt: Attempt, feed: Feed, window: Window, limit: int
+) -> dict[bytes, int] | None:
+    """Count plain keys, or see that the keys of a count of groups are empty, as a badge's mostly is."""
+    if feed.keys_from is not None:
+        return None
+    if not feed.filtered:
+        return await attempt.counts(feed.keys, window, limit)
+    counts = await attempt.counts(feed.keys, window, 1) if feed.group_by else None
+    return None if counts is None or any(counts.values()) else counts

@@ -166,6 +166,12 @@ class Agreeing(Widening[Q]):
             self._bits.append(bit)
         super().receive(bit, reply)
 
+    def release(self) -> None:
+        self.enough = (
+            self._needed
+        )  # `_agreed` makes a cycle, which would keep large replies until a collection
+        super().release()
+
     def _agreed(self, good: int) -> bool:
         latest = self.replies[-1]
         agreeing = [bit for bit, reply in zip(self._bits, self.replies, strict=True) if reply == latest]

@@ -89,7 +89,7 @@ class _Play:
             victim.client.flushall()
         await eventually(lambda: all(victim.client.hget("roshi:topology", "emptied") for victim in victims))
         self.writers[name].allowed.set()
-        await asyncio.to_thread(self.stage.walk, name)
+        await asyncio.to_thread(self.stage.walk, name, *(["--accept-loss"] if name == WEST else []))
 
     async def reshard(self):
         await asyncio.to_thread(self.stage.grow, self.chance.choice([EAST, WEST]))

@@ -32,8 +32,8 @@ class Stage:
     def command(self, name, *arguments):
         return programs.run(*arguments, "--redis", self.farm(name), timeout_s=60)
 
-    def walk(self, name):
-        self.command(name, "walk", "--once", "--rate", 0)
+    def walk(self, name, *options):
+        self.command(name, "walk", "--once", "--rate", 0, *options)
 
     def grow(self, name):
         first, *others = self.clusters[name]

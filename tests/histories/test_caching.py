@@ -78,7 +78,7 @@ async def test_without_the_barrier_a_feed_is_stale(rig, farm, monkeypatch):
     async def at_once(_):
         return True
 
-    monkeypatch.setattr(barrier.Barrier, "_pass", at_once)
+    monkeypatch.setattr(barrier.Barrier, "_check", at_once)
     with pytest.raises(AssertionError, match="new"):
         await sees_each_write(rig, farm)
 
@@ -93,7 +93,7 @@ async def test_a_warm_feed_reads_no_set(rig):
 
 async def test_a_request_does_not_join_a_barrier_that_was_sent(rig, farm, monkeypatch):
     reader, writer = await two_servers(rig, farm)
-    passed, release, real = asyncio.Event(), asyncio.Event(), barrier.Barrier._pass
+    passed, release, real = asyncio.Event(), asyncio.Event(), barrier.Barrier._check
 
     async def slow(self):
         sure = await real(self)
@@ -101,7 +101,7 @@ async def test_a_request_does_not_join_a_barrier_that_was_sent(rig, farm, monkey
         await release.wait()
         return sure
 
-    monkeypatch.setattr(barrier.Barrier, "_pass", slow)
+    monkeypatch.setattr(barrier.Barrier, "_check", slow)
     first = asyncio.create_task(feed(reader))
     await passed.wait()
     await writer.write([(KEY, 2, b"new")])
@@ -175,7 +175,7 @@ async def test_a_write_that_the_journals_cannot_tell_of_shows(rig, peers, monkey
     elif gap == "reshard":
         await rig.reshard(farm, [[rig.a2], *peers])
     elif gap == "too much":
-        monkeypatch.setattr(barrier, "MAX_CREDIT_BYTES", 1)
+        monkeypatch.setattr(barrier, "MAX_BUDGET_BYTES", 1)
     assert await feed(reader) == ({b"old", b"new"}, False, 0)
 
 

@@ -1,37 +1,62 @@
-"""The barrier: reading the journals to their ends, once for all the requests that are waiting."""
+"""The barrier: reading the journals to their ends, once for all the requests that are waiting.
+
+| state            | what happens                                            | next state         |
+|------------------|---------------------------------------------------------|--------------------|
+| IDLE             | a request comes                                         | GATHERING          |
+| GATHERING        | as many wait as did last time, or the time for it is up | READING            |
+| READING          | the journals take longer than `MAX_WAIT_S`              | OVERDUE            |
+| READING, OVERDUE | the check ends, and its requests are answered           | GATHERING, or IDLE |
+
+A request that comes during a check waits for the next, since a write may have been acknowledged in between.
+"""
 
 import asyncio
 import time
 from collections.abc import Callable, Iterable, Sequence
+from enum import Enum, auto
 from functools import cache
+from typing import NamedTuple
 
 from roshi.cluster.news import keys_in
 from roshi.errors import RoshiError
-from roshi.farm.changes.journal import State
+from roshi.farm.changes import journal
+from roshi.farm.changes.coverage import with_quorum
 from roshi.farm.changes.reader import SURE, JournalReader
 from roshi.farm.reading.strategies import SendAllReadAll, Strategy
 from roshi.farm.routing.routes import Route, Routes
 from roshi.support.tasks import Tasks
 
-#: The bytes of entries that may be read beyond those that hits have paid for, and what a hit pays.
-MAX_CREDIT_BYTES, CREDIT_BYTES_PER_HIT = 4 * 2**20, 1_000
-#: A barrier can need an instance that a request could do without: one of other keys, or one in the place of a
-#: journal that does not count. Such requests wait this long, and then read the replicas until it has ended.
+#: The cache pays only while it saves more than the journals cost. So barriers may read this many bytes of
+#: entries, and each hit adds to that, up to the same bound.
+MAX_BUDGET_BYTES, BUDGET_BYTES_PER_HIT = 4 * 2**20, 1_000
+#: A barrier can need an instance that a request could do without: one of other keys, or one that stands in
+#: for a journal that does not count. Such a request waits this long, and then reads the replicas.
 MAX_WAIT_S = 0.05
-#: Under load, a barrier waits for company for as long as the last one took, within these bounds.
-#: Without that wait, a farm of 48 instances served a third fewer feeds.
+#: A barrier costs a call to every instance, so under load it pays to let more requests share it. It waits
+#: for them for as long as the last barrier took, within these bounds.
 MIN_GATHER_S, MAX_GATHER_S = 0.002, 0.01
 _FOR_EVER_S = 3_600
 
-#: Each request's answer and its keys. One with no keys waits for the barrier's end.
-_Requests = list[tuple[asyncio.Future[bool], Sequence[bytes]]]
+
+class _State(Enum):
+    IDLE = auto()
+    GATHERING = auto()
+    READING = auto()
+    #: It still reads, but lets each request go that can do without the instances which have yet to answer.
+    OVERDUE = auto()
+
+
+class _Request(NamedTuple):
+    """A request that waits for a barrier. One with no keys waits to the end, however long that takes."""
+
+    is_sure: asyncio.Future[bool]
+    keys: Sequence[bytes]
 
 
 class Barrier:
-    """It calls `drop` with the keys that changed, and `drop_all` when any may have.
+    """The barriers of one cache. It calls `drop` with the keys that changed, and `drop_all` if any may have.
 
-    A request never joins a barrier that was sent before it arrived. The journals of `ignored` instances do
-    not count. It waits for as many journals as the read strategy does for replicas: all, a quorum or one.
+    It waits for as many journals as the read strategy does for replicas: all, a quorum or one.
     """
 
     def __init__(
@@ -42,71 +67,108 @@ class Barrier:
         drop_all: Callable[[], None],
         strategy: type[Strategy],
     ) -> None:
-        self._routes, self._tasks, self._needs_quorum = routes, tasks, strategy.sees_all_writes
-        self._patience_s = _FOR_EVER_S if strategy is SendAllReadAll else 0
-        self._drop, self._drop_all = drop, drop_all
+        self._routes, self._tasks, self._drop, self._drop_all = routes, tasks, drop, drop_all
+        self._needs_quorum, self._needs_all = strategy.sees_all_writes, strategy is SendAllReadAll
         self._loop = asyncio.get_running_loop()
+        self._state = _State.IDLE
         self._journals: JournalReader | None = None
-        #: The requests that the barrier under way serves, and those that wait for the next.
-        self._served: _Requests = []
-        self._waiting: _Requests = []
-        self._running = self._overdue = False
-        self._timer: asyncio.TimerHandle | None = None
-        #: The requests that were here when the last barrier ended, and when to stop waiting for as many.
-        self._crowd, self._gather_until_s = 0, 0.0
+        #: The requests that the check under way serves, and those that wait for the next.
+        self._served: list[_Request] = []
+        self._waiting: list[_Request] = []
+        #: How many requests the next check waits for, until when, and the event that ends the wait.
+        self._expected, self._gather_until_s = 0, 0.0
         self._gathered = asyncio.Event()
+        #: The instances whose journals do not count, each with the time until which that is so.
         self.ignored: dict[str, float] = {}
-        #: Below 0, the journals cost more than the cache saves.
-        self.credit_bytes = MAX_CREDIT_BYTES
+        #: Below 0, the journals have cost more than the cache has saved.
+        self.budget_bytes = MAX_BUDGET_BYTES
 
     def wait(self, keys: Sequence[bytes] = ()) -> asyncio.Future[bool]:
-        """Whether every head that is left has all the writes that were acknowledged before this call."""
-        self._waiting.append((future := self._loop.create_future(), keys))
-        if self._overdue:
-            self._hurry()
-        elif not self._running:
-            self._running = True
+        """Find out whether each head that is left has every write that was acknowledged before this call."""
+        request = _Request(self._loop.create_future(), keys)
+        self._waiting.append(request)
+        if self._state is _State.IDLE:
+            self._state = _State.GATHERING
             self._tasks.start(self._run())
-        elif len(self._waiting) >= self._crowd:
+        elif self._state is _State.GATHERING and len(self._waiting) >= self._expected:
             self._gathered.set()
-        return future
+        elif self._state is _State.OVERDUE:
+            assert self._journals
+            self._journals.wake()
+        return request.is_sure
 
     async def _run(self) -> None:
         try:
             while self._waiting:
                 await self._gather()
-                self._served, self._waiting, sure, began_s = self._waiting, [], False, time.monotonic()
-                try:
-                    sure = await self._pass()
-                except RoshiError:  # the journal was turned off
-                    self._journals = None
-                finally:
-                    if self._timer:
-                        self._timer.cancel()
-                    self._timer, self._overdue = None, False
-                    if not sure:
-                        self._drop_all()
-                    now_s, self._crowd = time.monotonic(), len(self._served) + len(self._waiting)
-                    self._gather_until_s = now_s + min(max(now_s - began_s, MIN_GATHER_S), MAX_GATHER_S)
-                    _answer(self._served, sure)
+                await self._serve()
         finally:
-            self._running = False
+            self._state = _State.IDLE
 
     async def _gather(self) -> None:
-        """As in a group commit: a barrier costs the same for any number. A lone request never waits."""
-        if len(self._waiting) < self._crowd and (left_s := self._gather_until_s - time.monotonic()) > 0:
+        """Wait for more requests, as a group commit does. A lone request never waits."""
+        self._state = _State.GATHERING
+        left_s = self._gather_until_s - time.monotonic()
+        if len(self._waiting) < self._expected and left_s > 0:
             self._gathered.clear()
             timer = self._loop.call_later(left_s, self._gathered.set)
             await self._gathered.wait()
             timer.cancel()
 
-    def _hurry(self) -> None:
-        assert self._journals
-        self._overdue = True
-        self._journals.wake()
+    async def _serve(self) -> None:
+        """Make one check for the requests that are waiting now, and answer them."""
+        self._state = _State.READING
+        self._served, self._waiting = self._waiting, []
+        is_sure, began_s = False, time.monotonic()
+        timer = self._loop.call_later(MAX_WAIT_S, self._become_overdue)
+        try:
+            is_sure = await self._check()
+        except RoshiError:  # the journal was turned off
+            self._journals = None
+        finally:
+            timer.cancel()
+            if not is_sure:
+                self._drop_all()
+            now_s = time.monotonic()
+            self._expected = len(self._served) + len(self._waiting)
+            self._gather_until_s = now_s + min(max(now_s - began_s, MIN_GATHER_S), MAX_GATHER_S)
+            for request in self._served:
+                if not request.is_sure.done():
+                    request.is_sure.set_result(is_sure)
+            self._served = []
 
-    def _release(self, silent: set[str]) -> None:
-        """Lets the requests go whose keys can be read without these instances."""
+    async def _check(self) -> bool:
+        """Drop the heads that the journals name, and say whether the others are sure to be up to date."""
+        if self._journals is None:
+            self._journals = JournalReader(self._routes, None)
+            self._journals.ignored = self.ignored
+        journals, epoch_before = self._journals, self._journals.epoch
+        journals.check(_FOR_EVER_S if self._needs_all else 0)
+        self.budget_bytes = min(self.budget_bytes, MAX_BUDGET_BYTES)
+        while True:
+            entries = await journals.read()
+            for news in {entry.news for entry in entries}:
+                self._drop(keys_in(news))
+            self.budget_bytes -= sum([len(entry.news) for entry in entries])
+            if self.budget_bytes < 0:
+                self._journals = None
+                return False
+            owners = journals.owners(None) if self._needs_quorum else with_quorum(journals.owners(None), 1)
+            if journals.checked(owners):
+                break
+            if self._state is _State.OVERDUE:
+                self._let_go(set(journals.in_state(journal.State.BEHIND, journal.State.UNPLACED)))
+        verdict = journals.verdict(owners)
+        was_broken = journals.settle()
+        return verdict == SURE and not was_broken and journals.epoch == epoch_before
+
+    def _become_overdue(self) -> None:
+        if self._journals and not self._needs_all:
+            self._state = _State.OVERDUE
+            self._journals.wake()
+
+    def _let_go(self, silent: set[str]) -> None:
+        """Send the requests to the replicas whose keys can be read without these instances."""
         view = self._routes.current()
 
         @cache
@@ -115,39 +177,8 @@ class Barrier:
                 return route.readable_without(silent)
             return any(link.address not in silent for link, _ in route.readers())
 
-        for requests in self._served, self._waiting:
-            for future, keys in requests:
-                if keys and not future.done() and all(map(is_readable, view.routes(keys))):
-                    future.set_result(False)
-            requests[:] = [request for request in requests if not request[0].done()]
-
-    async def _pass(self) -> bool:
-        journals = self._journals = self._journals or JournalReader(self._routes, None)
-        journals.ignored, epoch = self.ignored, journals.epoch
-        journals.check(self._patience_s)
-        self.credit_bytes = min(self.credit_bytes, MAX_CREDIT_BYTES)
-        while True:
-            entries = await journals.read()
-            for news in {entry.news for entry in entries}:
-                self._drop(keys_in(news))
-            self.credit_bytes -= sum([len(entry.news) for entry in entries])
-            if self.credit_bytes < 0:
-                self._journals = None
-                return False
-            everything = journals.owners(None)
-            if not self._needs_quorum:
-                everything = frozenset(tuple((1, found) for _, found in owners) for owners in everything)
-            if journals.checked(everything):
-                sure = journals.verdict(everything) == SURE
-                return not journals.settle() and sure and journals.epoch == epoch
-            if self._overdue:
-                self._release(set(journals.in_state(State.BEHIND, State.UNPLACED)))
-            elif not (self._timer or self._patience_s):
-                self._timer = self._loop.call_later(MAX_WAIT_S, self._hurry)
-
-
-def _answer(requests: _Requests, sure: bool) -> None:
-    for future, _ in requests:
-        if not future.done():
-            future.set_result(sure)
-    requests.clear()
+        for is_sure, keys in [*self._served, *self._waiting]:
+            if keys and not is_sure.done() and all(map(is_readable, view.routes(keys))):
+                is_sure.set_result(False)
+        self._served = [request for request in self._served if not request.is_sure.done()]
+        self._waiting = [request for request in self._waiting if not request.is_sure.done()]

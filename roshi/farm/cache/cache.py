@@ -14,7 +14,7 @@ from itertools import islice
 from roshi.errors import AnswerTooLargeError, RoshiError
 from roshi.events import Event, order
 from roshi.farm.cache import heads as held
-from roshi.farm.cache.barrier import MAX_CREDIT_BYTES, Barrier
+from roshi.farm.cache.barrier import MAX_BUDGET_BYTES, Barrier
 from roshi.farm.cache.heads import Heads, Row
 from roshi.farm.cache.source import HIDING_LIST_DEPTH, CachedSource
 from roshi.farm.reading.reader import Reader
@@ -34,11 +34,13 @@ MAX_ROWS_PER_FILL, MAX_BYTES_PER_FILL = 8_000, 8 * 2**20
 USUAL_LIST_ROWS = 1_000
 #: How long the cache rests after a failure, and after the journals cost more than it saved.
 RETRY_S, REST_S = 1.0, 10.0
-#: The first barrier only finds the journals' heads, and a slow journal's can take another.
+#: The first barrier only finds the journals' ends, and that of a slow journal can take another.
 _BARRIERS_TO_START = 3
 
 
 class Cache:
+    """A worker's cache of heads."""
+
     def __init__(
         self, routes: Routes, reader: Reader, settings: FarmSettings, metrics: Metrics, tasks: Tasks
     ) -> None:
@@ -55,7 +57,7 @@ class Cache:
         return self._heads.used_bytes
 
     def source(self, direct: Source, feed: Feed) -> Source:
-        """The source for a request, given one that asks the replicas."""
+        """Return the source for a request, given one that asks the replicas."""
         topology = self._routes.current().topology
         instances = len(topology.instances)
         few = len(feed.keys) < max(MIN_KEYS, instances // len(topology.layout.clusters))
@@ -66,6 +68,7 @@ class Cache:
         return CachedSource(direct, self._heads, self._barrier, self._want, instances, self._metrics.cells)
 
     def _want(self, missed: list[bytes], depth: int, deepening: bool) -> None:
+        """Ask for heads of a depth. With `deepening`, the keys have heads that were too short."""
         if self._rests_until_s and time.monotonic() < self._rests_until_s:
             return
         if not deepening:
@@ -85,8 +88,8 @@ class Cache:
         self._heads.clear()
         self._filling.clear()
         self._barrier.ignored.clear()
-        if self._barrier.credit_bytes < 0:
-            self._barrier.credit_bytes = MAX_CREDIT_BYTES
+        if self._barrier.budget_bytes < 0:
+            self._barrier.budget_bytes = MAX_BUDGET_BYTES
             self._rest(REST_S)
 
     def _rest(self, seconds: float) -> None:
@@ -94,6 +97,7 @@ class Cache:
         self._rests_until_s = max(self._rests_until_s, time.monotonic() + seconds)
 
     async def _fill_all(self) -> None:
+        """Fill the pending keys. After a fill that was too large, the next are small, and grow again."""
         most_rows = MAX_ROWS_PER_FILL
         try:
             while self._pending:
@@ -110,19 +114,28 @@ class Cache:
             self._filling.clear()
 
     async def _start(self) -> bool:
-        """The journals' places must be known before the first fill reads."""
+        """Find a place in each journal, as must be done before the first fill. Say whether to go on."""
         for _ in range(_BARRIERS_TO_START):
             if self._pending and await self._barrier.wait():
                 return bool(self._pending)
         return False
 
-    async def _fill(self, most_rows: int) -> int:
-        """If its keys have too many bytes together, they wait again, and it returns their number of rows."""
-        view, ignored, now_s = self._routes.current(), self._barrier.ignored, time.monotonic()
+    def _take_pending(self, most_rows: int) -> tuple[list[bytes], int]:
+        """Take the next fill's keys off the queue, and return them with the depth that they all want."""
         depth = next(iter(self._pending.values()))
-        same_depth = (key for key, wanted in self._pending.items() if wanted == depth)
-        for key in (keys := list(islice(same_depth, most_rows // min(depth, USUAL_LIST_ROWS) or 1))):
+        most_keys = max(1, most_rows // min(depth, USUAL_LIST_ROWS))
+        keys = list(islice((key for key, wanted in self._pending.items() if wanted == depth), most_keys))
+        for key in keys:
             del self._pending[key]
+        return keys, depth
+
+    async def _fill(self, most_rows: int) -> int:
+        """Give some pending keys their heads.
+
+        If they have too many bytes together, they wait again, and it returns how many rows it asked for.
+        """
+        view, ignored, now_s = self._routes.current(), self._barrier.ignored, time.monotonic()
+        keys, depth = self._take_pending(most_rows)
         self._filling = set(keys)
         # A read asks one of a pinned key's mirrors, and a barrier may hear another.
         keys = [key for key, route in zip(keys, view.routes(keys), strict=True) if not route.mirrored]
@@ -146,14 +159,14 @@ class Cache:
 
 
 def _held_of(view: View, key: bytes, page: list[Event] | None, depth: int) -> tuple[list[Row], bool]:
-    """A head's rows, and whether it is whole. What would expire during its life is left out."""
+    """Return a head's rows, and whether it is whole. What would expire during its life is left out."""
     if page is None:
         return [], False
-    rows, policies = list(map(order, reversed(page))), view.topology.policies
-    if (
-        policies
-        and (expiry := policies.find(key).expiry(view.pool.now_s() + 2 * held.MAX_LIFE_S)) is not None
-    ):
+    rows = list(map(order, reversed(page)))
+    expiry = view.topology.policies.find(key).expiry(view.pool.now_s() + 2 * held.MAX_LIFE_S)
+    if expiry is not None:
         rows = [row for row in rows if row[0] > expiry]
-    whole = len(rows) == len(page) < depth
-    return rows if whole or depth < HIDING_LIST_DEPTH else [], whole  # a part of a list is of no use
+    is_whole = len(page) < depth and len(rows) == len(page)
+    if depth >= HIDING_LIST_DEPTH and not is_whole:  # a part of a list is of no use
+        return [], False
+    return rows, is_whole

@@ -11,7 +11,7 @@ from itertools import takewhile
 from math import inf
 from typing import Any, NamedTuple
 
-#: It also bounds how long a change that no journal tells of stays unseen, such as a walk's trimming.
+#: A head's longest life also bounds how long a change that no journal tells of stays unseen.
 MAX_LIFE_S = 30.0
 #: A head starts at the first depth, and goes to the next each time that it was short.
 DEPTHS = (8, 32, 128)
@@ -53,20 +53,22 @@ class Head(NamedTuple):
 
 
 class Heads:
+    """The heads of a worker, by key."""
+
     def __init__(self, max_bytes: int) -> None:
         self._part = max_bytes // _PART
         self._max_bytes, self.used_bytes = max_bytes - self._part, 0
-        #: Oldest first.
+        #: The oldest head comes first.
         self._by_key: dict[bytes, Head] = {}
         self.get = self._by_key.get
-        #: By the key's hash, which is of one size.
+        #: Misses are counted by the key's hash, which takes the same room for any key.
         self._misses: Counter[int] = Counter()
         #: The depths of deepened heads that writes dropped. Each goes with its key's count of misses.
         self._depths: dict[int, int] = {}
         self._sweep_at_s = 0.0
 
     def deserving(self, missed: list[bytes], promised: int) -> list[bytes]:
-        """Counts misses, and gives the keys that there is room for beside so many `promised` heads."""
+        """Count some misses, and return the keys that there is room for beside so many `promised` heads."""
         misses = self._misses
         misses.update(map(hash, missed))
         usual_bytes = self.used_bytes // len(self._by_key) if self._by_key else _HEAD_BYTES
@@ -82,28 +84,33 @@ class Heads:
         return missed
 
     def former_depth(self, key: bytes) -> int:
-        """Of its deepened head that a write dropped, or 0."""
+        """Return the depth of the key's deepened head that a write dropped, or 0."""
         return self._depths.get(hash(key), 0)
 
     def put(self, key: bytes, rows: list[Row], whole: bool, depth: int) -> bool:
-        """Whether there was room. If the rows do not fit, the key keeps the head it has, or gets a blank."""
-        old, blank = self.get(key), _HEAD_BYTES + len(key)
+        """Give a key a head, and say whether the cache still has room for others.
+
+        If the rows do not fit, the key keeps the head that it has, or else gets a blank one.
+        """
+        old = self.get(key)
         self._depths.pop(hash(key), None)
-        size = blank + sum([_ROW_BYTES + len(row[1]) for row in rows])
         room = self._max_bytes - self.used_bytes + (old.size if old else 0)
-        fits = size <= room or size > self._part
-        if size > min(self._part, room):
-            rows, whole, size = [], False, blank
+        blank_size = _HEAD_BYTES + len(key)
+        size = blank_size + sum([_ROW_BYTES + len(member) for _, member, _ in rows])
+        is_too_large, is_full = size > self._part, room < size <= self._part
+        if is_too_large or is_full:
+            rows, whole, size = [], False, blank_size
         if old and not (rows or whole):
             self._by_key[key] = old._replace(depth=depth)
         elif size <= room:
-            self.used_bytes += size - (self._by_key.pop(key).size if old else 0)
-            top = rows[-1][0] if rows else -inf if whole else inf
-            self._by_key[key] = Head(top, rows, whole, key, depth, size, time.monotonic())
-        return fits
+            if old:
+                self.used_bytes -= self._by_key.pop(key).size
+            self._by_key[key] = Head(_top_of(rows, whole), rows, whole, key, depth, size, time.monotonic())
+            self.used_bytes += size
+        return not is_full
 
     def annotate(self, key: bytes, note: Note) -> None:
-        """Keep a note with a key's head, in the place of its last one, if there is room."""
+        """Keep a note with a key's head, instead of its last one, if there is room."""
         if head := self.get(key):
             growth = note.size - (head.note.size if head.note else 0)
             if self.used_bytes + growth <= self._max_bytes:
@@ -111,7 +118,7 @@ class Heads:
                 self.used_bytes += growth
 
     def drop(self, keys: Iterable[bytes]) -> None:
-        """They get a head again at their next miss, and one as deep."""
+        """Drop the heads of keys that changed. They get one again at their next miss, and one as deep."""
         for key in self._by_key.keys() & keys:
             if (head := self._by_key[key]).top < inf:
                 self.used_bytes -= self._by_key.pop(key).size
@@ -120,11 +127,20 @@ class Heads:
                     self._depths[hash(key)] = head.depth
 
     def drop_old(self) -> None:
-        if (now_s := time.monotonic()) >= self._sweep_at_s:
-            self._sweep_at_s, oldest_s = now_s + _SWEEP_INTERVAL_S, now_s - MAX_LIFE_S + _SWEEP_INTERVAL_S
-            for head in list(takewhile(lambda head: head.born_s < oldest_s, self._by_key.values())):
-                self.used_bytes -= self._by_key.pop(head.key).size
+        now_s = time.monotonic()
+        if now_s < self._sweep_at_s:
+            return
+        self._sweep_at_s = now_s + _SWEEP_INTERVAL_S
+        born_too_early_s = self._sweep_at_s - MAX_LIFE_S  # for a head to last until the next sweep
+        for head in list(takewhile(lambda head: head.born_s < born_too_early_s, self._by_key.values())):
+            self.used_bytes -= self._by_key.pop(head.key).size
 
     def clear(self) -> None:
         self._by_key.clear()
         self.used_bytes = 0
+
+
+def _top_of(rows: list[Row], whole: bool) -> float:
+    if rows:
+        return rows[-1][0]
+    return -inf if whole else inf

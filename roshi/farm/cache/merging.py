@@ -13,26 +13,33 @@ _BOTTOM = (-inf, b"", b"")
 
 
 def newest(head: Head, window: Window, limit: int) -> list[Row] | None:
-    """One key's newest rows in a window, oldest first. None if the head is short."""
-    rows, (before, after, _) = head.rows, window
-    start = bisect_left(rows, after) if after else 0
-    end = bisect_left(rows, before) if before else len(rows)
-    return rows[max(start, end - limit) : end] if start or head.whole or end >= limit else None
+    """Return one key's newest rows in a window, oldest first, or None if the head is short."""
+    rows = head.rows
+    start = bisect_left(rows, window.after) if window.after else 0
+    end = bisect_left(rows, window.before) if window.before else len(rows)
+    if start > 0 or head.whole or end >= limit:
+        return rows[max(start, end - limit) : end]
+    return None
 
 
 def merged(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], list[Head]]:
-    """The first rows from the window's origin, in no order, and the short heads, which may hide better."""
-    return (_oldest if window.oldest_first else _newest)(heads, window, limit)
+    """Return the first rows from the window's origin, in no order, and the heads that are short."""
+    if window.oldest_first:
+        return _oldest(heads, window, limit)
+    return _newest(heads, window, limit)
 
 
 def _oldest(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], list[Head]]:
     before, after = window.before, window.after or _BOTTOM
+    lowest_score = after[0]
     found: list[Row] = []
     short = []
-    for head in [head for head in heads if head[0] >= after[0]]:
+    for head in [head for head in heads if head.top >= lowest_score]:
         rows = head.rows
-        if (start := bisect_left(rows, after)) or head.whole:
-            found += rows[start : min(start + limit, bisect_left(rows, before) if before else len(rows))]
+        start = bisect_left(rows, after)
+        if start > 0 or head.whole:
+            end = bisect_left(rows, before) if before else len(rows)
+            found += rows[start : min(start + limit, end)]
         else:
             short.append(head)
     return sorted(found)[:limit], short
@@ -41,17 +48,20 @@ def _oldest(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], l
 def _newest(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], list[Head]]:
     """Only the heads that reach above the page's last row are looked into."""
     before, bar = window.before, window.after or _BOTTOM
-    #: A heap. Once it is full, the bar is its least row.
+    # The best rows so far are a heap. Once it is full, the bar is its least row.
     best: list[Row] = []
     used_up = []
     for head in sorted(heads, key=_top, reverse=True):
-        if head[0] < bar[0]:
+        if head.top < bar[0]:
             break
-        rows = head[1]
+        rows = head.rows
         for row in reversed(rows[: bisect_left(rows, before)] if before else rows):
             if row < bar:
                 break
-            (heappush if len(best) < limit else heapreplace)(best, row)
+            if len(best) < limit:
+                heappush(best, row)
+            else:
+                heapreplace(best, row)
             if len(best) == limit:
                 bar = best[0]
         else:

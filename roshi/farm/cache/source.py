@@ -7,7 +7,7 @@ from typing import cast
 
 from roshi.events import Event, Window, new_event
 from roshi.farm.cache import merging
-from roshi.farm.cache.barrier import CREDIT_BYTES_PER_HIT, Barrier
+from roshi.farm.cache.barrier import BUDGET_BYTES_PER_HIT, Barrier
 from roshi.farm.cache.heads import DEPTHS, Head, Heads, Note, Row
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.source import Source, T
@@ -34,6 +34,8 @@ Want = Callable[[list[bytes], int, bool], None]
 
 
 class CachedSource(Source):
+    """A source that answers from heads, once a barrier has found them up to date."""
+
     def __init__(
         self,
         direct: Source,
@@ -52,19 +54,22 @@ class CachedSource(Source):
         heads, rest = await self._find(keys, DEPTHS[0])
         if not heads:
             return await super().timeline(keys, window, offset, limit)
-        rows, short = merging.merged(heads, window, wanted := offset + limit)
+        wanted = offset + limit
+        rows, short = merging.merged(heads, window, wanted)
         rows.sort(reverse=not window.oldest_first)
         events = _events(rows)
-        if rest := rest + self._short_of(heads, short):
+        rest += self._short_of(heads, short)
+        if rest:
             # A short head's rows are true, so the page ends no later than they make it. They are read anew.
             unknown = window.through(events[-1]) if len(events) == wanted else window
             stale = {head.key for head in short}
             events = [event for event in events if event.key not in stale]
-            read = await super().timeline(rest, unknown, 0, wanted)
-            window.sort(events := events + read)
+            events += await super().timeline(rest, unknown, 0, wanted)
+            window.sort(events)
             if len(events) < wanted and unknown is not window:  # some of those rows have gone meanwhile
                 return await super().timeline(keys, window, offset, limit)
-        Allowance(self.max_bytes).spend(events := events[offset:wanted])
+        events = events[offset:wanted]
+        Allowance(self.max_bytes).spend(events)
         return events
 
     async def scan(self, keys: list[bytes], window: Window, limit: int) -> list[Event]:
@@ -86,18 +91,22 @@ class CachedSource(Source):
     async def pages(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, list[Event]]:
         rows, rest = await self._newest(keys, window, limit)
         found = {key: _events(page[::-1]) for key, page in rows.items()}
-        return found | await super().pages(rest, window, limit) if rest else found
+        if rest:
+            found |= await super().pages(rest, window, limit)
+        return found
 
     async def counts(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, int]:
         rows, rest = await self._newest(keys, window, limit)
         found = dict(zip(rows, map(len, rows.values()), strict=True))
-        if rest:
-            found |= await super().counts(rest, window, limit)
-        return {key: found[key] for key in keys if key in found} if rest else found
+        if not rest:
+            return found
+        found |= await super().counts(rest, window, limit)
+        return {key: found[key] for key in keys if key in found}
 
     async def members(self, key: bytes, limit: int) -> list[bytes]:
-        if whole := (await self._lists([key], LIST_DEPTH))[0]:
-            return list(map(_member, whole[0].rows[: -limit - 1 : -1]))
+        whole, _ = await self._lists([key], LIST_DEPTH)
+        if whole:
+            return list(map(_member, islice(reversed(whole[0].rows), limit)))
         return [event.member for event in await super().timeline([key], Window(), 0, limit)]
 
     async def listed(self, lists: list[bytes], members: list[bytes]) -> set[bytes]:
@@ -105,7 +114,9 @@ class CachedSource(Source):
             return await super().listed(lists, members)
         whole, rest = await self._lists(lists, HIDING_LIST_DEPTH)
         found = set(members).intersection(map(_member, chain.from_iterable(head.rows for head in whole)))
-        return found | await super().listed(rest, members) if rest else found
+        if rest:
+            found |= await super().listed(rest, members)
+        return found
 
     async def remembered(
         self, keys: list[bytes], lists: list[bytes], question: object, work: Callable[[], Awaitable[T]]
@@ -130,11 +141,8 @@ class CachedSource(Source):
         return result
 
     async def _find(self, keys: list[bytes], depth: int) -> tuple[list[Head], list[bytes]]:
-        """The heads that may be used, and the other keys. It waits for a barrier only if that pays."""
-        enough = max(1, min(len(keys) // 2, KEYS_PER_JOURNAL * self._journals))
-        if self._sure is None and next(
-            islice(filter(None, map(self._heads.get, keys)), enough - 1, None), None
-        ):
+        """Return the heads that may be used, and the other keys."""
+        if self._sure is None and self._is_worth_a_barrier(keys):
             self._sure = await self._barrier.wait(keys)
         found = list(map(self._heads.get, keys))
         heads = list(filter(None, found))
@@ -146,21 +154,31 @@ class CachedSource(Source):
         self._cells[CACHE_MISSES] += len(missed)
         return heads, missed
 
+    def _is_worth_a_barrier(self, keys: list[bytes]) -> bool:
+        """Say whether enough of the keys have heads. It looks no further than it must."""
+        enough = max(1, min(len(keys) // 2, KEYS_PER_JOURNAL * self._journals))
+        heads = filter(None, map(self._heads.get, keys))
+        return len(list(islice(heads, enough))) == enough
+
     def _short_of(
         self, heads: list[Head], short: list[Head], depths: tuple[int, ...] = DEPTHS
     ) -> list[bytes]:
-        """The keys of the short heads, which get deeper. Only the others are hits."""
-        self._cells[CACHE_HITS] += (hits := len(heads) - len(short))
+        """Return the keys of the short heads, and ask for deeper ones. Only the other heads are hits."""
+        hits = len(heads) - len(short)
+        self._cells[CACHE_HITS] += hits
         self._cells[CACHE_MISSES] += len(short)
-        self._barrier.credit_bytes += CREDIT_BYTES_PER_HIT * hits
-        for head in short if len(short) <= MAX_DEEPENED_KEYS else ():
-            if len(head.rows) == head.depth < depths[-1]:
-                self._want([head.key], next(depth for depth in depths if depth > head.depth), True)
+        self._barrier.budget_bytes += BUDGET_BYTES_PER_HIT * hits
+        if len(short) <= MAX_DEEPENED_KEYS:
+            for head in short:
+                deeper = [depth for depth in depths if depth > head.depth]
+                if deeper and len(head.rows) == head.depth:
+                    self._want([head.key], deeper[0], True)
         return [head.key for head in short]
 
     async def _newest(
         self, keys: list[bytes], window: Window, limit: int
     ) -> tuple[dict[bytes, list[Row]], list[bytes]]:
+        """Return the newest rows of each key whose head has them, and the other keys."""
         heads, rest = await self._find(keys, DEPTHS[0])
         found, short = {}, []
         for head in heads:
@@ -171,6 +189,7 @@ class CachedSource(Source):
         return found, rest + self._short_of(heads, short)
 
     async def _lists(self, keys: list[bytes], depth: int) -> tuple[list[Head], list[bytes]]:
+        """Return the heads of the keys that are held whole, and the other keys."""
         heads, rest = await self._find(keys, depth)
         short = [head for head in heads if not head.whole]
         return [head for head in heads if head.whole], rest + self._short_of(heads, short, (depth,))

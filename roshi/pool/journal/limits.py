@@ -11,6 +11,8 @@ MIN_AGE_S = 1
 
 @dataclass(frozen=True)
 class JournalLimits:
+    """The limits of each instance's journal. An entry goes when it is past either."""
+
     max_age_s: int | float = 3_600  # msgspec would turn a stored 3600 into 3600.0 for a plain float
     max_bytes: int = 32 * 2**20
 

@@ -13,17 +13,19 @@ MAX_AHEAD_S = 60
 #: What an entry counts for beside its news, toward the bytes of a read. read.lua has it too.
 BYTES_BESIDE_NEWS = 64
 
-#: An entry's id and its check, as in b"1700000000000-0 42".
+#: Where an entry is in a journal: its id and its check, as in b"1700000000000-0 42".
 Place = bytes
-#: For a reader that is new to an instance: all since it joined the farm.
+#: The place of a reader that is new to an instance. It stands for where the instance joined the farm.
 BEGINNING = b"0-0 0"
+#: How many checks a new journal's first place can have.
+_FIRST_CHECKS = 60_000
 
 _CHAIN, _BOUND = lua(__package__, "chain"), lua(__package__, "bound")
-#: For a script whose jobs change sets. It goes before them.
+#: The Lua that a script needs before its jobs, if they change sets.
 APPEND = _BOUND + lua(__package__, "append")
 _READ = Script.fenced(READS, _CHAIN, lua(__package__, "read"))
 _TRIM = Script(FREES_MEMORY, _CHAIN, _BOUND, lua(__package__, "trim"))
-#: For whoever has changed sets without an entry: every reader must read again. Its key is the topology.
+#: The script that breaks a journal, for whoever has changed sets without an entry. Its key is the topology.
 BREAK = Script(FREES_MEMORY, _CHAIN, "break_chain(redis.call('HGET', KEYS[1], 'journal_head'), 0)")
 
 
@@ -68,25 +70,27 @@ def parse(reply: list[bytes], place: Place | None) -> Reading:
 
 
 async def wait_for_entry(node: Node, place: Place) -> bool:
-    """Whether one came after `place` in time. It passes no fence, so it is only a reason to read."""
+    """Wait a while for an entry after a place. It passes no fence, so an entry is only a reason to read."""
     after = place.partition(b" ")[0]
     command = ("XREAD", "COUNT", 1, "BLOCK", MAX_BLOCKING_S * 1000, "STREAMS", JOURNAL_KEY, after)
     return bool(await node.blocking.command(*command))
 
 
 class JournalSpan(NamedTuple):
-    """A journal has every change from `since_ms` on. Its newest is from `head_ms`, or that is 0."""
+    """The time that a journal covers. It has every change from `since_ms` on, and the last at `end_ms`."""
 
     since_ms: int | None = None
-    head_ms: int = 0
+    end_ms: int = 0
 
     def reach_s(self, limits: JournalLimits, now_s: float) -> float:
-        return 0 if self.since_ms is None else min(max(now_s - self.since_ms / 1000, 0), limits.max_age_s)
+        if self.since_ms is None:
+            return 0
+        return min(max(now_s - self.since_ms / 1000, 0), limits.max_age_s)
 
     def needs_trim(self, limits: JournalLimits, now_s: float) -> bool:
-        if self.since_ms is None or self.head_ms > (now_s + MAX_AHEAD_S) * 1000:
+        if self.since_ms is None or self.end_ms > (now_s + MAX_AHEAD_S) * 1000:
             return True
-        return self.since_ms <= self.head_ms and self.since_ms < (now_s - limits.max_age_s) * 1000
+        return self.since_ms <= self.end_ms and self.since_ms < (now_s - limits.max_age_s) * 1000
 
 
 async def trim(link: Link, limits: JournalLimits, its_time_s: float) -> None:
@@ -95,13 +99,14 @@ async def trim(link: Link, limits: JournalLimits, its_time_s: float) -> None:
 
 
 def fields(limits: JournalLimits | None, epoch: int, *, anew: bool, broken: bool) -> dict[str, bytes]:
-    """For the topology hash, where an empty value removes its field.
+    """Return the journal's fields of the topology hash, where an empty value removes its field.
 
     A new journal starts at a place of its own, so that a reader of an earlier, empty one finds it broken.
     """
     stored = {"journal_limit": b"%d" % limits.max_bytes if limits else b""}
     if anew:
         stored |= dict.fromkeys(("journal_written", "journal_marks", "journal_since"), b"")
-        head = b"0-0 %d" % (1 + (secrets.randbelow(60_000) if broken else epoch % 60_000))
-        stored |= {"journal_head": head, "journal_start": b"" if broken else head}
+        check = secrets.randbelow(_FIRST_CHECKS) if broken else epoch % _FIRST_CHECKS
+        end = b"0-0 %d" % (1 + check)
+        stored |= {"journal_head": end, "journal_start": b"" if broken else end}
     return stored

@@ -22,6 +22,7 @@ class Watcher:
         self._tail, self.position, self.events = server.coordinator.tail, position, dict(events)
         self._watched = Feed(watched) if isinstance(watched, list) else watched
         self.log, self.reading = [], asyncio.Event()
+        self.heartbeats = 0
         self.reading.set()
 
     async def __aenter__(self):
@@ -49,6 +50,7 @@ class Watcher:
     async def _run(self, batches):
         async with aclosing(batches):
             async for batch in batches:
+                self.heartbeats += not batch.changes
                 for op, key, score, member, _, reason in batch.changes:
                     self.log.append((op, reason) if op in SIGNALS else (op, key, score, member))
                     self._apply(op, key, score, member)

@@ -372,3 +372,42 @@ async def test_a_write_that_straddles_the_start_comes_with_its_repair(rig, farm,
         await rig.reshard(farm, [farm[0], [rig.a2], farm[2]], dead=("b1",))
     async with Watcher(server, [KEY], position) as watcher:
         assert (watcher.events, watcher.signals) == ({(KEY, b"m"): 1}, ["ready"])
+
+
+async def straddle_the_start(rig, farm):  # noqa: F811
+    """Returns a server and a position. A write's only entry after that is lost with the state of b1."""
+    server, writer = await rig.serve(farm), await rig.serve(farm, quorum="1")
+    await reach(writer, rig.a1, b"m")
+    position = await position_now(server)
+    await reach(writer, rig.b1, b"m")
+    rig.b1.wipe()
+    await server.survey()
+    return server, position
+
+
+async def test_a_write_that_straddles_the_start_comes_although_its_refill_began_in_an_outage(rig, farm):  # noqa: F811
+    server, position = await straddle_the_start(rig, farm)
+    await missing(server, rig.c1, rig.walk(farm))
+    assert rig.b1.sets() == {KEY + b"+": {b"m": 1}}
+    await rig.walk(farm)
+    await server.survey()
+    async with Watcher(server, [KEY], position) as watcher:
+        assert (watcher.events, watcher.signals) == ({(KEY, b"m"): 1}, ["ready"])
+
+
+async def test_with_two_clusters_a_write_that_straddles_the_start_gives_a_reset(rig):
+    server, position = await straddle_the_start(rig, [[rig.a1], [rig.b1]])
+    async with Watcher(server, [KEY], position) as watcher:
+        await is_reset(watcher, rig.b1.address)
+
+
+async def test_with_two_clusters_a_loss_resets_only_the_connected_watchers_of_its_keys(rig):
+    server = await rig.serve([[rig.a1, rig.a2], [rig.b1]])
+    view = server.coordinator.routes.current()
+    key_on = {view.route(key).nodes[0].address: key for key in KEYS}
+    here, there = key_on[rig.a1.address], key_on[rig.a2.address]
+    async with Watcher(server, [here]) as hit, Watcher(server, [there]) as spared:
+        rig.a1.wipe()
+        await server.survey()
+        await hit.until(lambda: hit.signals == ["ready", "reset", "ready"])
+        assert (await caught_up(server, spared, there), spared.signals) == ([], ["ready"])

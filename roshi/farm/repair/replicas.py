@@ -71,13 +71,15 @@ class Replicas:
 
         What a write quorum holds is in their journals already, so its copies only move data. A replica that
         lost state, or that a reshard has yet to fill, is taken to have held it, unless a whole one lacks it
-        too. Then the lost entry may be the only one that a watcher had yet to read.
+        too. Then the lost entry may be the only one that a watcher had yet to read, and it makes no
+        difference that an earlier repair has given the lost replica its copy back.
         """
         route, addresses = self.route, {link.address for link in holders}
         lacking = {node.address for node in route.nodes} - addresses
-        whole_and_lacking = lacking - route.unread - {node.address for node in route.nodes if node.lost}
+        lost = {node.address for node in route.nodes if node.lost}
+        whole_and_lacking = lacking - route.unread - lost
         if any(link.address in whole_and_lacking for link in self.links):
-            return not route.writable_without(lacking)
+            return not route.writable_without(lacking | lost)
         return not route.writable_without(whole_and_lacking)
 
     async def look_up(

@@ -7,6 +7,7 @@ import random
 import pytest
 
 from roshi.farm.changes import backlog, reader
+from roshi.farm.changes.coverage import fingerprint
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
 from roshi.farm.reading import strategies
@@ -87,6 +88,8 @@ async def test_any_reshard_keeps_a_connected_watcher_and_never_fools_one_that_re
     async with Watcher(server, b"") as watcher:
 
         async def at(step):
+            await server.survey()
+            await position_now(server)  # so that a check has passed at this step's epoch
             await writes()
             await settles(watcher, writes)
             saved[step] = watcher.position, dict(watcher.events)
@@ -95,10 +98,11 @@ async def test_any_reshard_keeps_a_connected_watcher_and_never_fools_one_that_re
         await writes()
         await settles(watcher, writes)
         assert watcher.signals == ["ready"]
-    for step, (position, events) in saved.items():
+    last_layout = fingerprint(server.coordinator.pool.topology.layout)
+    for position, events in saved.values():
         async with Watcher(server, KEYS, position, events) as resumed:
-            # Until the switch is over, a write may be in the journals of the two that leave, and no other.
-            if kind == "3 to 1 clusters" and step in ("prepare", "copy", "switch", "finish"):
+            # While the old layout took writes, one could be in the journals of the two that leave alone.
+            if kind == "3 to 1 clusters" and Position.parse(position).layout != last_layout:
                 await is_reset(resumed, "has left the farm")
             else:
                 await settles(resumed, writes)

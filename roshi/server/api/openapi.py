@@ -30,7 +30,8 @@ _BASE64: Schema = {"type": "string", "contentEncoding": "base64"}
 _COUNT: Schema = {"type": "integer", "minimum": 0}
 _EVENTS: Schema = {
     "text/event-stream": {
-        "schema": _STRING | {"description": "Events named insert, delete, clear, ready, degraded and reset."}
+        "schema": _STRING
+        | {"description": "Events named insert, delete, clear, ready, heartbeat, degraded and reset."}
     }
 }
 _ORIGINAL_EVENT = {"key": "dGltZWxpbmU6YW5h", "score": 1700000000, "member": "cG9zdDox"}

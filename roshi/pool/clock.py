@@ -4,8 +4,9 @@ A process counts the time on its monotonic clock, which never steps. It has two 
 clock, and the median of the instances' clocks. The count is corrected only when both witnesses say
 that it is wrong in the same direction, and then only as far as the nearer of them.
 
-A process that has just started has no count to go by. If its witnesses disagree, it takes the earlier
-one to expire events and the later one to refuse scores, so that neither costs an event.
+A process that has just started goes on from the count that others have left on the instances. That count
+is old if none of them has run lately, so the process errs early, which costs no event. To refuse scores
+that are too far ahead, it keeps a second count, which starts at the later witness.
 """
 
 import logging
@@ -65,8 +66,11 @@ class Clock:
         """Say whether it is time to read this instance's clock."""
         return address not in self._readings or self._readings[address].taken.age_s() >= READ_INTERVAL_S
 
-    def hear(self, times_s: dict[str, float]) -> None:
-        """Take in the times that some instances have just told, by address."""
+    def hear(self, times_s: dict[str, float], counted_s: float = -inf) -> None:
+        """Take in the times that some instances have just told, by address.
+
+        The first call may also give the count that other processes have left.
+        """
         now = Moment()
         for address, time_s in times_s.items():
             self._readings[address] = _Reading(time_s - now.monotonic_s, now)
@@ -78,7 +82,7 @@ class Clock:
         ours = time.time() - time.monotonic()
         theirs = median_low(reading.offset_s for reading in self._readings.values())
         if self.skew_s is None:
-            self._earliest_offset_s, self._latest_offset_s = -inf, inf
+            self._earliest_offset_s, self._latest_offset_s = counted_s - now.monotonic_s, inf
         low, high = sorted((ours, theirs))
         self._earliest_offset_s = min(max(self._earliest_offset_s, low), high)
         self._latest_offset_s = min(max(self._latest_offset_s, low), high)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable
+from math import inf
 
 from msgspec import json
 
@@ -191,20 +192,21 @@ class Pool(Members):
 
     async def _read_clocks(self, topology: Topology) -> None:
         """Ask the members that discovery has met for their time, so that no request goes by ours alone."""
-        addresses = [
-            address
+        members = {
+            address: stored
             for address, stored in self._discovery.found.items()
             if stored.topology and stored.topology.farm == topology.farm
-        ]
+        }
+        counts_s = [stored.time_s for stored in members.values() if stored.time_s is not None]
         times_s = {}
 
         async def read(address: str) -> None:
             with contextlib.suppress(InstanceError):
                 times_s[address] = await probes.clock_s(self.link(address))
 
-        await together(map(read, addresses))
+        await together(map(read, members))
         if times_s:
-            self.clock.hear(times_s)
+            self.clock.hear(times_s, max(counts_s, default=-inf))
 
     async def _discover(self) -> None:
         started = Moment()

@@ -64,19 +64,25 @@ async def test_a_running_process_ignores_a_step(rig, peers, errors_s, whose, ste
 
 @steps
 @pytest.mark.parametrize("whose", ["ours", "an instance"])
-async def test_a_process_that_starts_among_wrong_clocks_loses_nothing(rig, peers, errors_s, whose, step_s):
+async def test_a_process_that_starts_among_wrong_clocks_has_the_right_time(
+    rig, peers, errors_s, whose, step_s
+):
     await farm_that_keeps_a_day(rig, farm := [[rig.a1], *peers])
     errors_s["ours" if whose == "ours" else rig.a1.address] = step_s
-    await (await rig.serve(farm)).write([(b"k", true_time(), b"new")])
+    server = await rig.serve(farm)
+    await server.write([(b"k", true_time(), b"new")])
+    assert await members(server) == {b"fresh", b"new"}
     await rig.walk(farm)
     await rig.reshard(farm, [[rig.a2], *peers])
-    assert {b"fresh", b"new"} <= set(rig.a2.sets()[b"k+"])
+    assert set(rig.a2.sets()[b"k+"]) == {b"fresh", b"new"}
 
 
 async def test_a_process_follows_a_correction_that_both_witnesses_show(rig, errors_s, caplog):
     await farm_that_keeps_a_day(rig, [[rig.a1]])
+    rig.a1.ask(("HDEL", "roshi:topology", "time"))
     errors_s["ours"] = -365 * DAY_S
     server = await rig.serve([[rig.a1]])
+    assert await members(server) == {b"fresh", b"expired"}
     assert "clock is 31536000 s from the instances'" in caplog.text
     errors_s.clear()
     await server.survey()

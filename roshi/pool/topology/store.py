@@ -29,6 +29,10 @@ RETIRED_JOURNAL_TTL_MS = 60_000
 _READ = Script(READS, lua(__package__, "read"))
 _STORE = Script(FREES_MEMORY, lua(__package__, "store"))
 _SET = Script(FREES_MEMORY, "return redis.call('SET', KEYS[1], unpack(ARGV))")
+_NOTE_TIME = Script(
+    FREES_MEMORY,
+    "return redis.call('HGET', KEYS[1], 'fence') == ARGV[1] and redis.call('HSET', KEYS[1], 'time', ARGV[2])",
+)
 _MAY_WRITE = Script(WRITES, "return 1")
 
 
@@ -38,7 +42,7 @@ async def read(link: Link, known: Topology | None) -> Stored:
     record, walked, progress, fields = await link.evaluate(
         _READ, [TOPOLOGY_KEY, WALKED_KEY, PROGRESS_KEY], known_fence
     )
-    fence, name, loss, peers, retired, gaps, unconfirmed, journal_since, journal_end = fields
+    fence, name, loss, peers, retired, gaps, unconfirmed, journal_since, journal_end, time_s = fields
     if fence is None:
         topology = None
     elif fence == known_fence:
@@ -58,6 +62,7 @@ async def read(link: Link, known: Topology | None) -> Stored:
         journal=JournalSpan(
             int(journal_since) if journal_since else None, stream.time_of(journal_end or stream.BEGINNING)
         ),
+        time_s=float(time_s) if time_s else None,
     )
 
 
@@ -98,6 +103,11 @@ async def replace(link: Link, found: Stored, topology: Topology, name: str, *, l
         _STORE, [TOPOLOGY_KEY, JOURNAL_KEY], before, found.name or "", journal_left_ms, *arguments
     )
     return bool(held == [fields["record"], fields["name"]])
+
+
+async def note_time(link: Link, fence: bytes, now_s: float) -> None:
+    """Leave our count of the farm's time for the processes that start later."""
+    await link.evaluate(_NOTE_TIME, [TOPOLOGY_KEY], fence, f"{now_s:.3f}")
 
 
 async def note_walk(link: Link, now_s: float) -> None:

@@ -229,6 +229,7 @@ class Survey:
         await self._beat(node)
         if self._members.clock.is_due(node.address):
             self._members.clock.hear({node.address: await probes.clock_s(node.requests)})
+            await store.note_time(node.requests, topology.fence, self._members.clock.now_s())
         if topology.journal:
             await self._trim_journal(node, topology.journal, found.journal)
 

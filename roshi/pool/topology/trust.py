@@ -34,6 +34,7 @@ class Stored(NamedTuple):
     gaps: tuple[tuple[int, int], ...] = ()
     unconfirmed: bool = False
     journal: JournalSpan = JournalSpan()
+    time_s: float | None = None
 
 
 def may_found(*, empty: int, silent: int, force: bool) -> bool:

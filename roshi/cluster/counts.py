@@ -1,4 +1,4 @@
-"""Counting a window's events inside Redis, with digests by which replicas' counts can be trusted."""
+"""Redis counts a window's events, and sends a digest that shows whether replicas mean the same ones."""
 
 from enum import StrEnum
 from typing import NamedTuple

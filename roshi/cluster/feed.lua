@@ -1,14 +1,14 @@
--- One timeline over many keys. It reads the head of each key, and more only of the keys that lead,
+-- Merges many keys into one timeline. It reads the first rows of each key, and more only of the keys that lead,
 -- so its time grows with keys + rows and not with their product.
 -- args: how many rows, the window (see window.lua), the bytes of members to return, the bytes to read,
 -- and the most rows of a key's first command.
 -- Returns {{the key's index, member, score, ...}, whether bytes cut it short}.
--- If the heads alone take half of the bytes to read, it returns how many keys would fit.
+-- If the first rows alone take half of the bytes to read, it returns how many keys would fit.
 local function job(first, args)
   local keys, wanted, window, room, budget, first_step = unpack(args)
   local read, oldest_first = reader(first, keys, window), window[3]
-  -- A head is a little more than a key's share of the page: a command costs about as much as an entry.
-  local head = math.min(math.floor(wanted / keys + 1.3), wanted, first_step)
+  -- It first reads a little more than a key's share of the page: a command costs about as much as an entry.
+  local first_rows = math.min(math.floor(wanted / keys + 1.3), wanted, first_step)
   local sign = oldest_first and -1 or 1
   -- For each key that has entries: its latest rows, and its next score times `sign`.
   local rows_of, score_of = {}, {}
@@ -46,7 +46,7 @@ local function job(first, args)
   end
 
   for i = 1, keys do
-    local rows = read(i, 0, head)
+    local rows = read(i, 0, first_rows)
     if rows[1] then
       size, spent = size + 1, spent + (rows[3] and bytes_of(rows) or #rows[1])
       heap[size], rows_of[i], score_of[i] = i, rows, sign * rows[2]

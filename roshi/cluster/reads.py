@@ -1,4 +1,4 @@
-"""Queries: a job, and the way to decode its reply.
+"""A query is a job that reads, together with the way to decode its reply.
 
 Replicas' replies are compared as they came, without decoding any of them. Unequal
 replies need not mean unequal data: Redis and Valkey spell some scores differently.
@@ -36,6 +36,7 @@ _WINDOW = lua("roshi.cluster", "window")
 _SELECT = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "select"))
 _FEED = Script.fenced(READS, SEEK, _WINDOW, lua("roshi.cluster", "feed"))
 _LOOKUP = Script.fenced(READS, lua("roshi.cluster", "lookup"))
+_HOLDERS = Script.fenced(READS, lua("roshi.cluster", "holders"))
 _NEWEST = Script.fenced(READS, lua("roshi.cluster", "newest"))
 
 #: How msgpack starts a pair, which a feed's page is.
@@ -56,48 +57,58 @@ def distinct(replies: list[Reply]) -> list[Reply]:
 
 
 def reply_bytes(reply: Reply) -> int:
-    """About what a reply takes in memory: a script's is packed, and plain commands give lists of rows."""
+    """Estimate a reply's memory. A script's reply is packed, and plain commands give lists of rows."""
     if type(reply) is bytes:
         return len(reply)
     return sum([sum(map(len, rows)) + _OBJECT_BYTES * (1 + len(rows)) for rows in reply])
 
 
 def read_job(script: Script, names: list[bytes], args: tuple[Any, ...], entries: int, members: int) -> Job:
-    """A job that may read `members` members of any size, and so shares a call with few others."""
+    """Make a job that may read `members` members of any size, and so shares a call with few others."""
     share = min(members, MAX_MEMBERS_PER_CALL) * MAX_WORK_PER_CALL // MAX_MEMBERS_PER_CALL
     return make_job(script, names, args, entries)._replace(work=share)
 
 
 def cursor_argument(cursor: Cursor | None, keys: list[bytes]) -> Any:
-    """A cursor, for a script whose keys are in ascending order."""
-    return cursor is not None and (repr(cursor.score), cursor.member, bisect_left(keys, cursor.key))
+    """Return a cursor as a script takes it, or False. The script's keys must be in ascending order."""
+    if cursor is None:
+        return False
+    return (repr(cursor.score), cursor.member, bisect_left(keys, cursor.key))
 
 
 def cutoff_argument(cutoffs: Cutoffs, keys: list[bytes]) -> Any:
-    """For a script: false, or each key's cutoff or false."""
-    return bool(cutoffs) and [key in cutoffs and repr(cutoffs[key]) for key in keys]
+    """Return each key's cutoff or False, as a script takes them. With no cutoffs, it is just False."""
+    if not cutoffs:
+        return False
+    return [repr(cutoffs[key]) if key in cutoffs else False for key in keys]
 
 
 def splits_a_score(cursor: Cursor | None) -> bool:
-    """Whether events with one score can lie on both sides of a cursor."""
+    """Say whether events with one score can lie on both sides of a cursor."""
     return cursor is not None and bool(cursor.member or cursor.key)
 
 
 def _score_bounds(window: Window) -> tuple[str, str]:
+    """Return the window's lowest and highest score, as ZRANGEBYSCORE takes them."""
     before, after, _ = window
-    high = "+inf" if before is None else ("" if splits_a_score(before) else "(") + repr(before.score)
-    return "-inf" if after is None else repr(after.score), high
+    low = "-inf" if after is None else repr(after.score)
+    if before is None:
+        return low, "+inf"
+    if splits_a_score(before):
+        return low, repr(before.score)
+    return low, f"({before.score!r}"
 
 
 def _cutoff_bounds(window: Window, cutoffs: Cutoffs, keys: list[bytes]) -> list[str | bool]:
-    """For each key, the lower bound that its cutoff sets, or False if the window's is the higher one."""
-    after = window.after
-    return [
-        (cutoff := cutoffs.get(key)) is not None
-        and (after is None or cutoff >= after.score)
-        and f"({cutoff!r}"
-        for key in keys
-    ]
+    """Return for each key the lower bound that its cutoff sets, or False if the window's is higher."""
+    bounds: list[str | bool] = []
+    for key in keys:
+        cutoff = cutoffs.get(key)
+        if cutoff is None or (window.after is not None and cutoff < window.after.score):
+            bounds.append(False)
+        else:
+            bounds.append(f"({cutoff!r}")
+    return bounds
 
 
 class Cut(list[Event]):
@@ -118,22 +129,22 @@ class Query:
 
 
 class PageQuery(Query):
-    """Reads up to `depth` events from the start of a window."""
+    """This query reads up to `depth` events from the start of a window."""
 
     __slots__ = ("depth", "window")
     depth: int
     window: Window
 
     def pages(self, reply: Reply) -> list[list[Event]]:
-        """Of several pages, the last ones are missing if bytes ended the job early."""
+        """Decode a reply. The last pages are missing if the job ran out of bytes."""
         raise NotImplementedError
 
     def horizon(self, page: list[Event]) -> Event | None:
-        """The page's last event if it may have a sequel, and None if it reaches the window's end."""
+        """Return the page's last event if more may follow, and None if it reaches the window's end."""
         return page[-1] if len(page) == self.depth or type(page) is Cut else None
 
     def _arguments(self, cutoffs: Cutoffs, budget: Budget) -> tuple[Any, ...]:
-        """For a script. The query's keys must be in ascending order."""
+        """Return the script's arguments. The query's keys must be in ascending order."""
         window, keys = self.window, self.keys
         cursor = splits_a_score(window.origin) and cursor_argument(window.origin, keys)
         lows = bool(cutoffs) and _cutoff_bounds(window, cutoffs, keys)
@@ -142,7 +153,7 @@ class PageQuery(Query):
         return self.depth, bounds, budget.reply_bytes, MAX_BYTES_PER_JOB, first_step
 
     def _within(self, page: list[Event]) -> list[Event]:
-        """Redis knows the score at which the window ends. Where it ends within that score is applied here."""
+        """Cut a page where the window ends within a score, since Redis knows only that score."""
         if page and not self.window.holds(page[-1]):
             return list(filter(self.window.holds, page))
         return page
@@ -169,7 +180,7 @@ class SelectQuery(PageQuery):
 
 
 class PlainSelectQuery(PageQuery):
-    """As `SelectQuery`, by plain commands, which take half of the script's time in Redis.
+    """This query reads what a `SelectQuery` does, by plain commands, which cost Redis less than a script.
 
     Nothing but the number of rows bounds its reply.
     """
@@ -210,7 +221,7 @@ def _events(key: bytes, rows: list[bytes]) -> list[Event]:
 
 
 class FeedQuery(PageQuery):
-    """One page over all the keys, merged inside Redis."""
+    """This query reads one page over all the keys, which Redis merges."""
 
     __slots__ = ()
 
@@ -222,7 +233,7 @@ class FeedQuery(PageQuery):
         self.job = read_job(_FEED, names, self._arguments(cutoffs, budget), rows, rows)
 
     def keys_that_fit(self, reply: Reply) -> int:
-        """Fewer than it has, if members are too large to merge them all in this call. Then it has no page."""
+        """Return how many keys one call can merge. If long members make that too few, there is no page."""
         return len(self.keys) if reply.startswith(_PAGE) else int(unpack(reply))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
@@ -235,7 +246,7 @@ class FeedQuery(PageQuery):
 
 
 class LookupQuery(Query):
-    """The state of some members, tombstones included."""
+    """This query reads the state of some members, tombstones included."""
 
     __slots__ = ("_members",)
 
@@ -245,7 +256,7 @@ class LookupQuery(Query):
         self.job = make_job(_LOOKUP, both_names(keys), (self._members,), 2 * sum(map(len, self._members)))
 
     def states(self, reply: Reply) -> dict[tuple[bytes, bytes], State | None]:
-        """By (key, member)."""
+        """Decode a reply into the state of each (key, member)."""
         return {
             (key, member): merge((live and State(float(live), False), dead and State(float(dead), True)))
             for key, members, found in zip(self.keys, self._members, unpack(reply), strict=True)
@@ -274,3 +285,21 @@ class NewestQuery(Query):
 
     def scores(self, reply: Reply) -> dict[bytes, float]:
         return {key: float(score) for key, score in zip(self.keys, unpack(reply), strict=True) if score}
+
+
+class HoldersQuery(Query):
+    """This query finds which of many keys hold some members. Only the hits leave Redis.
+
+    It knows of no tombstone or floor, so a hit is only a reason to look the member up.
+    """
+
+    __slots__ = ("_members",)
+
+    def __init__(self, members: list[bytes], keys: list[bytes]) -> None:
+        self.keys, self._members = keys, members
+        self.job = make_job(_HOLDERS, set_names(keys, False), (members,), len(keys) * len(members))
+
+    def hits(self, reply: Reply) -> list[tuple[bytes, bytes]]:
+        """Return the (key, member) pairs that the replica has as live."""
+        found = iter(unpack(reply))
+        return [(self.keys[key], self._members[member]) for key, member in zip(found, found, strict=True)]

@@ -1,9 +1,9 @@
--- A page of each key. args: how many rows, the window (see window.lua), the bytes of members to
+-- Reads a page of each key. args: how many rows, the window (see window.lua), the bytes of members to
 -- return, the bytes to read, and the most rows of a key's first command. Past either number of
 -- bytes it stops, and leaves the remaining keys unread.
 -- Returns {for each key {{member, score, ...}, ...}, whether the last page is cut short}.
 
--- As many of some rows as pass `room` by one member.
+-- Returns the first of these rows, up to the one that passes `room`.
 local function shortened(rows, room)
   local at = -1
   repeat

@@ -6,8 +6,7 @@ from functools import partial
 from operator import itemgetter
 from typing import Protocol, TypeVar
 
-from roshi.cluster.holders import HoldersQuery
-from roshi.cluster.reads import MAX_ROWS_PER_COMMAND, distinct
+from roshi.cluster.reads import MAX_ROWS_PER_COMMAND, HoldersQuery, distinct
 from roshi.errors import AnswerTooLargeError
 from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance

@@ -1,47 +1,55 @@
 """An import. A write cannot be taken back, so a file is checked whole before the first one.
 
-The file is read once by itself, so that a bad one founds no farm. If the farm could refuse a row, it is
-read once more against the farm. The last reading writes. A pipe can be read only once, so each of its
-rows is checked just before it is written.
+A file is checked by itself first, so that a bad one founds no farm, and its rows go to a spool. They are
+then checked against the farm, and at last written. A pipe may never end, so each of its rows is written as
+soon as it has been checked.
 """
 
-from collections.abc import Iterator
-from itertools import chain, islice
+import os
+from collections.abc import AsyncIterator, Iterator
+from itertools import chain, compress, islice
 from typing import BinaryIO, cast
 
 from roshi.backup.load import Loader
 from roshi.backup.retention import Retention
-from roshi.backup.source import Input, in_batches
+from roshi.backup.source import Input, Spool, in_batches
 from roshi.errors import InputError
 from roshi.events import FLOOR, Event
 from roshi.farm.admission import first_expired, likely_unit, too_far_ahead
+from roshi.farm.clearing import refuse_wrong_units
 from roshi.farm.coordinator import Coordinator
-from roshi.files import ReadOptions, ReadReport, Row, read_rows
+from roshi.files import Batch, ReadOptions, ReadReport, Row, read_rows
 from roshi.files.report import at_line
 from roshi.files.rows import Export
 from roshi.pool.pool import Pool
+from roshi.pool.topology.policies import Policies
 from roshi.scanning.progress import Progress
 from roshi.server.settings import Limits
 from roshi.support.threads import in_own_thread
-
-ROWS_PER_PROGRESS = 10_000
 
 
 def checked_rows(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> Iterator[Row]:
     """Give a file's rows, after every check that needs no farm."""
     max_key, max_member = Limits.max_key_bytes, Limits.max_member_bytes
-    row = None
+    found = False
     for row in read_rows(stream, options, report):
-        line, (key, _, member), _, export = row
-        if (len(key) <= max_key and len(member) <= max_member) or export or options.as_is:
+        line, event, _, export = row
+        if export or (len(event.key) <= max_key and len(event.member) <= max_member) or options.as_is:
+            found = True
             yield row
         else:
             cause = (
-                f"the key has {len(key)} bytes and the member {len(member)}, which is more than servers take "
-                "by default: pass --as-is if yours have a higher --max-key-bytes or --max-member-bytes"
+                f"the key has {len(event.key)} bytes and the member {len(event.member)}, more than servers "
+                "take by default: pass --as-is if yours have a higher --max-key-bytes or --max-member-bytes"
             )
             report.bad_row(line, cause, skip=options.skip_bad_rows)
-    if row is None and report.skipped:
+    if not found:
+        _refuse_only_bad_rows(report)
+
+
+def _refuse_only_bad_rows(report: ReadReport) -> None:
+    """Call this if no row was good. That must not look like the import of a file with no rows."""
+    if report.skipped:
         raise InputError(f"every row is bad, as is {report.reasons[0]}")
 
 
@@ -49,101 +57,113 @@ class Import:
     """The import of one file or pipe. Call `begin`, open the farm, and then call `admit` and `write`."""
 
     def __init__(self, stream: BinaryIO, options: ReadOptions, accept_loss: bool, progress: Progress) -> None:
-        #: The findings of the latest reading.
         self.report = ReadReport()
         #: Every row up to this line has been written.
         self.last_line = 0
-        self._input = Input(stream)
         self._options, self._accept_loss, self._progress = options, accept_loss, progress
-        self._pipe: Iterator[Row] | None = None
-        self._has_clears = self._has_own_rows = self._has_later_exports = False
+        self._input = Input(stream)
+        self._rows = checked_rows(cast(BinaryIO, self._input), options, self.report)
+        self._spool = Spool() if self._input.seekable() else None
+        self._has_clears = self._has_later_exports = False
 
     def stop(self) -> None:
-        """Read no further. The whole rows that were read are still written, and then an InputError comes."""
+        """Read no further. A pipe's whole rows are still written, and then an InputError comes."""
         self._input.stopped = True
+
+    def close(self) -> None:
+        if self._spool:
+            self._spool.close()
 
     async def begin(self) -> Retention | None:
         """Check a file, or the first row of a pipe. Give the limits of the export that it starts with."""
-        rows = self._read()
-        if self._input.seekable():
-            await in_own_thread(lambda: self._survey(rows))
+        if self._spool:
+            await self._fill(self._spool)
         else:
-            first = await in_own_thread(lambda: list(islice(rows, 1)))
-            self._pipe = chain(first, rows)
+            first = await in_own_thread(lambda: list(islice(self._rows, 1)))
+            self._rows = chain(first, self._rows)
         return Retention.decode(self.report.first_export)
 
     async def admit(self, farm: Coordinator) -> None:
         """Raise if the farm would refuse a row of the file, or would not keep all of an export."""
         self._require_kept(self.report.first_export, farm.pool)
-        has_policies = self._has_own_rows and farm.pool.topology.policies
-        if has_policies or self._has_clears or self._has_later_exports:
-            await self._go_through(farm, None)
+        if self._spool and (farm.pool.topology.policies or self._has_clears or self._has_later_exports):
+            async for _ in self._admitted("check", farm, ReadReport()):
+                pass
 
     async def write(self, farm: Coordinator, loader: Loader) -> None:
-        await self._go_through(farm, loader)
+        async for batch in self._admitted("import", farm, self.report):
+            loader.bounded = batch.export is None  # a farm held an export's tombstones, however many
+            await loader.load(batch)
+            self.last_line = batch.lines[-1]
+        if not self.last_line:
+            _refuse_only_bad_rows(self.report)
 
-    def _read(self) -> Iterator[Row]:
-        if self._input.seekable():
-            self._input.seek(self._input.start)
-        self.report = ReadReport()
-        return checked_rows(cast(BinaryIO, self._input), self._options, self.report)
-
-    def _survey(self, rows: Iterator[Row]) -> None:
-        """Read all the rows, and note what the farm may have to be asked about."""
-        self._progress.begin("check", self._input.size)
+    async def _fill(self, spool: Spool) -> None:
+        self._progress.begin("check", os.fstat(self._input.fileno()).st_size)
         position = 0
-        for count, (_, event, deleted, export) in enumerate(rows, 1):
-            if export is None:
-                self._has_own_rows = True
-            elif export is not self.report.first_export:
-                self._has_later_exports = True
-            if deleted and event.member == FLOOR:
-                self._has_clears = True
-            if count % ROWS_PER_PROGRESS == 0:
-                self._progress.advance(self.report.bytes_read - position, ROWS_PER_PROGRESS)
-                position = self.report.bytes_read
-
-    async def _go_through(self, farm: Coordinator, loader: Loader | None) -> None:
-        """Check the rows against the farm, and write them if there is a loader."""
-        self._progress.begin("import" if loader else "check", self._input.size)
-        position = 0
-        async for batch in in_batches(self._admitted(self._pipe or self._read(), farm.pool)):
-            if loader:
-                loader.bounded = batch.export is None  # a farm held an export's tombstones, however many
-                await loader.load(batch)
-                self.last_line = batch.lines[-1]
+        async for batch in in_batches(self._rows):
+            spool.add(batch)
+            self._has_clears |= bool(_clears(batch))
+            self._has_later_exports |= batch.export not in (None, self.report.first_export)
             self._progress.advance(self.report.bytes_read - position, len(batch.events))
             position = self.report.bytes_read
 
-    def _admitted(self, rows: Iterator[Row], pool: Pool) -> Iterator[Row]:
-        known_export, policies = self.report.first_export, pool.topology.policies
-        for row in rows:
-            line, event, deleted, export = row
-            if export is not known_export:
-                self._require_kept(export, pool)
-                known_export = export
-            if deleted and event.member == FLOOR:
-                try:
-                    pool.topology.require_stored("a clear")
-                except InputError as error:
-                    raise at_line(line, error) from None
+    async def _admitted(self, label: str, farm: Coordinator, report: ReadReport) -> AsyncIterator[Batch]:
+        """Give the rows that the farm takes. Those that are skipped are counted in the report."""
+        self._progress.begin(label, self._spool.events if self._spool else None)
+        export = self.report.first_export
+        async for batch in self._spool.batches() if self._spool else in_batches(self._rows):
+            if self._spool and self._input.stopped:
+                raise InputError("stopped before the end")
+            if batch.export != export:
+                export = batch.export
+                self._require_kept(export, farm.pool)
+            if clears := _clears(batch):
+                await self._check_clears(clears, farm, forced=export is not None or self._options.as_is)
             # A farm has held an export's events, so they come back whatever their scores.
-            if policies and export is None and (objection := self._objection(event, pool)):
-                self.report.bad_row(line, objection, skip=self._options.skip_bad_rows)
+            if export is None and farm.pool.topology.policies:
+                for part in Batch.of(list(self._within_policies(batch, farm.pool, report))):
+                    yield part
             else:
-                yield row
+                yield batch
+            self._progress.advance(len(batch.events), len(batch.events))
+
+    async def _check_clears(
+        self, clears: dict[int, tuple[bytes, float]], farm: Coordinator, *, forced: bool
+    ) -> None:
+        try:
+            farm.pool.topology.require_stored("a clear")
+        except InputError as error:
+            raise at_line(min(clears), error) from None
+        if not forced:
+            await refuse_wrong_units(farm.reader, farm.pool, clears, noun="line", flag="--as-is")
+
+    def _within_policies(self, batch: Batch, pool: Pool, report: ReadReport) -> Iterator[Row]:
+        now_s = pool.latest_now_s()
+        for line, event, deleted in zip(batch.lines, batch.events, batch.deleted, strict=True):
+            if objection := self._objection(event, pool.topology.policies, now_s):
+                report.bad_row(line, objection, skip=self._options.skip_bad_rows)
+            else:
+                yield line, event, deleted, None
 
     def _require_kept(self, export: Export, pool: Pool) -> None:
         limits = Retention.decode(export)
         if limits and not self._accept_loss:
             limits.require_kept_in(pool, "the export")
 
-    def _objection(self, event: Event, pool: Pool) -> str | None:
+    def _objection(self, event: Event, policies: Policies, now_s: float) -> str | None:
         """Say why a policy refuses a score, or would drop it only because it is in the wrong unit."""
-        policies, now_s = pool.topology.policies, pool.latest_now_s()
         if ahead := too_far_ahead([event], policies, now_s):
             return ahead[1]
         if self._options.as_is or not (expired := first_expired([event], policies, now_s)):
             return None
         in_own_unit = likely_unit(event.score, now_s) in (None, policies.find(event.key).unit)
         return None if in_own_unit else f"{expired[1]}. --unit sets the unit of dates"
+
+
+def _clears(batch: Batch) -> dict[int, tuple[bytes, float]]:
+    """Give the key and the score of each clear, by its line."""
+    if not any(batch.deleted):
+        return {}
+    tombstones = compress(zip(batch.lines, batch.events, strict=True), batch.deleted)
+    return {line: (key, score) for line, (key, score, member) in tombstones if member == FLOOR}

@@ -15,10 +15,18 @@ MAX_AHEAD_S = 365 * 24 * 3600
 MAX_KEYS_PER_WAVE = 500
 
 
-async def refuse_wrong_units(reader: Reader, pool: Pool, floors: Mapping[int, tuple[bytes, float]]) -> None:
+async def refuse_wrong_units(
+    reader: Reader,
+    pool: Pool,
+    floors: Mapping[int, tuple[bytes, float]],
+    *,
+    noun: str = "item",
+    flag: str = "force (--force)",
+) -> None:
     """Raise InputError if a floor is over a year ahead of now, in the unit that its key's scores have.
 
     `floors` has the (key, score) items to check, by the number that an error is to call them by.
+    The error puts `noun` before that number, and names the `flag` that overrules it.
     """
     latest_s = pool.latest_now_s() + MAX_AHEAD_S
     doubtful = {number: floor for number, floor in floors.items() if floor[1] > latest_s}
@@ -37,8 +45,8 @@ async def refuse_wrong_units(reader: Reader, pool: Pool, floors: Mapping[int, tu
             given = unit_of_time(score)
             cause = f"looks like a time in {given}" if given and given != unit else "is over a year ahead"
             raise InputError(
-                f"item {number}: score {plain_score(score)} {cause}, but {evidence}, so the key would ignore "
-                f"all later writes: give the score in {unit}, or overrule this with force (--force)"
+                f"{noun} {number}: score {plain_score(score)} {cause}, but {evidence}, so the key would "
+                f"ignore all later writes: give the score in {unit}, or overrule this with {flag}"
             )
 
 

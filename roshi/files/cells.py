@@ -7,7 +7,7 @@ ends up inside a cell, it was quoted, and the separator is put back.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from roshi.errors import InputError
 from roshi.files.options import WHITESPACE, ReadOptions
@@ -26,7 +26,7 @@ _END_OF_POSTGRESQL_DATA = "\\."
 _MARK = "\ud800"
 
 #: None is NULL.
-Cells = list[str | None]
+Cells = Sequence[str | None]
 
 
 class QuotingError(InputError):
@@ -75,7 +75,7 @@ class Splitter(Iterator[Cells]):
                 cells.pop()
         if self._quoting == "backslash":
             return [] if cells == [_END_OF_POSTGRESQL_DATA] else [_unescape(cell) for cell in cells]
-        return list(cells)
+        return cells
 
     def _prepared(self, lines: Iterator[tuple[int, str]], options: ReadOptions) -> Iterator[str]:
         """Give the lines as the csv module needs them, and keep the originals of the current row."""

@@ -16,6 +16,8 @@ from roshi.files.report import FileError, ReadReport
 from roshi.support.text import plural, quoted
 
 VERSION = 2
+#: The names in every line but a clear and one in base64.
+USUAL_NAMES = ("op", "key", "score", "member")
 
 _HEADER = "roshi_export"
 _FOOTER = "roshi_export_end"
@@ -154,9 +156,9 @@ class ExportCheck:
                 f"export version {quoted(str(version))} is unknown, as this roshi reads up to version "
                 f"{VERSION}: import it with the release that wrote it, or a later one"
             )
-        if self._options.key or self._options.key_prefix:
+        if self._options.key_prefix or self._options.columns() != ReadOptions().columns():
             raise FileError(
-                "an export's limits would not hold for other keys, so it takes no --key or --key-prefix: "
+                "an export is restored as it was, so it takes no --key, --key-prefix or other columns: "
                 "to import it as an ordinary file, drop this line"
             )
 

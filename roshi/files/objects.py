@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from roshi.errors import InputError
 from roshi.files.columns import DeleteMarks, find_columns, missing_fields, no_column
-from roshi.files.export import ExportCheck, is_mark
+from roshi.files.export import USUAL_NAMES, ExportCheck, is_mark
 from roshi.files.json_values import Values
 from roshi.files.options import ReadOptions, fold
 from roshi.files.report import FileError, ReadReport, at_line
@@ -44,9 +44,13 @@ class Objects:
             self._parents.update(fold(".".join(parts[:end])) for end in range(1, len(parts)))
 
     def records(self, values: Values) -> Iterator[Record]:
-        line = 1
+        line, exports = 1, self._exports
         for line, value in values:
-            self._exports.events += 1
+            exports.events += 1
+            if exports.header and type(value) is dict and tuple(value) == USUAL_NAMES:  # which need no search
+                op, key, score, member = value.values()
+                yield line, key, score, member, op, None, exports.header
+                continue
             try:
                 record = self._record(line, value)
             except InputError as error:
@@ -55,7 +59,7 @@ class Objects:
             if record:
                 yield record
         try:
-            self._exports.finish()
+            exports.finish()
         except FileError as error:
             raise at_line(line, error) from None
 

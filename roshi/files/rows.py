@@ -9,13 +9,14 @@ from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 from roshi.errors import InputError
-from roshi.events import FLOOR, Event, new_event, to_bytes
+from roshi.events import FLOOR, Event, new_event, to_bytes, to_score
 from roshi.files.options import ReadOptions
 from roshi.files.report import FileError
 from roshi.files.scores import Scores
 from roshi.support.text import printable, quoted
 
 OPS = ("insert", "delete", "clear")
+_SCORE_TYPES = (str, int, float)
 
 #: The header of the export that a row is part of, if it is part of one.
 Export = Mapping[str, object] | None
@@ -32,18 +33,15 @@ class Batch(NamedTuple):
     lines: Sequence[int]
     events: list[Event]
     deleted: list[bool]
-    #: The bytes of all their keys and members.
-    size: int
     export: Export = None
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> Iterator[Self]:
         """Make one batch of the rows, or several if they are not all of one export."""
         for export, run in groupby(rows, itemgetter(3)):
-            lines, events, deleted, _ = zip(*run, strict=True)
-            keys, _, members = zip(*events, strict=True)
-            size = sum(map(len, keys)) + sum(map(len, members))
-            yield cls(lines, list(events), list(deleted), size, export)
+            part = list(run)
+            lines, events, deleted = (list(map(itemgetter(field), part)) for field in range(3))
+            yield cls(lines, events, deleted, export)
 
 
 class RowBuilder:
@@ -63,22 +61,25 @@ class RowBuilder:
         if op == "clear":
             _require_no_member(member)
             member = ""
-        key, member = self._key or self._name(key, "key"), self._name(member, "member")
+        try:
+            key, member = self._key or key.encode(), member.encode()
+        except (AttributeError, UnicodeError):  # one of them is not valid text
+            key, member = self._key or self._name(key, "key"), self._name(member, "member")
         if encoding is not None and _is_base64(encoding):
             key, member = self._key or _from_base64(key, "key"), _from_base64(member, "member")
         if member == FLOOR:
             raise InputError(f"member {quoted(FLOOR)} is reserved: it holds the floor of a cleared key")
-        if type(score) is dict or type(score) is list:
+        if type(score) not in _SCORE_TYPES:
             raise self._wrong_type(score, "score", "a number or a date")
         # The score comes last, so that a bad row does not settle how other scores are read.
-        # Each kind of key in an export may well have its own unit.
-        score = self._scores.read(line, score, any_scale=export is not None)
+        # An export's scores are numbers, and each kind of key in it may well have its own unit.
+        score = self._scores.read(line, score) if export is None else to_score(score)
         event = new_event((self._prefix + key, score, FLOOR if op == "clear" else member))
         return line, event, op != "insert", export
 
     def _name(self, value: object, field: str) -> bytes:
         if type(value) is str:
-            return value.encode() if value.isascii() else to_bytes(value, field)
+            return to_bytes(value, field)
         # An integer id has one spelling. 1.10 or true could have stood for several.
         if type(value) is int:
             return b"%d" % value

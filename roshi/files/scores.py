@@ -20,6 +20,8 @@ MAX_SCORE_CHARS = 400
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 #: How spreadsheets save a number that is too wide for its cell. Only the first six digits survive.
 _SHORTENED = re.compile(r"-?\d[.,]\d{1,5}E\+(?:09|1\d)")
+#: A time with a fraction, which no grouping could explain. It is common, and quicker to read by itself.
+_FRACTIONAL_TIME = re.compile(r"\d{4,15}\.\d+", re.ASCII)
 
 #: A number is taken for a time if it lies between the years 2001 and 2100 in one of the units.
 _FIRST_TIME_S, _LAST_TIME_S = 1_000_000_000, 4_102_444_800
@@ -96,12 +98,12 @@ class Scores:
         #: The range of the latest number's scale, in which the next one most likely lies too.
         self._low = self._high = 0
 
-    def read(self, line: int, value: object, *, any_scale: bool) -> float:
+    def read(self, line: int, value: object) -> float:
         is_date = False
         if type(value) is str:
             value, is_date = self._parse(value.strip())
         score = to_score(value)
-        if any_scale or self._options.as_is:
+        if self._options.as_is:
             return score
         if is_date:
             self._note_scale(_DATE, line, score)
@@ -119,6 +121,8 @@ class Scores:
             return int(text), False
         if moment := parse_iso(text):
             return self._in_unit(in_zone(moment, None, self._zone, text)), True
+        if _FRACTIONAL_TIME.fullmatch(text):
+            return self._choose("--decimal", text, {".": float(text)}), False
         if not text:
             raise InputError("score is empty")
         if _SHORTENED.fullmatch(text):

@@ -8,6 +8,7 @@ another way is refused.
 import re
 from collections.abc import Iterator
 from itertools import chain, tee
+from operator import itemgetter
 from typing import NamedTuple
 
 from roshi.errors import InputError
@@ -36,6 +37,7 @@ _NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|^\s|\s$')
 _CHANGED_NUMBER = re.compile(r"-?(?:(?P<rounded>\d(?:[.,]\d+)?[Ee]\+\d\d)|\d+[.,]00?)", re.ASCII)
 _MISSING_VALUES = {"NULL", "null", "NaN", "nan", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"}
 _LABELS_OF_SUMS = {"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "Subtotal", "Sum", "SUM"}
+_WORDS = _MISSING_VALUES | _LABELS_OF_SUMS
 # Tabs and line breaks are left out, as a cell must be quoted to hold one, and so are the joiners of emoji.
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\xa0\u200b\ufeff]")
 
@@ -176,6 +178,8 @@ class _Table:
         self._header, self._options, self._report = header, options, report
         self._rows = Splitter(lines, header.delimiter, options)
         self._columns = find_columns(header.names, options)
+        #: Picks the fields from a row's cells, which end in a None for the fields that the table lacks.
+        self._fields = itemgetter(*(-1 if index is None else index for index in self._columns))
         self._deletes = DeleteMarks(header.names, self._columns, options)
         # The header comes again where files were joined. One that looks like data cannot be told from it.
         self._header_words = {name for name in header.names if name and not is_like_a_score(name)}
@@ -203,7 +207,7 @@ class _Table:
             if _is_empty(cells):
                 return None
             self._check_width(cells)
-        key, score, member, op, encoding = [None if i is None else cells[i] for i in self._columns]
+        key, score, member, op, encoding = self._fields([*cells, None])
         if not score or score.isspace() or score in self._header_words:
             if _is_empty(cells) or self._repeats_the_header(cells):
                 return None
@@ -262,7 +266,9 @@ class _Table:
             raise InputError(f"{field} is empty in {row}: only JSON can give an empty {field}")
         if self._quoting_in_doubt and (cell == NULL or self._header.delimiter == "\t"):
             self._check_quoting(field, cell)
-        if not self._options.as_is and (damage := _damage(field, cell)):
+        # Most names have none of the marks of damage, and are spared the closer look.
+        is_suspect = "." in cell or "," in cell or "+" in cell or cell in _WORDS or not cell.isprintable()
+        if is_suspect and not self._options.as_is and (damage := _damage(field, cell)):
             raise InputError(f"{field} {quoted(cell)} {damage}, or pass --as-is to store it as it is")
 
     def _check_quoting(self, field: str, cell: str) -> None:
@@ -292,6 +298,6 @@ def _damage(field: str, cell: str) -> str | None:
         return "looks like a missing value: fill it in"
     if field == "key" and cell in _LABELS_OF_SUMS:
         return "looks like the label of a row of sums: remove the row"
-    if not cell.isprintable() and _INVISIBLE.search(cell):
+    if _INVISIBLE.search(cell):
         return "has a character that does not show: remove that"
     return None

@@ -10,5 +10,5 @@ async def test_an_event_that_fills_a_queue_keeps_no_other_out(lab):
     events = [Event(b"k", 3.0, b"x" * MAX_QUEUED_BYTES), Event(b"k", 2.0, b"a"), Event(b"k", 1.0, b"b")]
     async with Farm.connect(str(clusters), init=True) as farm:
         loader = Loader(farm._coordinator)
-        await loader.load(Batch([1, 2, 3], events, [False] * 3, MAX_QUEUED_BYTES))
+        await loader.load(Batch([1, 2, 3], events, [False] * 3))
     assert (loader.written, clusters[0][0].client.zcard("k+")) == (3, 3)

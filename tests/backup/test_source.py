@@ -1,13 +1,14 @@
 import asyncio
 import os
+from contextlib import closing
 
 import pytest
 
 from roshi.backup import source
-from roshi.backup.source import Input, in_batches
-from roshi.errors import InputError
+from roshi.backup.source import Input, Spool, in_batches
+from roshi.errors import InputError, RoshiError
 from roshi.events import Event
-from roshi.files import ReadOptions, ReadReport, read_rows
+from roshi.files import Batch, ReadOptions, ReadReport, read_rows
 
 OBJECT = b'{"key": "k", "score": 1, "member": "m"}'
 TABLE = b"key,score,member\nk,1,m\nk,1,m\nk,1,ha"
@@ -41,9 +42,18 @@ async def test_reading_stays_a_batch_ahead_and_loses_no_row(monkeypatch):
     assert lines == list(range(95))
 
 
-def test_what_is_appended_to_a_file_later_is_not_read(tmp_path):
-    (path := tmp_path / "log").write_bytes(b"checked\n")
-    with path.open("rb") as file:
-        stream = Input(file)
-        path.write_bytes(b"checked\nlater\n")
-        assert (stream.read(100), stream.read(100)) == (b"checked\n", b"")
+async def test_a_spool_gives_its_batches_back_as_often_as_it_is_asked(monkeypatch):
+    monkeypatch.setattr(source, "MAX_SPOOLED_IN_MEMORY", 100)
+    batches = [Batch([n], [Event(b"\xff", n + 0.1, b"m" * 80)], [True], {"n": n}) for n in range(3)]
+    with closing(Spool()) as spool:
+        for batch in batches:
+            spool.add(batch)
+        for _ in range(2):
+            assert [batch async for batch in spool.batches()] == batches
+
+
+def test_a_spool_without_room_names_the_way_out(monkeypatch, tmp_path):
+    monkeypatch.setattr(source, "MAX_SPOOLED_IN_MEMORY", 1)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    with closing(Spool()) as spool, pytest.raises(RoshiError, match="set TMPDIR"):
+        spool.add(Batch([1], [Event(b"k", 1, b"m")], [False]))

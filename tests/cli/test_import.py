@@ -81,6 +81,19 @@ def test_a_later_export_with_wider_limits_keeps_an_earlier_one_out_too(lab, file
     assert clusters.contents() == [{}]
 
 
+def test_a_clear_in_the_wrong_unit_does_not_shut_its_key(lab, file):
+    clusters = lab.clusters(1)
+    run("import", file("key,score,member\nk,1709294400,m\n"), "--redis", clusters)
+    command = (
+        file("key,score,member,op\nother,1709294400000,m,\nk,1709294400000,,clear\n"),
+        "--redis",
+        clusters,
+    )
+    assert re.search("line 3: .* looks like a time in ms.*--as-is", refusal(*command))
+    assert clusters.contents() == [{b"k+": {b"m": 1709294400}}]
+    assert "1 clear" in run("import", *command, "--as-is").stdout
+
+
 def test_deletes_in_an_unnamed_column_are_not_stored_as_live(file):
     path = file("key,score,member,change\nbo,1,p,insert\nbo,2,p,delete\n")
     assert "--op-column 'change'" in refusal(path, "--dry-run")

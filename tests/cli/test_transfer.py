@@ -209,14 +209,13 @@ def test_a_floor_survives_import_and_export(lab):
     ]
 
 
-def test_a_modulo_farm_takes_no_clear(lab):
+def test_a_modulo_farm_takes_no_clear(lab, tmp_path):
     clusters = lab.clusters(1)
-    done = run("import", "-", "--redis", clusters, "--sharding", "modulo", stdin=CLEARING, check=False)
+    (path := tmp_path / "clearing.csv").write_bytes(CLEARING)
+    done = run("import", path, "--redis", clusters, "--sharding", "modulo", check=False)
     assert done.stderr.startswith("error: line 4: a clear needs a stored topology")
-    assert done.stderr.endswith(
-        "run `roshi upgrade` (2 events were written, and the rows up to line 3 are done)\n"
-    )
-    assert clusters.contents() == [{b"k+": {b"old": 1, b"new": 3}}]
+    assert done.stderr.endswith("run `roshi upgrade` (nothing was written)\n")
+    assert clusters.contents() == [{}]
 
 
 def test_an_import_obeys_a_policys_limit_on_future_scores(lab):
@@ -226,7 +225,10 @@ def test_an_import_obeys_a_policys_limit_on_future_scores(lab):
     data = b"key,score,member\nother,1709294400000,a\nfeed:ada,1709294400000,b\nother,1,c\n"
     done = run("import", "-", "--redis", clusters, stdin=data, check=False)
     assert done.stderr.startswith("error: line 3: score 1709294400000 is more than 1h ahead")
-    assert clusters.contents() == [{b"other+": {b"a": 1709294400000}}]
+    assert clusters.contents() in (
+        [{}],
+        [{b"other+": {b"a": 1709294400000}}],
+    )  # as the pipe's rows were batched
 
 
 def test_an_import_says_when_a_policys_age_drops_events(lab):

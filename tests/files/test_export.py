@@ -130,7 +130,7 @@ def test_a_partial_export_needs_the_users_word(header: bool, footer: bool) -> No
 
 
 def test_an_export_keeps_its_keys() -> None:
-    with pytest.raises(InputError, match=r"line 1: .*takes no --key or --key-prefix"):
+    with pytest.raises(InputError, match=r"line 1: .*takes no --key, --key-prefix"):
         read(WHOLE, key_prefix="copy:")
 
 

@@ -163,7 +163,7 @@ FAULTS = [
     (OBJECT.replace(b"}", b', "encoding": "hex"}'), 0, "line 1: the encoding field"),
     (b"[" + OBJECT + b",\n" + OBJECT, 2, "line 2: the JSON is cut short"),
     (b"[" + OBJECT + b"\n" + OBJECT + b"]", 1, "line 2: .* is not JSON"),
-    (b"[" + OBJECT + b",\n{key}]", 1, "line 2: '{key}' is not JSON"),
+    (b"[" + OBJECT + b",\n{key}]", 1, "line 2: .* is not JSON .Unexpected symbol 'key'"),
     (gzip.compress(HEADER + b"k,1,m\n")[:-4], 0, "the file is damaged or cut short"),
     (
         gzip.compress(HEADER + b"k,1,m\n")[:-8] + b"12345678",

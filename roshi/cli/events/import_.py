@@ -1,6 +1,7 @@
 """`roshi import`."""
 
 import asyncio
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
@@ -53,8 +54,7 @@ def import_(
         if pool is None or dry_run:
             preview(stream, options, json)
             return
-        with showing("event") as progress:
-            job = Import(stream, options, accept_loss, progress)
+        with showing("event") as progress, closing(Import(stream, options, accept_loss, progress)) as job:
             loader = run(_stoppable(job, pool, FarmSettings(quorum), accept_loss))
     _show(loader, job.report, json)
 

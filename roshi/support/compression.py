@@ -1,34 +1,45 @@
-"""Unpacking gzip, for request bodies and for files."""
+"""Unpacking a gzipped request in short steps, so that a server can stop at its limit and serve others."""
 
+import gzip
+import io
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from roshi.errors import InputError
 
 GZIP_MAGIC, GZIP_WBITS = b"\x1f\x8b", 16 + zlib.MAX_WBITS
-_UNPACKED_BYTES_PER_STEP = 2**16
+#: A step ends once it has taken, or has given, this many bytes.
+PACKED_BYTES_PER_STEP, UNPACKED_BYTES_PER_STEP = 2**13, 2**16
+#: One read of `gzip` runs through any amount of padding and of empty members, so that has a limit.
+MAX_FRUITLESS_BYTES = 2**15
 
 
-def gunzip(chunks: Iterable[bytes], what: str) -> Iterator[bytes]:
-    """A step or more for each chunk, so that the caller can stop at its limit and let others run.
+class _Metered(io.BytesIO):
+    """Packed bytes, which refuse to be read beyond `limit`."""
 
-    `gzip.GzipFile` has no bound on a step: one read runs through any number of empty members.
-    """
-    stream, rest, step = zlib.decompressobj(GZIP_WBITS), None, bytearray()
-    try:
-        for rest in chunks:
-            # After a member, another may follow, or the zeros that pad a block.
-            while rest := rest.lstrip(b"\0") if stream.eof else rest:
-                if len(step) >= _UNPACKED_BYTES_PER_STEP:
-                    yield bytes(step)
-                    step.clear()
-                stream = zlib.decompressobj(GZIP_WBITS) if stream.eof else stream
-                step += stream.decompress(rest, _UNPACKED_BYTES_PER_STEP)
-                rest = stream.unused_data if stream.eof else stream.unconsumed_tail
-            yield bytes(step)
-            step.clear()
-    except zlib.error as error:
-        yield bytes(step)
-        raise InputError(f"{what} is not valid gzip: {str(error).rpartition(': ')[2]}") from None
-    if rest is not None and not stream.eof:
-        raise InputError(f"{what} is not valid gzip: it is cut short")
+    limit = 0
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if self.tell() > self.limit:
+            raise gzip.BadGzipFile(f"more than {MAX_FRUITLESS_BYTES} bytes in a row unpack to nothing")
+        return super().read(min(size or 0, PACKED_BYTES_PER_STEP))
+
+
+def gunzip(packed: bytes, what: str) -> Iterator[bytes]:
+    """Give the unpacked bytes, step by step. `what` names them in an error."""
+    source = _Metered(packed)
+    step, step_start = bytearray(), 0
+    with gzip.GzipFile(fileobj=source) as file:
+        while True:
+            source.limit = source.tell() + MAX_FRUITLESS_BYTES
+            try:
+                data = file.read1(UNPACKED_BYTES_PER_STEP)
+            except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                raise InputError(f"{what} is not valid gzip: {error}") from None
+            if not data:
+                break
+            step += data
+            if len(step) >= UNPACKED_BYTES_PER_STEP or source.tell() - step_start >= PACKED_BYTES_PER_STEP:
+                yield bytes(step)
+                step, step_start = bytearray(), source.tell()
+    yield bytes(step)

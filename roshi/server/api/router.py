@@ -39,7 +39,6 @@ log = logging.getLogger("roshi")
 
 #: One worker holds the bodies of at most this many requests of the largest size.
 MAX_FULL_BODIES = 4
-GZIP_BYTES_PER_TURN = 2**14
 #: The values of Content-Encoding that we take, and whether each means gzip.
 IS_GZIP = {b"": False, b"identity": False, b"gzip": True, b"x-gzip": True}
 #: A feed token can come in the URL, where nothing else tells a cache that the answer is one user's.
@@ -175,8 +174,7 @@ class Router:
             packed = bytes(request.body)
             self._free_body_bytes += len(packed)
             request.body.clear()
-            starts = range(0, len(packed), GZIP_BYTES_PER_TURN)
-            for chunk in gunzip((packed[at : at + GZIP_BYTES_PER_TURN] for at in starts), "the body"):
+            for chunk in gunzip(packed, "the body"):
                 self.take(request, chunk)
                 if request.refusal:
                     break

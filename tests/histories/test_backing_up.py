@@ -510,3 +510,12 @@ async def test_it_starts_where_the_parent_directory_cannot_be_synced(backups, ca
     await put(backups.server, b"event")
     await backups.once()
     assert await backups.is_current()
+
+
+async def test_rows_that_an_import_would_doubt_come_back_as_they_were(backups):
+    for _ in ("in the full export", "in the changes"):
+        for score in (40_000, 1.7e9, 1.7e12, 1.7e18):
+            members = (b"%b%d" % (prefix, len(backups.names)) for prefix in (b"101.", b"1.2E+1", b" "))
+            await put(backups.server, b"NULL", b"", *members, score=score, keys=[b"%r" % score, b"NULL"])
+        await backups.once()
+    assert await backups.is_current()

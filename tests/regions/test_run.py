@@ -5,9 +5,7 @@ from tests.regions.run import run
 
 
 def test_it_notices_followers_that_drop_deletes(lab):
-    env = broken_copy(
-        lab.folder, "backup/follow.py", "for deleted in (True, False):", "for deleted in (False,):"
-    )
+    env = broken_copy(lab.folder, "backup/follow.py", "write(tombstones, True)", "write([], True)")
     troubles = " ".join(run(lab, 4, env, only=["delay_link"]).troubles)
     for expected in ("east differs", "west differs", "the newest checkpoint differs", "lacks"):
         assert expected in troubles

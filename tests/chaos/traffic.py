@@ -22,7 +22,7 @@ from tests.chaos.history import (
     Span,
     Write,
 )
-from tests.chaos.workload import Change, Home, Inbox, Lookups, requests
+from tests.chaos.workload import AGING, Change, Home, Inbox, Lookups, requests
 from tests.harness.waiting import until
 
 CLIENTS_PER_SERVER = 3
@@ -140,7 +140,11 @@ class Client:
             self._keys.update(event.key for event in request.events)
             path, body = request.kind, [event._asdict() for event in request.events]
             if request.kind == "clear":
-                body = [{"key": key, "score": score} for key, score, _ in request.events]
+                # An aging key's scores lie decades ahead on purpose, where a clear must be forced.
+                body = [
+                    {"key": key, "score": score, "force": key.startswith(AGING)}
+                    for key, score, _ in request.events
+                ]
         elif isinstance(request, Lookups):
             path, body = "lookup", [{"key": key, "member": member} for key, member in request.pairs]
         else:

@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from roshi.cli.copying import backup, replicate
 from roshi.cli.operating import walk
-from roshi.telemetry.following import Following
+from roshi.telemetry.prometheus import Following
 from tests.harness.waiting import until
 
 ROOT = Path(__file__).parents[1]

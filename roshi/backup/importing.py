@@ -25,7 +25,7 @@ from roshi.pool.pool import Pool
 from roshi.pool.topology.policies import Policies
 from roshi.scanning.progress import Progress
 from roshi.server.settings import Limits
-from roshi.support.threads import in_own_thread
+from roshi.support.tasks import in_own_thread
 
 
 def checked_rows(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> Iterator[Row]:

@@ -18,7 +18,7 @@ from msgspec import msgpack
 from roshi.errors import InputError, RoshiError
 from roshi.events import Event
 from roshi.files import Batch, Row
-from roshi.support.threads import in_own_thread
+from roshi.support.tasks import in_own_thread
 
 #: The more events a batch has, the more of them share a key, and so a ZADD.
 MAX_BATCH_EVENTS = 50_000

@@ -1,6 +1,7 @@
 """The `roshi` command: its table of subcommands, and the one place where errors become a line."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -13,11 +14,10 @@ from typer.core import TyperGroup
 from roshi.cli.common.console import Exit, complain
 from roshi.cli.common.groups import as_command
 from roshi.cli.common.logs import start_logging
-from roshi.cli.common.signals import guard_the_start
 from roshi.errors import BusyError, ConfigError, RoshiError
 from roshi.support import garbage
 
-#: Each command's place under `roshi.cli`, and its line in `roshi --help`. Its module loads only when it runs.
+#: Each command's path under `roshi.cli`, and its line in `roshi --help`. Its module loads only when it runs.
 _COMMANDS = {
     "dev": ("serving.dev.dev", "Start a local farm and serve it."),
     "init": ("changing.init.init", "Found a new farm on empty instances."),
@@ -65,7 +65,7 @@ Commands:"""
 
 
 def _help() -> str:
-    """Not typer's, which would load every command."""
+    """List the commands. Typer's own help would load them all, and so take several times as long."""
     width = max(map(len, _COMMANDS))
     return "\n".join([_HELP, *(f"  {name:{width}}  {summary}" for name, (_, summary) in _COMMANDS.items())])
 
@@ -76,19 +76,24 @@ def _typer(**options: Any) -> typer.Typer:
 
 @cache
 def _load(name: str) -> Any:
-    place, summary = _COMMANDS[name]
-    module, attribute = place.rsplit(".", 1)
-    found, holder = getattr(import_module(f"roshi.cli.{module}"), attribute), _typer()
-    parent, functions = holder, {name: found}
+    """Import a command, which is a function or a dict of subcommands, and have typer build it."""
+    path, summary = _COMMANDS[name]
+    module, attribute = path.rsplit(".", 1)
+    found = getattr(import_module(f"roshi.cli.{module}"), attribute)
+    holder = _typer()
     if isinstance(found, dict):
         parent, functions = _typer(help=summary), found
         holder.add_typer(parent, name=name)
+    else:
+        parent, functions = holder, {name: found}
     for word, function in functions.items():
         parent.command(word, context_settings={"auto_envvar_prefix": "ROSHI"})(as_command(function))
     return typer.main.get_group(holder).commands[name]
 
 
 class _Commands(Mapping[str, Any]):
+    """The commands by name. Each is loaded when it is looked up."""
+
     def __getitem__(self, name: str) -> Any:
         return _load(name)
 
@@ -100,6 +105,8 @@ class _Commands(Mapping[str, Any]):
 
 
 class _LazyGroup(TyperGroup):
+    """The root command. Typer has no way to load only the subcommand that runs."""
+
     def __init__(self, **options: Any) -> None:
         options["commands"] = _Commands()
         super().__init__(**options)
@@ -126,14 +133,33 @@ def _root(
 
 
 def _usage_error(error: typer.TyperException) -> str:
-    message: str = getattr(error, "format_message", error.__str__)()
-    variable = f"ROSHI_{getattr(getattr(error, 'param', None), 'name', '')}".upper()
+    """Give typer's message. If the environment may have given the bad value, say so."""
+    message: str = error.format_message() if hasattr(error, "format_message") else str(error)
+    option = getattr(error, "param", None)
+    if option is None:
+        return message
+    variable = f"ROSHI_{option.name}".upper()
     return f"{message} (the environment sets {variable})" if variable in os.environ else message
+
+
+def _guard_the_start(*, serves: bool) -> None:
+    """Make SIGTERM end the process even as PID 1, and keep SIGHUP from ending a server.
+
+    The kernel drops a signal to PID 1 that has no handler, but keeps one that is blocked. So the image
+    starts Python with both blocked, and they are let in here.
+    """
+    if not hasattr(signal, "SIGHUP"):  # Windows
+        return
+    if os.getpid() == 1:
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    if serves:  # it asks for a reload, and a server that starts has yet to read its files
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM, signal.SIGHUP])
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
     arguments = sys.argv[1:] if arguments is None else arguments
-    guard_the_start(serves=arguments[:1] == ["serve"])
+    _guard_the_start(serves=arguments[:1] == ["serve"])
     garbage.tune_collector()
     start_logging()
     try:
@@ -150,8 +176,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # so that the last flush is quiet
         code = Exit.FAILED
     except OSError as error:
-        code = complain(
-            ": ".join(str(part) for part in (error.filename, error.strerror or error) if part), Exit.FAILED
-        )
+        cause = error.strerror or str(error)
+        code = complain(f"{error.filename}: {cause}" if error.filename else cause, Exit.FAILED)
     garbage.tune_collector()  # or the interpreter walks all that was imported as it ends
     sys.exit(code or 0)

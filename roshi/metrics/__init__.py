@@ -1,6 +1,9 @@
 """What we count and time, kept as one flat row of numbers that may lie in shared memory.
 
 A name here is a statsd bucket; `roshi.telemetry` derives the Prometheus name and sends both.
+
+prometheus_client only renders these numbers: its own counters and histograms take about ten times as long
+to record a value, and its summaries lack the quantiles that the original's dashboards show.
 """
 
 from bisect import bisect_left
@@ -19,6 +22,8 @@ _CELLS_PER_TIMER = 1 + len(BUCKETS_NS) + 1  # the sum, the buckets, the overflow
 
 
 class Metric(NamedTuple):
+    """A counter or a timer. `cell` is the index in the row at which its numbers start."""
+
     name: str
     help: str
     cell: int
@@ -42,6 +47,8 @@ def _define(kind: list[Metric], name: str, meaning: str) -> int:
 
 
 class WriteCells(NamedTuple):
+    """The cells of the metrics that inserts and deletes each have."""
+
     calls: int
     records: int
     quorum_failures: int
@@ -99,7 +106,7 @@ REQUESTS_SHED = _define(COUNTERS, "request.shed", "Requests refused because a qu
 class Metrics:
     """One process's row. Count with `cells[SELECT_CALLS] += 1`.
 
-    `answers` counts HTTP answers by route and status. `keys_read` and `events_written` see all requests,
+    `answers` counts HTTP answers by endpoint and status. `keys_read` and `events_written` see all requests,
     so that `roshi.telemetry` can find the hot keys.
     """
 
@@ -108,7 +115,7 @@ class Metrics:
         self.answers: defaultdict[tuple[str, int], int] = defaultdict(int)
         #: HTTP answers by the name of the request's token, and status.
         self.by_token: defaultdict[tuple[str, int], int] = defaultdict(int)
-        #: Of the HTTP answers, by route.
+        #: The latencies of the HTTP answers, by endpoint.
         self.latencies: defaultdict[str, Latencies] = defaultdict(Latencies)
         #: How many watches are open.
         self.watches = 0
@@ -118,6 +125,7 @@ class Metrics:
         self.events_written: Sampler[Event] = Sampler(itemgetter(0))
 
     def time(self, timer: int, duration_ns: float, count: int = 1) -> None:
+        """Record `count` durations of this length."""
         cells = self.cells
         cells[timer] += duration_ns * count
         cells[timer + 1 + bisect_left(BUCKETS_NS, duration_ns)] += count

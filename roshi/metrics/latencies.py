@@ -1,4 +1,8 @@
-"""Histograms of latency. Their buckets are the same everywhere, so they add up over workers and servers."""
+"""Histograms of latency. Their buckets are the same everywhere, so they add up over workers and servers.
+
+They exist for each endpoint and each instance, and Prometheus stores every bucket. So they are coarse. The
+timers in `roshi.metrics` need fine buckets for their quantiles, and export none of them.
+"""
 
 from bisect import bisect_left
 
@@ -9,8 +13,9 @@ MIN_STALL_S = 0.005
 
 
 class Latencies:
-    """`cells` has a count for each bound, one for all that took longer, and last the sum of the seconds.
+    """A histogram of waits.
 
+    `cells` has a count for each bound, one for all that took longer, and last the sum of the seconds.
     `stall` is the start and the end of the latest run of long waits that overlapped.
     """
 
@@ -25,9 +30,11 @@ class Latencies:
         cells[bisect_left(BOUNDS_S, took_s)] += 1.0
         cells[-1] += took_s
         if took_s > MIN_STALL_S:
-            self.stall = (self.stall[0] if start_s < self.stall[1] else start_s), end_s
+            stall_start_s, stall_end_s = self.stall
+            overlaps = start_s < stall_end_s
+            self.stall = (stall_start_s if overlaps else start_s, end_s)
 
 
 def added(*histograms: list[float]) -> list[float]:
-    """The sum of some `cells`."""
+    """Add up the `cells` of several histograms."""
     return list(map(sum, zip(*histograms, strict=True)))

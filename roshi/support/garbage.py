@@ -6,10 +6,10 @@ OBJECTS_PER_COLLECTION = 20_000
 
 
 def tune_collector() -> None:
-    """Call it once the imports are done.
+    """Make collections rare and short. Call this once the imports are done.
 
     By default the collector runs every 700 new objects, which is a few pages of events, and each
-    full collection walks all that was imported. That tripled a server's p99.
+    full collection walks all that was imported, while requests wait.
     """
     gc.freeze()
     gc.set_threshold(OBJECTS_PER_COLLECTION)

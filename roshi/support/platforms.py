@@ -1,4 +1,4 @@
-"""What cannot run everywhere. The clients do; servers and jobs need fork, Unix signals and uvloop."""
+"""The clients run everywhere. Servers and jobs need fork, Unix signals and uvloop, so they need Unix."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Pacing: so many units a second."""
+"""A limit of so many units a second."""
 
 import asyncio
 import time
@@ -22,7 +22,7 @@ class Rate:
 
     @classmethod
     def from_now(cls, per_s: float, burst_s: float) -> "Rate":
-        """A bucket that starts empty."""
+        """Make a bucket that starts empty."""
         return cls(per_s, burst_s=burst_s, cell=[time.monotonic()])
 
     def _spent_until(self, units: int, now: float) -> float:
@@ -31,7 +31,10 @@ class Rate:
     def allow(self, units: int) -> bool:
         """Take the units if they are there now."""
         now = time.monotonic()
-        if self.per_s <= 0 or (until := self._spent_until(units, now)) > now:
+        if self.per_s <= 0:
+            return False
+        until = self._spent_until(units, now)
+        if until > now:
             return False
         self._cell[0] = until
         return True

@@ -1,9 +1,11 @@
-"""Owners for tasks, so that none is lost, none fails unseen, and none outlives its purpose."""
+"""Work in the background: tasks with an owner, so that none fails unseen, deadlines, and blocking calls."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from concurrent.futures import Future
+from threading import Thread
 from typing import Any, TypeVar
 
 log = logging.getLogger("roshi")
@@ -12,7 +14,7 @@ T = TypeVar("T")
 
 
 async def together(parts: Iterable[Awaitable[T]]) -> list[T]:
-    """As `asyncio.gather`, but a failure ends the other parts. A `TaskGroup` would wrap the error."""
+    """Await the parts at once, and cancel the rest if one fails. A `TaskGroup` would wrap the error."""
     tasks = list(map(asyncio.ensure_future, parts))
     try:
         return await asyncio.gather(*tasks)
@@ -22,13 +24,16 @@ async def together(parts: Iterable[Awaitable[T]]) -> list[T]:
 
 
 async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
-    """Returns once they have all ended."""
-    for task in (tasks := list(tasks)):
+    """Cancel the tasks, and wait until they have all ended."""
+    tasks = list(tasks)
+    for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
 
 
 class Tasks:
+    """The owner of some background tasks. It logs their failures, and can cancel them all."""
+
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
 
@@ -57,17 +62,46 @@ class Deadlines:
 
     def start(self, callback: Callable[[], object]) -> None:
         self._due[callback] = time.monotonic() + self._delay_s
-        self._timer = self._timer or asyncio.get_running_loop().call_later(self._delay_s, self._expire)
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(self._delay_s, self._expire)
 
     def stop(self, callback: Callable[[], object]) -> bool:
-        """Whether that was in time."""
+        """Take the callback off the list. Return False if it had been called or stopped already."""
         return self._due.pop(callback, None) is not None
 
     def _expire(self) -> None:
         self._timer = None
         for callback, due in list(self._due.items()):
-            if (left_s := due - time.monotonic()) > 0:
-                self._timer = self._timer or asyncio.get_running_loop().call_later(left_s, self._expire)
+            left_s = due - time.monotonic()
+            if left_s > 0:
+                if self._timer is None:  # a callback may have started one
+                    self._timer = asyncio.get_running_loop().call_later(left_s, self._expire)
                 break
             if self.stop(callback):
                 callback()
+
+
+def in_own_thread(call: Callable[[], T]) -> asyncio.Future[T]:
+    """Make a blocking call that may never return, such as a read from a pipe or a name lookup.
+
+    Unlike a thread of the event loop's pool, its own delays neither other calls nor the exit.
+    """
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    waited = asyncio.wrap_future(outcome)
+    waited.add_done_callback(_mark_as_seen)
+    return waited
+
+
+def _mark_as_seen(done: asyncio.Future[Any]) -> None:
+    """Keep asyncio from logging the error of a call that nobody waits for any more."""
+    if not done.cancelled():
+        done.exception()

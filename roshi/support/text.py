@@ -24,24 +24,26 @@ def printable(value: bytes | str) -> str:
 
 
 def quoted(value: bytes | str) -> str:
-    """A short, printable form of a value, for a message."""
+    """Give a short, printable form of a value, for a message."""
     ellipsis = "..." if len(value) > MAX_QUOTED_CHARS else ""
     return f"'{printable(value[:MAX_QUOTED_CHARS])}{ellipsis}'"
 
 
 def plural(count: float, noun: str, nouns: str | None = None) -> str:
-    """A count with its noun, as in "1 key" and "20,000 keys". Give `nouns` where an added "s" is wrong."""
-    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+    """Spell a count and its noun, as in "20,000 keys". Give `nouns` where an added "s" is wrong."""
+    if count != 1:
+        noun = nouns or noun + "s"
+    return f"{count:,} {noun}"
 
 
 def duration(seconds: float) -> str:
-    """In the largest unit that makes it whole, as in "30d" and "90m"."""
+    """Spell a duration in the largest unit that makes it whole, as in "30d" and "90m"."""
     unit = next((unit for unit, size in DURATION_UNITS.items() if seconds and seconds % size == 0), "s")
     return f"{seconds / DURATION_UNITS[unit]:.15g}{unit}"
 
 
 def parse_duration(text: str, flag: str) -> float:
-    """In seconds."""
+    """Read a duration such as "1h30m", and give it in seconds."""
     if not re.fullmatch(f"({_DURATION_PART})+", text, re.ASCII):
         raise ConfigError(
             f"{flag} must be a time with its unit, such as 30d, 12h, 5m or 90s, not {quoted(text)}"
@@ -50,14 +52,16 @@ def parse_duration(text: str, flag: str) -> float:
 
 
 def rough_duration(seconds: float) -> str:
-    """Rounded down, as in "59m" and "12s"."""
+    """Spell a duration rounded down, as in "59m" and "12s"."""
     unit = next((unit for unit, size in DURATION_UNITS.items() if seconds >= 2 * size), "s")
     return duration(seconds // DURATION_UNITS[unit] * DURATION_UNITS[unit])
 
 
 def size(count: int) -> str:
-    """A number of bytes, in the largest unit that makes it whole, as in "32MiB"."""
-    unit = next(unit for unit, each in SIZE_UNITS.items() if count % each == 0 and (count or not unit))
+    """Spell a number of bytes in the largest unit that makes it whole, as in "32MiB"."""
+    if count == 0:
+        return "0"
+    unit = next(unit for unit, each in SIZE_UNITS.items() if count % each == 0)
     return f"{count // SIZE_UNITS[unit]}{unit}"
 
 

@@ -39,17 +39,20 @@ class _Cluster:
         return [name for name in key.instances if name in self.instances]
 
     def _peak(self, loads: dict[str, float], names: list[str]) -> float:
+        """Give the highest load for a unit of weight among these instances."""
         return max(loads[name] / self._capacity[name] for name in names)
 
     def _due(self) -> float:
+        """Give the load that a unit of weight would have if all were even."""
         return sum(self.loads.values()) / sum(self._capacity.values())
 
     def outgrown_by(self, key: KeyLoad) -> bool:
-        """Whether the key alone would overload an instance that holds it."""
+        """Say whether the key alone would overload an instance that holds it."""
         holders = self.holders(key)
         return any(_cost(key, len(holders)) >= OVERLOAD * self._due() * self._capacity[n] for n in holders)
 
     def unbalanced_by(self, key: KeyLoad) -> list[str]:
+        """List the overloaded instances that owe much of their load to the key."""
         holders, due = self.holders(key), self._due()
         return [
             name
@@ -59,7 +62,7 @@ class _Cluster:
         ]
 
     def relieve(self, key: KeyLoad) -> list[str] | None:
-        """Apply the best remedy, and give the instances to pin the key to. None if there is none."""
+        """Apply the best remedy, and give the instances to pin the key to, or None if nothing helps."""
         holders = self.holders(key)
         rest = _add(self.loads, holders, -_cost(key, len(holders)))
         # Other zones are left out, or the loss of one zone could cost the key two of its copies.
@@ -78,9 +81,12 @@ class _Cluster:
         if best and best[0] <= self._peak(self.loads, holders) * (1 - MIN_RELIEF):
             _, chosen, self.loads = best
             return [name for name in self.instances if name in chosen]
-        return holders if len(holders) == 1 and self._dedicate(holders[0], rest[holders[0]]) else None
+        if len(holders) == 1 and self._dedicate(holders[0], rest[holders[0]]):
+            return holders
+        return None
 
     def _dedicate(self, owner: str, other_keys_per_s: float) -> bool:
+        """Move the owner's other keys away, if that relieves it. Say whether it did."""
         others = {name: weight for name, weight in self.weights.items() if weight and name != owner}
         if not (others and self.weights[owner]):
             return False
@@ -100,39 +106,58 @@ class _Cluster:
 
 
 def _cost(key: KeyLoad, mirrors: int) -> float:
+    """Give the load that the key puts on each of so many mirrors."""
     return key.writes_per_s + key.reads_per_s / max(mirrors, 1)
 
 
 def _add(loads: dict[str, float], names: list[str], amount: float) -> dict[str, float]:
-    return {name: max(0, load + amount * (name in names)) for name, load in loads.items()}
+    """Give the loads, with the amount added to those of these instances."""
+    return {name: max(0, load + amount) if name in names else load for name, load in loads.items()}
 
 
 def advise(load: Load) -> list[Advice]:
-    """One command for all the keys that a pin helps, and a word on each that is too hot for any."""
+    """Give one command for all the keys that a pin helps, and a word on each that is too hot for any."""
     if load.resharding:
         return []
     clusters = [_Cluster([*members]) for _, members in groupby(load.instances, lambda i: i.cluster)]
-    advice, pins, burdened = [], {}, list[str]()
+    advice: list[Advice] = []
+    pins: dict[bytes, list[str]] = {}
+    burdened: list[str] = []
     for key in load.keys:
         raw = b64decode(key.key_base64)
-        strained = {cluster: cluster.unbalanced_by(key) for cluster in clusters}
-        if key.per_s < MIN_KEY_PER_S or not (names := [n for found in strained.values() for n in found]):
+        strained = [cluster for cluster in clusters if cluster.unbalanced_by(key)]
+        if key.per_s < MIN_KEY_PER_S or not strained:
             continue
-        if not (obstacle := _obstacle(load, raw)):
-            chosen = {cluster: strained[cluster] and cluster.relieve(key) for cluster in clusters}
-            if any(chosen.values()):
-                # A new pin replaces the old one in every cluster, so what should stay is named again.
-                pins[raw] = [n for c in clusters for n in chosen[c] or c.holders(key) * key.pinned]
+        names = [name for cluster in strained for name in cluster.unbalanced_by(key)]
+        cure = _obstacle(load, raw)
+        if cure is None:
+            if pin := _pin(key, clusters, strained):
+                pins[raw] = pin
                 burdened += names
                 continue
-            if not any(cluster.outgrown_by(key) for cluster in clusters if strained[cluster]):
+            if not any(cluster.outgrown_by(key) for cluster in strained):
                 continue
-        cure = obstacle or "No pin would help. Spread its traffic over several keys."
+            cure = "No pin would help. Spread its traffic over several keys."
         advice.append(Advice("risk", names, f"overloaded by the hot key {quoted(raw)}", cure, None))
     return [_pin_advice(load, clusters, pins, burdened), *advice] if pins else advice
 
 
+def _pin(key: KeyLoad, clusters: list[_Cluster], strained: list[_Cluster]) -> list[str] | None:
+    """Relieve the strained clusters, and give the instances of the key's new pin, or None if none helps."""
+    names: list[str] = []
+    helped = False
+    for cluster in clusters:
+        chosen = cluster.relieve(key) if cluster in strained else None
+        if chosen:
+            names += chosen
+            helped = True
+        elif key.pinned:  # a new pin replaces the old one in every cluster, so what stays is named again
+            names += cluster.holders(key)
+    return names if helped else None
+
+
 def _obstacle(load: Load, key: bytes) -> str | None:
+    """Say why the key cannot be pinned now, if it cannot."""
     if load.sharding == MODULO:
         return "A modulo farm has no pins. `roshi reshard --sharding modulo` converts it to one that has."
     if load.faulty:
@@ -153,8 +178,10 @@ def _pin_advice(
         command += f" {pin_option(key, mirrors)}"
     before = max(instance.share for instance in load.instances if instance.name in names)
     after = max(c.share(name) for c in clusters if c.instances.keys() & names for name in c.instances)
-    message = f"overloaded by the hot key{'s' * (len(pins) > 1)} {', '.join(map(quoted, pins))}"
-    how = "Move the other keys away" if dedicated else "Pin it" if len(pins) == 1 else "Pin them"
+    noun, how = ("key", "Pin it") if len(pins) == 1 else ("keys", "Pin them")
+    message = f"overloaded by the hot {noun} {', '.join(map(quoted, pins))}"
+    if dedicated:
+        how = "Move the other keys away"
     cure = (
         f"{how}, and the busiest instance goes from {before:.0%} to about {after:.0%} of its cluster's load:"
     )

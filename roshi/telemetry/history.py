@@ -31,6 +31,8 @@ class Sample:
 
 
 class History:
+    """A sample for each second, made from the growth of the workers' totals."""
+
     def __init__(self, totals: list[float], now_s: float) -> None:
         self.moments: deque[Sample] = deque(maxlen=MAX_MOMENTS)
         self._totals, self._now_s = totals, now_s

@@ -35,6 +35,8 @@ class Rates(TypedDict):
 
 @dataclass
 class _Bucket:
+    """The operations of a few seconds. A key with no more than `noise` may just have been lucky."""
+
     started_s: float
     epoch: int
     total: float = 0
@@ -54,11 +56,12 @@ class HotKeys:
         self._now_s = now_s
 
     def add(self, samples: list[bytes], weight: float, now_s: float, epoch: int, spread: Spread) -> None:
-        """Each sample stands for `weight` of the operations since the last call."""
+        """Count the operations since the last call. Each sample stands for `weight` of them."""
         bucket = self._buckets[-1]
         if epoch != bucket.epoch or self._now_s - bucket.started_s >= BUCKET_S:
             bucket.prune()
-            self._buckets.append(bucket := _Bucket(self._now_s, epoch))
+            bucket = _Bucket(self._now_s, epoch)
+            self._buckets.append(bucket)
         self._now_s = now_s
         while self._buckets[0] is not bucket and now_s - self._buckets[0].started_s > WINDOW_S:
             self._buckets.popleft()
@@ -77,7 +80,8 @@ class HotKeys:
     def rates(self, *, this_epoch: bool = False) -> Rates:
         buckets = [b for b in self._buckets if not this_epoch or b.epoch == self._buckets[-1].epoch]
         seconds = max(self._now_s - buckets[0].started_s, 1)
-        keys, noise = add_up(bucket.keys for bucket in buckets), max(bucket.noise for bucket in buckets)
+        keys = add_up(bucket.keys for bucket in buckets)
+        noise = max(bucket.noise for bucket in buckets)
         hottest = Counter(keys).most_common(REPORTED_KEYS)
         return Rates(
             seconds=seconds,

@@ -97,10 +97,9 @@ class Load:
     last_minute: Traffic | None = None
 
     def __post_init__(self) -> None:
-        hottest = (
-            nlargest(MAX_HOT_KEYS, self.keys, attrgetter(rate)) for rate in ("reads_per_s", "writes_per_s")
-        )
-        kept = {key.key_base64: key for keys in hottest for key in keys}
+        most_read = nlargest(MAX_HOT_KEYS, self.keys, attrgetter("reads_per_s"))
+        most_written = nlargest(MAX_HOT_KEYS, self.keys, attrgetter("writes_per_s"))
+        kept = {key.key_base64: key for key in most_read + most_written}
         self.keys = sorted(kept.values(), key=attrgetter("per_s"), reverse=True)
         totals = add_up({instance.cluster: instance.per_s} for instance in self.instances)
         for instance in self.instances:
@@ -108,7 +107,7 @@ class Load:
 
 
 def spread(topology: Topology, *, writes: bool) -> Spread:
-    """Who works for each key. Every mirror of a key takes all its writes, and they share its reads."""
+    """Say who works for each key. Every mirror of a key takes all its writes, and they share its reads."""
 
     def parts(cell: Cell) -> list[tuple[str, float]]:
         found = replicas(topology, cell)
@@ -138,21 +137,22 @@ def load_on(topology: Topology, read_spread: Spread, reads: Rates, writes: Rates
         read, written = (side["keys"].get(encoded, 0) for side in (reads, writes))
         holders = [names[address] for address, _ in read_spread(key) if address in names]
         keys.append(KeyLoad(printable(key), encoded, read, written, holders, point(key) in layout.pinned))
-    instances = [
-        InstanceLoad(
-            cluster.id,
-            instance.name,
-            instance.address,
-            instance.weight,
-            instance.zone,
-            shares[instance.name],
-            reads["instances"].get(instance.address, 0),
-            writes["instances"].get(instance.address, 0),
-        )
-        for cluster in layout.clusters
-        for shares in [cluster.shares()]
-        for instance in cluster.instances
-    ]
+    instances = []
+    for cluster in layout.clusters:
+        shares = cluster.shares()
+        for instance in cluster.instances:
+            instances.append(
+                InstanceLoad(
+                    cluster.id,
+                    instance.name,
+                    instance.address,
+                    instance.weight,
+                    instance.zone,
+                    shares[instance.name],
+                    reads["instances"].get(instance.address, 0),
+                    writes["instances"].get(instance.address, 0),
+                )
+            )
     return Load(
         topology.farm,
         farm_options(layout),
@@ -167,7 +167,7 @@ def load_on(topology: Topology, read_spread: Spread, reads: Rates, writes: Rates
 
 
 def merge(servers: list[Load]) -> Load:
-    """Several servers' loads as one, on the newest topology among them."""
+    """Join several servers' loads into one, on the newest topology among them."""
     servers = sorted(servers, key=lambda server: server.epoch)
     keys = [key for server in servers for key in server.keys]
     instances = [instance for server in servers for instance in server.instances]

@@ -1,4 +1,4 @@
-"""The Prometheus text."""
+"""The Prometheus text of a server, and of a replication or a backup."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 QUANTILES = (0.5, 0.9, 0.99)
 # prometheus-client appends `_total` to every counter, and the original's dashboards have none.
 _TOTAL = re.compile(rb"^((?:# HELP |# TYPE )?\w+_count)_total", re.MULTILINE)
-#: A rise from nothing escapes `increase()`, so a route that has answered at all has these from the start.
+#: A rise from nothing escapes `increase()`, so an endpoint that has answered at all has these from the start.
 _FAILURES = (500, 503)
 
 #: Each metric of an instance: its meaning, and how the workers' values make one.
@@ -40,7 +40,7 @@ _BY_STATUS = {
 }
 #: Each histogram's name and meaning, by its one label.
 _HISTOGRAMS = {
-    "route": ("http.request.duration.seconds", "Time from a request's head until its answer was ready."),
+    "route": ("http.request.duration.seconds", "Time from a request's headers until its answer was ready."),
     "redis": ("instance.call.duration.seconds", "Time that it took over a call of reads or writes."),
 }
 
@@ -72,7 +72,7 @@ class Snapshot(Collector):
     workers: list[Gauges]
 
     def render(self) -> bytes:
-        return _TOTAL.sub(rb"\1", generate_latest(self))
+        return _render(self)
 
     def _name(self, name: str) -> str:
         return "_".join(filter(None, (self.namespace, name.replace(".", "_"))))
@@ -100,16 +100,19 @@ class Snapshot(Collector):
     def _by_status(self, label: str) -> Metric:
         name, meaning, from_the_start = _BY_STATUS[label]
         counts: Counter[tuple[str, int]] = Counter()
-        for value, status, count in (row for worker in self.workers for row in worker["answers"][label]):
-            counts.update({(value, failure): 0 for failure in from_the_start})
-            counts[value, status] += count
+        for worker in self.workers:
+            for value, status, count in worker["answers"][label]:
+                counts[value, status] += count
+                for failure in from_the_start:
+                    counts.setdefault((value, failure), 0)
         family = CounterMetricFamily(self._name(name), meaning, labels=[label, "status"])
         for (value, status), count in sorted(counts.items()):
             family.add_metric([value, str(status)], count)
         return family
 
     def _histogram(self, label: str) -> Metric:
-        (name, meaning), parts = _HISTOGRAMS[label], [worker["latencies"][label] for worker in self.workers]
+        name, meaning = _HISTOGRAMS[label]
+        parts = [worker["latencies"][label] for worker in self.workers]
         family = HistogramMetricFamily(self._name(name), meaning, labels=[label])
         for value in sorted(set().union(*parts)):
             *counts, sum_s = added(*(part[value] for part in parts if value in part))
@@ -131,7 +134,7 @@ class Snapshot(Collector):
             yield family
 
     def _farm(self) -> Iterator[tuple[str, str, float]]:
-        """The name, the meaning and the value of each gauge of the whole farm."""
+        """Give the name, the meaning and the value of each gauge of the whole farm."""
         epochs = [worker["epoch"] for worker in self.workers]
         resharding = any(worker["resharding"] for worker in self.workers)
         walked_at = max(worker["walked_at"] for worker in self.workers)
@@ -147,13 +150,39 @@ class Snapshot(Collector):
         yield "journal.reach.seconds", "How far back the shortest journal reaches.", min(reaches, default=nan)
 
 
+@dataclass
+class Following(Collector):
+    """The figures of a replication or a backup."""
+
+    namespace: str
+    lag_s: float
+    copies: int
+    stopped: bool
+
+    def render(self) -> bytes:
+        return _render(self)
+
+    def collect(self) -> Iterator[Metric]:
+        meaning = "Every write that was acknowledged longer ago than this has arrived."
+        yield GaugeMetricFamily(f"{self.namespace}_lag_seconds", meaning, self.lag_s)
+        yield CounterMetricFamily(f"{self.namespace}_copy_count", "Full copies that were begun.", self.copies)
+        meaning = "1 while it writes nothing, because going on would lose events."
+        yield GaugeMetricFamily(f"{self.namespace}_stopped", meaning, int(self.stopped))
+
+
+def _render(collector: Collector) -> bytes:
+    return _TOTAL.sub(rb"\1", generate_latest(collector))
+
+
 def midpoint_ns(bucket: int) -> float:
     return (BUCKETS_NS[max(bucket - 1, 0)] + BUCKETS_NS[min(bucket, len(BUCKETS_NS) - 1)]) / 2
 
 
 def quantile(counts: list[float], fraction: float) -> float:
-    """The middle of the bucket in which the quantile falls: within 10% of the true value."""
+    """Give the middle of the bucket in which the quantile falls. It is within 10% of the true value."""
     rank = fraction * sum(counts)
-    return next(
-        (midpoint_ns(bucket) for bucket, seen in enumerate(accumulate(counts)) if seen >= rank > 0), nan
-    )
+    if rank > 0:
+        for bucket, seen in enumerate(accumulate(counts)):
+            if seen >= rank:
+                return midpoint_ns(bucket)
+    return nan

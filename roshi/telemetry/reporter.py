@@ -47,7 +47,7 @@ class Reporter:
         self._tasks = Tasks()
 
     def _count_on_from(self, left: Gauges) -> None:
-        """A replacement for a dead worker counts on from where that one stopped."""
+        """Count on from where the dead worker stopped that this one replaces."""
         self._past_errors = {address: view["error.count"] for address, view in left["instances"].items()}
         self._past_calls = left["latencies"]["redis"]
         for label, rows in left["answers"].items():
@@ -99,9 +99,11 @@ class Reporter:
                 self._snapshots.append((now_s, totals))
 
     def _spread(self, topology: Topology) -> tuple[Spread, Spread]:
+        """Give the spread of reads and that of writes, which are made once for each topology."""
         if self._spreads is None or self._spreads[0] is not topology:
             self._spreads = topology, spread(topology, writes=False), spread(topology, writes=True)
-        return self._spreads[1:]
+        _, reads, writes = self._spreads
+        return reads, writes
 
     def _post(self) -> None:
         pool, metrics, known = self._pool, self._metrics, self._pool.known
@@ -144,7 +146,10 @@ class Reporter:
         }
 
     def _calls(self) -> dict[str, list[float]]:
-        """Until it finds the farm, a replacement keeps all that it inherited: a dip would read as a reset."""
+        """Give the histogram of calls to each instance, with what a dead worker has left.
+
+        Until the farm is found, all of that is kept, since Prometheus would read a dip as a reset.
+        """
         past = self._past_calls
         calls = {} if self._pool.known else dict(past)
         for address, node in self._pool.nodes.items():
@@ -160,5 +165,5 @@ class Reporter:
 
 
 def _rates(notes: list[Any], span: str) -> tuple[Rates, Rates]:
-    """The reads and the writes of all these workers."""
+    """Add up the reads and the writes of all these workers."""
     return combine([note[span][0] for note in notes]), combine([note[span][1] for note in notes])

@@ -8,7 +8,10 @@ from roshi.errors import ConfigError
 
 @dataclass(frozen=True)
 class TelemetrySettings:
-    """Quantiles cover the last `window_s`. Only timings are sampled for statsd: counts are exact."""
+    """The settings of Prometheus and statsd.
+
+    Quantiles cover the last `window_s`. Only timings are sampled for statsd, and counts are exact.
+    """
 
     namespace: str
     window_s: float = 10.0

@@ -1,4 +1,9 @@
-"""Memory that a server's workers share. It is made before they fork, and outlives each of them."""
+"""Memory that a server's workers share. It is made before they fork, and outlives each of them.
+
+Counts lie in rows of numbers, so a worker that is killed loses none. What has no fixed shape, such as hot
+keys, is posted as a note. The shared memory of `multiprocessing` and of prometheus_client lies in files,
+which need a writable directory with room. An anonymous mapping needs none.
+"""
 
 import mmap
 import struct
@@ -28,7 +33,7 @@ class Note:
         self._memory = mmap.mmap(-1, _HEADER.size + MAX_NOTE_BYTES)
 
     def __bool__(self) -> bool:
-        """Whether any process has written it, even one that was killed halfway."""
+        """Say whether any process has written it, even one that was killed halfway."""
         return any(self._memory[: _HEADER.size])
 
     def write(self, value: object) -> None:
@@ -36,7 +41,7 @@ class Note:
         self._memory[: _HEADER.size + len(text)] = _HEADER.pack(len(text), zlib.crc32(text)) + text
 
     def read(self) -> Any:
-        """None if there is no whole value."""
+        """Give the value, or None if there is no whole one."""
         for _ in range(_MAX_NOTE_READS):
             length, checksum = _HEADER.unpack_from(self._memory)
             text = self._memory[_HEADER.size : _HEADER.size + length]

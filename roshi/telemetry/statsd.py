@@ -40,7 +40,8 @@ def lines(settings: TelemetrySettings, gained: list[float]) -> Iterator[str]:
         rate = min(settings.statsd_sample_rate, MAX_TIMINGS / (sum(counts) or 1))
         suffix = "" if rate == 1 else f"|@{rate:f}"
         for bucket, seen in enumerate(counts):
-            for _ in range(int(seen * rate + random.random())):
+            sampled = int(seen * rate + random.random())  # rounded up or down by chance, so without bias
+            for _ in range(sampled):
                 yield f"{prefix}{timer.name}.duration:{midpoint_ns(bucket) / 1e6:f}|ms{suffix}"
 
 

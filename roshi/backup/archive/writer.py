@@ -26,8 +26,8 @@ from roshi.farm.changes.position import Position
 from roshi.farm.routing.routes import Routes
 from roshi.files import export_line, export_lines
 from roshi.pool.pool import Pool
+from roshi.support.tasks import in_own_thread
 from roshi.support.text import plural
-from roshi.support.threads import in_own_thread
 
 log = logging.getLogger("roshi")
 

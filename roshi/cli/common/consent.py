@@ -8,7 +8,7 @@ from typer import Option
 
 from roshi.cli.common.console import StoppedError, warn
 from roshi.errors import ConfigError
-from roshi.support.threads import in_own_thread
+from roshi.support.tasks import in_own_thread
 
 Yes = Annotated[bool, Option("--yes", help="Do not ask.")]
 Force = Annotated[bool, Option("--force", help="Go ahead despite objections.", allow_from_autoenv=False)]
@@ -23,7 +23,7 @@ def overrule(objections: list[str], force: bool) -> None:
 
 
 async def confirm(question: str) -> None:
-    """Asks from a thread of its own, so that the connections stay alive and Ctrl-C is heard."""
+    """Raise unless the user says yes. A thread waits, so that connections stay alive and Ctrl-C is heard."""
     print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
     said = await in_own_thread(lambda: os.read(sys.stdin.fileno(), 100))
     if not said.endswith(b"\n"):

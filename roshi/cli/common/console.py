@@ -47,12 +47,12 @@ def print_json(value: Any) -> None:
 
 
 def open_input(path: Path) -> AbstractContextManager[BinaryIO]:
-    """A file, or stdin for `-`."""
+    """Open a file, or stdin for `-`."""
     return nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb")
 
 
 def console(**options: Any) -> "Console":
-    """A rich console without markup, so that a key such as `[red]` stays text. Only a terminal wraps."""
+    """Make a rich console without markup, so that a key such as `[red]` stays text. Only a terminal wraps."""
     from rich.console import Console
 
     stream = sys.stderr if options.get("stderr") else sys.stdout
@@ -61,7 +61,7 @@ def console(**options: Any) -> "Console":
 
 
 def new_table(names: Iterable[str], figures: Iterable[str], *, pad_edge: bool = False) -> "Table":
-    """A table without rules, from its headings. Where it is too wide, names fold and figures stay whole."""
+    """Make a table without rules. Where it is too wide, names fold and figures stay whole."""
     from rich.table import Column, Table
 
     left = (Column(heading, overflow="fold") for heading in names)

@@ -1,7 +1,8 @@
 """Groups of options. Every command loads this module, so it imports none of the layers below.
 
-A group is a function whose parameters are options and whose result is one layer's settings. A
-command asks for it with `Annotated[Settings, Group(function)]`. A dataclass can be its own group.
+Typer cannot share options among commands, and so we do. A group is a function whose parameters are
+options and whose result is one layer's settings. A command asks for it with
+`Annotated[Settings, Group(function)]`. A dataclass can be its own group.
 In the layers that do not know typer, `Annotated[str, "Its help."]` declares an option.
 A command may be an `async def`.
 """
@@ -31,7 +32,7 @@ class Group(NamedTuple):
 
 
 def as_command(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as typer wants it: with each group's own options in its place, and --log-format last."""
+    """Wrap the function for typer, with each group's own options in its stead, and --log-format last."""
 
     def command(**given: Any) -> Any:
         result = _call(function, given)
@@ -62,6 +63,7 @@ def _options(function: Callable[..., Any], not_from_environment: tuple[str, ...]
 
 
 def _call(function: Callable[..., Any], given: dict[str, Any]) -> Any:
+    """Call the function with the given options, from which each of its groups is built first."""
     arguments = {}
     for name, parameter in signature(function).parameters.items():
         if not isinstance(group := _mark(parameter), Group):
@@ -74,4 +76,6 @@ def _call(function: Callable[..., Any], given: dict[str, Any]) -> Any:
 
 
 def _mark(parameter: Parameter) -> object:
-    return getattr(parameter.annotation, "__metadata__", [None])[0]
+    """Give the first annotation in a parameter's `Annotated`, if it has one."""
+    marks = getattr(parameter.annotation, "__metadata__", ())
+    return marks[0] if marks else None

@@ -16,7 +16,10 @@ class LogFormat(StrEnum):
 
 
 class _JsonFormatter(logging.Formatter):
-    """One JSON object a record. The fields in `extra={"fields": {...}}` go beside its message."""
+    """One JSON object a record. The fields in `extra={"fields": {...}}` go beside its message.
+
+    python-json-logger would need a subclass as long as this one to give these fields in this form.
+    """
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
@@ -56,11 +59,12 @@ def start_logging() -> None:
 
 
 def structured() -> bool:
+    """Say whether the lines are JSON."""
     return _HANDLER.formatter is _FORMATTERS[LogFormat.JSON]
 
 
 def say(level: str, message: str) -> None:
-    """A line for the user. As text it has no time and no process id, and no level if that is "info"."""
+    """Tell the user one line. As text it has no time and no process id, and no level if that is "info"."""
     if structured():
         _HANDLER.handle(logging.makeLogRecord({"name": "roshi", "levelname": level, "msg": message}))
     else:

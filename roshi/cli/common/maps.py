@@ -30,7 +30,7 @@ class Legend:
         return Text().append(_PATTERNS[number % len(_PATTERNS)] * width, style)
 
     def bar(self, slices: Sequence[tuple[str, float]], addresses: Sequence[str]) -> Text:
-        """From each slice's owner and width. Without slices, the `addresses` take turns, as modulo has it.
+        """Draw the slices, each an owner and a width. Without any, the `addresses` take turns, as in modulo.
 
         Each character shows the owner in the middle of its part of the hash space.
         """

@@ -16,7 +16,7 @@ from roshi.telemetry.settings import TelemetrySettings
 
 
 def host_and_port(text: str, what: str) -> tuple[str, int]:
-    """`host:port`, `[::1]:port` or `:port`."""
+    """Read `host:port`, `[::1]:port` or `:port`."""
     host, colon, port = text.rpartition(":")
     if not (colon and port.isascii() and port.isdigit() and int(port) < 2**16):
         raise ConfigError(f"{what} must be host:port or :port, not {quoted(text)}")

@@ -45,12 +45,12 @@ class ServerOptions:
 
     @property
     def may_be_feed_token(self) -> bool:
-        """Whether the token has the three parts of a JWT. Only the server can tell for sure."""
+        """Say whether the token has the three parts of a JWT. Only the server can tell for sure."""
         return (self.token or "").count(".") == 2
 
     @contextmanager
     def client(self, url: str | None = None) -> Iterator["Client[bytes]"]:
-        """For one of the servers, or else for whichever answers."""
+        """Open a client for one of the servers, or else for whichever answers."""
         from roshi.client import Client
 
         urls = [url] if url else self.urls
@@ -63,12 +63,12 @@ class ServerOptions:
                 yield client
         except UnavailableError as error:
             if _HUNG_UP.search(str(error)) and (redis := next(filter(_is_redis, urls), None)):
-                place = urlsplit(redis).netloc.rpartition("@")[2]
-                raise UnavailableError(f"{place} is a Redis: {_NOT_REDIS}") from None
+                address = urlsplit(redis).netloc.rpartition("@")[2]
+                raise UnavailableError(f"{address} is a Redis: {_NOT_REDIS}") from None
             raise
 
     def report(self, name: Literal["status", "load"], shape: type[T], url: str | None = None) -> T:
-        """A server's report, as the dataclass that it was made from."""
+        """Fetch a server's report, as the dataclass that it was made from."""
         from pydantic import TypeAdapter, ValidationError
 
         with self.client(url) as client:
@@ -83,7 +83,7 @@ class ServerOptions:
 
 
 def _is_redis(url: str) -> bool:
-    """Whether what listens at the URL answers a PING as Redis does."""
+    """Say whether what listens at the URL answers a PING as Redis does."""
     parts = urlsplit(url)
     if parts.port:
         with (

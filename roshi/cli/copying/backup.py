@@ -17,9 +17,8 @@ from roshi.errors import ConfigError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.scanning.progress import Progress
-from roshi.support.tasks import Tasks
+from roshi.support.tasks import Tasks, in_own_thread
 from roshi.support.text import duration, parse_duration
-from roshi.support.threads import in_own_thread
 
 NAMESPACE = "roshibackup"
 

@@ -58,7 +58,7 @@ def keep_running(
 def _serving_metrics(namespace: str, lag: Lag, host: str, port: int) -> AbstractAsyncContextManager[None]:
     """Serve /metrics. A run that reports to nobody does not pay for these imports."""
     from roshi.server.http.embedded import serving_metrics
-    from roshi.telemetry.following import Following
+    from roshi.telemetry.prometheus import Following
 
     def render() -> bytes:
         return Following(namespace, lag.seconds, lag.copies, lag.stopped).render()

@@ -5,7 +5,7 @@ import sys
 from typing import BinaryIO, Self
 
 from roshi.errors import RoshiError
-from roshi.support.threads import in_own_thread
+from roshi.support.tasks import in_own_thread
 
 #: What may wait for the reader before `write` waits too. It is the size of a pipe's buffer.
 MAX_PENDING_BYTES = 64 * 2**10

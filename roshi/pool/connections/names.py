@@ -10,7 +10,7 @@ import socket
 from functools import partial
 from ipaddress import ip_address
 
-from roshi.support.threads import in_own_thread
+from roshi.support.tasks import in_own_thread
 
 #: An answer is kept this long, so that one that came too late for a dial serves the next.
 ANSWER_KEPT_S = 1.0

@@ -1,11 +1,12 @@
 """The watchers that one reader of the journals serves, and how each gets its own changes."""
 
 import asyncio
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain
+from itertools import accumulate, chain
 from typing import TypeVar
 
 from roshi.events import Change
@@ -14,12 +15,12 @@ from roshi.farm.changes.journal import Entry
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import SURE, JournalReader, Kind, Verdict
 from roshi.farm.changes.resolver import Resolved, Resolver, Serials, any_after
-from roshi.farm.changes.subscription import Batch, Subscription, size_of
+from roshi.farm.changes.subscription import Batch, Subscription, sizes_of
 
 T = TypeVar("T")
 
 #: A client that stops reading keeps the batch that is being sent, which no budget can take back.
-MAX_BATCH_BYTES = 2**16
+MAX_BATCH_BYTES = 2**17
 #: Requests have their turn after so many watchers were woken, or so many changes were sorted out for them.
 MAX_WATCHERS_PER_TURN, MAX_CHANGES_PER_TURN = 200, 10_000
 #: Watchers have their turn after so many bytes of new batches, before the budget takes them for slow.
@@ -161,32 +162,36 @@ class Audience:
                 return True
         return False
 
-    def _prefixes_of(self, key: bytes) -> list[bytes]:
-        return [key[:n] for n in self._prefix_lengths if n <= len(key) and key[:n] in self._by_prefix]
-
-    def _watchers_of(self, key: bytes) -> list[Subscription]:
-        by_prefix = [self._by_prefix[prefix] for prefix in self._prefixes_of(key)]
-        return list(chain(self._by_key.get(key, ()), *by_prefix))
+    def _watchers_of(self, key: bytes) -> set[Subscription]:
+        by_prefix = [self._by_prefix.get(key[:length], ()) for length in self._prefix_lengths]
+        return set().union(self._by_key.get(key, ()), *by_prefix)
 
     def _selections(self, changes: list[Change]) -> Iterator[tuple[tuple[int, ...], list[Subscription]]]:
         """Group the members that want the same changes, and give the indexes of these with each group."""
-        of_key: dict[bytes, list[int]] = defaultdict(list)
-        for index, change in enumerate(changes):
-            of_key[change.key or b""].append(index)
-        keys_of_prefix: dict[bytes, list[bytes]] = defaultdict(list)
+        keys = [change.key or b"" for change in changes]
+        for length in list(self._prefix_lengths):
+            for prefix, indexes in _indexes_of([key[:length] for key in keys]).items():
+                if len(prefix) == length and prefix in self._by_prefix:
+                    yield tuple(indexes), list(self._by_prefix[prefix])
+        if not self._by_key:
+            return
+        of_key = _indexes_of(keys)
         keys_of_member: dict[Subscription, list[bytes]] = defaultdict(list)
         for key in of_key:
-            for prefix in self._prefixes_of(key):
-                keys_of_prefix[prefix].append(key)
             for member in self._by_key.get(key, ()):
                 keys_of_member[member].append(key)
         groups: dict[tuple[bytes, ...], list[Subscription]] = defaultdict(list)
-        for prefix, keys in keys_of_prefix.items():
-            groups[tuple(keys)] += self._by_prefix[prefix]
-        for member, keys in keys_of_member.items():
-            groups[tuple(keys)].append(member)
-        for changed_keys, members in groups.items():
-            yield tuple(sorted([index for key in changed_keys for index in of_key[key]])), members
+        for member, changed_keys in keys_of_member.items():
+            groups[tuple(changed_keys)].append(member)
+        for group_keys, members in groups.items():
+            yield tuple(sorted([index for key in group_keys for index in of_key[key]])), members
+
+
+def _indexes_of(names: list[bytes]) -> dict[bytes, list[int]]:
+    indexes: dict[bytes, list[int]] = defaultdict(list)
+    for index, name in enumerate(names):
+        indexes[name].append(index)
+    return indexes
 
 
 def _discard(index: dict[bytes, set[Subscription]], name: bytes, subscription: Subscription) -> None:
@@ -207,10 +212,9 @@ def _news_for(member: Subscription, indexes: tuple[int, ...], resolved: Resolved
 
 def _batches(changes: list[Change], position: Position | None) -> list[Batch]:
     """Cut changes into batches of a bounded size. Only the last has the position."""
-    batches, start, size = [], 0, 0
-    for index, change in enumerate(changes):
-        if size >= MAX_BATCH_BYTES:
-            batches.append(Batch(changes[start:index], None))
-            start, size = index, 0
-        size += size_of(change)
+    batches, start = [], 0
+    offsets = list(accumulate(sizes_of(changes), initial=0))
+    while (end := bisect_left(offsets, offsets[start] + MAX_BATCH_BYTES)) < len(changes):
+        batches.append(Batch(changes[start:end], None))
+        start = end
     return [*batches, Batch(changes[start:], position)]

@@ -135,7 +135,7 @@ class Resolver:
         hints: dict[Slot, _Known] = {}
         sources = set()
         for news, serials in copies.items():
-            journals = 0
+            journals, source = 0, next(iter(serials))
             for key, member, state in writes_in(news, wanted):
                 slot, journals = (key, member), journals or self._bits_of(serials)
                 given = self._recall(slot)
@@ -150,7 +150,7 @@ class Resolver:
                             continue
                 hint, earlier = _Known(state, journals, serials), hints.pop(slot, None)
                 hints[slot] = _joined(earlier, hint) if earlier else hint
-                sources.add(next(iter(serials)))
+                sources.add(source)
         return hints, sources
 
     def _bits_of(self, serials: Serials) -> int:

@@ -48,14 +48,14 @@ class Batch:
     ) -> None:
         self.changes, self.position, self.verdict, self.sure_at = changes, position, verdict, sure_at
         self.rendered: dict[Any, bytes] = {}
-        self.size = _BYTES_PER_BATCH + sum(map(size_of, changes))
+        self.size = _BYTES_PER_BATCH + sum(sizes_of(changes))
         #: How many subscriptions it waits in.
         self.holders = 0
 
 
-def size_of(change: Change) -> int:
-    """Return the bytes that a change takes, with its text."""
-    return _BYTES_PER_CHANGE + 2 * (len(change.key or b"") + len(change.member or b""))
+def sizes_of(changes: list[Change]) -> list[int]:
+    """Return the bytes that each change takes, with its text."""
+    return [_BYTES_PER_CHANGE + 2 * (len(c.key or b"") + len(c.member or b"")) for c in changes]
 
 
 class Budget:

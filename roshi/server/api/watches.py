@@ -149,7 +149,10 @@ def _data(change: Change, base64: bool) -> bytes:
         fields["member"] = member
     if not base64:
         try:
-            fields |= {name: fields[name].decode() for name in ("key", "member") if name in fields}
+            if member is None:
+                fields["key"] = key.decode()
+            else:
+                fields["key"], fields["member"] = key.decode(), member.decode()
         except UnicodeDecodeError:
             fields["encoding"] = "base64"
     return to_json(fields)

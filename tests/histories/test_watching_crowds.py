@@ -221,3 +221,18 @@ async def test_a_resume_under_a_frozen_replica_gets_ready_and_keeps_the_tail_goi
                 await live.until(lambda: live.events)
                 assert resumed.signals == ["ready"]
         assert await caught_up(server, live) == [("insert", KEY, 1, b"new")]
+
+
+async def test_a_slow_watcher_reads_the_journal_of_an_instance_that_has_left(rig, peers, monkeypatch):
+    monkeypatch.setattr(subscription, "MAX_WAITING_BYTES", 2_000)
+    server = await rig.serve(before := [[rig.a1, rig.a2], *peers])
+    async with Watcher(server, b"") as slow, Watcher(server, b"") as quick:
+        slow.reading.clear()
+        for count in range(1, 6):
+            await put(server, b"%d" % count, keys=KEYS)
+            await quick.until(lambda: len(quick.events) == count * len(KEYS))  # noqa: B023
+        await rig.reshard(before, [[rig.a1], *peers])
+        await put(server, b"after", keys=KEYS)
+        slow.reading.set()
+        await slow.until(lambda: len(slow.events) == 6 * len(KEYS) or "reset" in slow.signals)
+        assert slow.signals == ["ready"]

@@ -91,11 +91,11 @@ order: Callable[[Event], tuple[float, bytes, bytes]] = itemgetter(1, 2, 0)
 
 
 CURSOR_PATTERN = r"1\.[A-Za-z0-9_-]+"
-_CURSOR_HEAD = struct.Struct(">dI")  # the score and the member's length; the member and the key follow
+_CURSOR_START = struct.Struct(">dI")  # the score and the member's length; the member and the key follow
 
 
 class Cursor(NamedTuple, Generic[When]):
-    """A gap in the total order: events with `order(event) < cursor` are older, the rest newer.
+    """A point between events in the total order. Those with `order(event) < cursor` are older than it.
 
     No event lies on a cursor, so paging from one in either direction neither skips nor repeats.
     Without a key, the cursor lies just below (score, member) in every key. A client or a `Farm` also
@@ -114,32 +114,32 @@ class Cursor(NamedTuple, Generic[When]):
         return number and type(member) is type(key) is bytes
 
     def __str__(self: Any) -> str:
-        """Its text, as `/v1` gives and takes it. Only one with a number has that."""
+        """Return the text that `/v1` gives and takes. A cursor that is not well formed has only a repr."""
         if not self.well_formed:
             return repr(self)
-        packed = _CURSOR_HEAD.pack(self.score, len(self.member)) + self.member + self.key
+        packed = _CURSOR_START.pack(self.score, len(self.member)) + self.member + self.key
         return "1." + base64.urlsafe_b64encode(packed).decode().rstrip("=")
 
     @staticmethod
     def parse(text: object, field: str = "this") -> "Cursor":
-        """The cursor that `str` spells so."""
+        """Read a cursor's text. `field` names it in the error."""
         whole = isinstance(text, str) and re.fullmatch(CURSOR_PATTERN, text) and len(text) % 4 != 3
         packed = base64.urlsafe_b64decode(f"{text}=="[2:]) if whole else b""
-        if len(packed) >= _CURSOR_HEAD.size:
-            (score, length), rest = _CURSOR_HEAD.unpack_from(packed), packed[_CURSOR_HEAD.size :]
+        if len(packed) >= _CURSOR_START.size:
+            (score, length), rest = _CURSOR_START.unpack_from(packed), packed[_CURSOR_START.size :]
             if length <= len(rest) and not isnan(score):
                 return Cursor(score, rest[:length], rest[length:])
         raise InputError(f"{field} is not a cursor: pass the `older` or `newer` of an earlier page")
 
     @staticmethod
     def below(event: Event[Any]) -> "Cursor":
-        """The gap on the older side of an event."""
+        """Return the cursor on the older side of an event."""
         key, score, member = event
         return Cursor(score, to_bytes(member, "member"), to_bytes(key, "key"))
 
     @staticmethod
     def above(event: Event[Any]) -> "Cursor":
-        """The gap on the newer side of an event."""
+        """Return the cursor on the newer side of an event."""
         key, score, member = event
         return Cursor(score, to_bytes(member, "member"), to_bytes(key, "key") + b"\0")
 
@@ -156,7 +156,7 @@ class Window(NamedTuple):
         return self.after if self.oldest_first else self.before
 
     def between(self, since: float | None, until: float | None) -> "Window":
-        """The part of it whose scores run from `since` (inclusive) to `until` (exclusive)."""
+        """Return the part of it whose scores run from `since` (inclusive) to `until` (exclusive)."""
         before, after, oldest_first = self
         if since is not None and (after is None or after < Cursor(since)):
             after = Cursor(since)
@@ -165,11 +165,11 @@ class Window(NamedTuple):
         return Window(before, after, oldest_first)
 
     def holds(self, event: Event) -> bool:
-        place = order(event)
-        return (self.before is None or place < self.before) and (self.after is None or place >= self.after)
+        point = order(event)
+        return (self.before is None or point < self.before) and (self.after is None or point >= self.after)
 
     def past(self, event: Event) -> "Window":
-        """What remains once a read has come as far as this event."""
+        """Return what remains once a read has come as far as this event."""
         if self.oldest_first:
             return self._replace(after=Cursor.above(event))
         return self._replace(before=Cursor.below(event))

@@ -23,8 +23,8 @@ from roshi.scanning.pace import Pace, Pages
 from roshi.scanning.progress import Progress
 from roshi.scanning.scan import KeyScan, listed_keys
 
-#: A member with several states is met once for each. So many winners of a batch are remembered, so as not
-#: to go out twice. Any further one may, which changes nothing in an import.
+#: A member with several states is met once for each, so a batch remembers the winners that it has exported.
+#: Past this many, a winner may be exported twice, which changes nothing in an import.
 MAX_REMEMBERED_WINNERS = 10_000
 
 #: Takes the rows of some sets by key, and whether they are tombstones. Rows are member, score, member and so

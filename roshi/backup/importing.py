@@ -48,7 +48,7 @@ def checked_rows(stream: BinaryIO, options: ReadOptions, report: ReadReport) -> 
 
 
 def _refuse_only_bad_rows(report: ReadReport) -> None:
-    """Call this if no row was good. That must not look like the import of a file with no rows."""
+    """Raise if rows were skipped. It is called when none was good, which must not pass for an empty file."""
     if report.skipped:
         raise InputError(f"every row is bad, as is {report.reasons[0]}")
 

@@ -10,7 +10,7 @@ from roshi.pool.fence.script import FREES_MEMORY, READS, Job, Script, lua, make_
 from roshi.support.tasks import together
 
 _SOURCE = lua("roshi.backup", "note")
-#: It may write, also when it only reads: the fence then stores a loss that it finds, which gives that a name.
+#: It is marked as a write even when it only reads, so that the fence stores and names a loss that it finds.
 _NOTE = Script.fenced(FREES_MEMORY, _SOURCE)
 _LOOK = Script.fenced(READS, _SOURCE)
 

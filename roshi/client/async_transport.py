@@ -37,7 +37,7 @@ class _Connections:
 
 
 async def _close_at_the_end(session: aiohttp.ClientSession) -> AsyncGenerator[None, None]:
-    """Close the session with this generator, which asyncio closes as `asyncio.run` ends or on a drop."""
+    """Tie the session to a generator. asyncio closes that when `asyncio.run` ends, or when it is dropped."""
     try:
         yield
     finally:
@@ -50,7 +50,7 @@ class AsyncTransport:
     def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
         self._timeout_s = timeout_s
         self._tls = tls
-        #: A child keeps its parent's here, untouched: closing them would reach into the parent's loop.
+        #: A forked child leaves its parent's connections here, since to close them would disturb the parent.
         self._by_loop: dict[asyncio.AbstractEventLoop, _Connections] = {}
 
     async def close(self) -> None:

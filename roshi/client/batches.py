@@ -22,6 +22,8 @@ to_json = json.Encoder(enc_hook=_plain).encode
 
 
 class BatchLimits(NamedTuple):
+    """The most that one request may carry."""
+
     max_events: int
     max_body_bytes: int
     max_keys: int = 10_000

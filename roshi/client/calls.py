@@ -32,6 +32,8 @@ MAX_ROWS = 1_000_000
 
 
 class Calls(Generic[S]):
+    """The calls of one client. `S` is the type that keys and members come back as."""
+
     def __init__(self, servers: Servers, limits: BatchLimits, unit: Unit, text: bool) -> None:
         self.servers, self._limits, self._unit = servers, limits, unit
         self._answers: Answers[S] = Answers(text)
@@ -307,7 +309,7 @@ def _chosen(keys: Keys | None, options: Mapping[str, Any], known: Any = FeedOpti
 
 
 def _at_least_one(batches: Iterable[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
-    """A read of nothing is sent too, so that it fails where any other read would."""
+    """Return the batches, or else an empty one, so that a read of nothing fails where any other would."""
     return list(batches) or [(0, b"[]")]
 
 

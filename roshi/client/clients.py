@@ -62,7 +62,7 @@ class _Base(ABC, Generic[S]):
         text: bool = False,
         unit: Unit = "s",
     ) -> None:
-        """`url` is one server, or several that serve the same farm.
+        """Make a client. `url` is one server, or several that serve the same farm.
 
         A request that fails tries each of them, and goes round again up to `retries` times. An attempt
         ends after `timeout_s` of silence. All but a feed is sent in batches that fit the `max_` options.

@@ -46,7 +46,7 @@ def of_response(url: str, response: Response) -> RoshiError:
     """
     status = response.status
     kind = _BY_STATUS.get(status, ConfigError)
-    if status // 100 == 3 and (location := response.headers.get("location", "")):
+    if 300 <= status < 400 and (location := response.headers.get("location", "")):
         target = quoted(_SECRETS_OF_A_URL.sub("", location))
         return kind(f"{url}: the answer (HTTP {status}) redirects to {target}: give the server's own URL")
     if (message := _message(response)) is None:

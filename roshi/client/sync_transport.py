@@ -22,7 +22,7 @@ class SyncTransport:
     def __init__(self, timeout_s: float, tls: ssl.SSLContext | None) -> None:
         self._timeout_s = timeout_s
         self._tls = tls
-        #: A pool belongs to a process, to its class of socket, which gevent may replace, and to a URL.
+        #: The pools, by process id, class of socket and URL. gevent's patch replaces the class of socket.
         #: A child leaves its parent's pools untouched, since a thread may have held their locks at the fork.
         self._pools: dict[tuple[int, type, str], HTTPConnectionPool] = {}
 

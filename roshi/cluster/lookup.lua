@@ -1,11 +1,10 @@
 -- Some members' scores in both sets. Keys: the live sets, then the tombstones.
--- args[2]: for each key, its members.
 local function job(first, args)
-  local found = {}
-  for i, members in ipairs(args[2]) do
+  local count, members_of_keys, found = args[1] / 2, args[2], {}
+  for i, members in ipairs(members_of_keys) do
     found[i] = {
       redis.call('ZMSCORE', KEYS[first + i - 1], unpack(members)),
-      redis.call('ZMSCORE', KEYS[first + args[1] / 2 + i - 1], unpack(members)),
+      redis.call('ZMSCORE', KEYS[first + count + i - 1], unpack(members)),
     }
   end
   return cmsgpack.pack(found)

@@ -67,9 +67,10 @@ local function purge_key(live, tombstones, order)
 end
 
 local function job(first, args)
+  local count, orders = args[1] / 2, args[2]
   local totals, failure = {0, 0, 0}, nil
-  for i, order in ipairs(args[2]) do
-    local ok, result = pcall(purge_key, KEYS[first + i - 1], KEYS[first + args[1] / 2 + i - 1], order)
+  for i, order in ipairs(orders) do
+    local ok, result = pcall(purge_key, KEYS[first + i - 1], KEYS[first + count + i - 1], order)
     if ok then
       for at = 1, #totals do
         totals[at] = totals[at] + result[at]

@@ -1,9 +1,9 @@
--- Removes a key's floor, unless it has risen above args[2], or something at or below it has yet to be purged.
+-- Removes a key's floor, unless it has risen above `seen`, or something at or below it has yet to be purged.
 -- Keys: the live set, then the tombstones. Returns 1 if it removed the floor.
 local function job(first, args)
-  local live, tombstones = KEYS[first], KEYS[first + 1]
+  local live, tombstones, seen = KEYS[first], KEYS[first + 1], args[2]
   local floor = redis.call('ZSCORE', tombstones, FLOOR)
-  if not floor or tonumber(floor) > tonumber(args[2]) then
+  if not floor or tonumber(floor) > tonumber(seen) then
     return 0
   end
   local hidden = redis.call('ZCOUNT', live, '-inf', floor) + redis.call('ZCOUNT', tombstones, '-inf', floor) - 1

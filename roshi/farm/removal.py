@@ -61,6 +61,6 @@ async def _count_live(source: Source, key: bytes, events: list[Event]) -> int:
 
 def _require_quorum(source: Source, key: bytes) -> None:
     """Raise if too few replicas have answered, since events could then be left behind unnoticed."""
-    source.read.unavailable_among([key])
+    source.read.require_available(key)
     if key in source.read.degraded:
         raise explain(UnavailableError, "no read quorum", key, source.read.degraded[key])

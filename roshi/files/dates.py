@@ -65,9 +65,8 @@ def parse_date(text: str) -> Date | None:
         hours = hours % 12 + (12 if half == "P" else 0)
     if date is None or hours > 23 or int(minute) > 59 or int(second) > 59:
         return None
-    since_midnight = timedelta(
-        0, hours * 3600 + int(minute) * 60 + int(second), int(fraction[:6].ljust(6, "0"))
-    )
+    microsecond = int(fraction[:6].ljust(6, "0"))
+    since_midnight = timedelta(0, hours * 3600 + int(minute) * 60 + int(second), microsecond)
     moments = {order: midnight + since_midnight for order, midnight in date.moments.items()}
     return Date(moments, date.zone_name, date.has_short_year)
 
@@ -80,7 +79,8 @@ def _parse_day(text: str) -> Date | None:
     spellings, has_short_year = {"dmy": text, "mdy": text}, False
     if found := _YEAR_LAST.match(text):
         first, _, second, year = found.groups()
-        if has_short_year := len(year) == 2:
+        has_short_year = len(year) == 2
+        if has_short_year:
             year = FIRST_SHORT_YEAR + (int(year) - FIRST_SHORT_YEAR) % 100
         rest = text[found.end() :]
         spellings["dmy"] = spellings["mdy"] = f"{year}-{second}-{first}{rest}"

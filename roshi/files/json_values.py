@@ -94,7 +94,8 @@ class _Parser:
             event, _ = next(self.events)
             first_parts = path.split(".")[: name.count(".") + 1]
             if fold(".".join(first_parts)) != fold(name):
-                others = [*others, name][: MAX_LISTED_NAMES + 1]
+                if len(others) <= MAX_LISTED_NAMES:
+                    others.append(name)
                 self._skip(event)
             elif found:
                 raise at_line(self._line, f"more than one field fits --items {quoted(path)}")
@@ -129,7 +130,8 @@ class _Parser:
         events = ijson.sendable_list()
         parser = backend.basic_parse_coro(events, multiple_values=True, use_float=True)
         try:
-            for self._line, piece in pieces:
+            for line, piece in pieces:
+                self._line = line
                 self._feed(parser, piece)
                 for event, value in events:
                     self._depth += _DEPTH_CHANGE.get(event, 0)

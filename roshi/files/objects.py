@@ -47,7 +47,8 @@ class Objects:
         line, exports = 1, self._exports
         for line, value in values:
             exports.events += 1
-            if exports.header and type(value) is dict and tuple(value) == USUAL_NAMES:  # which need no search
+            # An export's usual line needs no search for its fields.
+            if exports.header and type(value) is dict and tuple(value) == USUAL_NAMES:
                 op, key, score, member = value.values()
                 yield line, key, score, member, op, None, exports.header
                 continue
@@ -64,7 +65,7 @@ class Objects:
             raise at_line(line, error) from None
 
     def _record(self, line: int, value: Any) -> Record | None:
-        """Give None for an export's header or footer."""
+        """Turn an object into a record. An export's header or footer gives None."""
         if type(value) is not dict:
             if isinstance(value, InputError):
                 raise value

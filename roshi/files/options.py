@@ -100,7 +100,7 @@ class ReadOptions:
         return self.comment is not None and line.lstrip(indent).startswith(self.comment.lstrip())
 
     def zone(self) -> tzinfo:
-        """Give the zone of dates that name none. It is never the machine's, which differs by place."""
+        """Give the zone of dates that name none. It is never the machine's, so all machines agree."""
         if self.timezone is None:
             return UTC
         try:

@@ -40,7 +40,9 @@ class Batch(NamedTuple):
         """Make one batch of the rows, or several if they are not all of one export."""
         for export, run in groupby(rows, itemgetter(3)):
             part = list(run)
-            lines, events, deleted = (list(map(itemgetter(field), part)) for field in range(3))
+            lines = [line for line, _, _, _ in part]
+            events = [event for _, event, _, _ in part]
+            deleted = [is_deleted for _, _, is_deleted, _ in part]
             yield cls(lines, events, deleted, export)
 
 

@@ -84,7 +84,7 @@ class Scores:
     def __init__(
         self, options: ReadOptions, look_ahead: LookAhead | None = None, *, guessing: bool = False
     ) -> None:
-        #: This decides 1.234 where the file's format has a standard.
+        #: The decimal mark of the file's format, if it has a standard one. It settles a score like 1.234.
         self.usual_decimal: str | None = None
         self._options, self._look_ahead, self._guessing = options, look_ahead, guessing
         self._zone, self._per_second = options.zone(), UNITS_PER_SECOND[options.unit]
@@ -131,9 +131,8 @@ class Scores:
                 "format the column to show every digit, and save it again"
             )
         if readings := _number_readings(text):
-            return self._choose(
-                "--decimal", text, readings, None if "," in text else self.usual_decimal
-            ), False
+            usual = None if "," in text else self.usual_decimal
+            return self._choose("--decimal", text, readings, usual), False
         return self._in_unit(self._date(text)), True
 
     def _date(self, text: str) -> datetime:

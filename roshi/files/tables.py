@@ -74,7 +74,7 @@ def _filled(lines: Lines, options: ReadOptions) -> Lines:
 
 
 def _first_row(lines: Lines, delimiter: str, options: ReadOptions) -> list[str]:
-    """Split what may be mere prose. That gives no cells unless it is a whole row."""
+    """Split the first row of these lines. A title may not be valid CSV, and then gives no cells."""
     try:
         return [(cell or "").strip(PADDING) for cell in next(Splitter(lines, delimiter, options), [])]
     except QuotingError:
@@ -132,7 +132,7 @@ def _refuse_json(number: int, line: str, options: ReadOptions) -> None:
 
 
 def _refuse_data(lines: dict[int, str], header: _Header, columns: Columns, options: ReadOptions) -> None:
-    """Let no row of data pass for the header, or for a title above it."""
+    """Raise if the header, or a title above it, looks like a row of data."""
     for number, line in lines.items():
         cells: dict[int | None, str] = dict(
             enumerate(_first_row(iter([(number, line)]), header.delimiter, options))
@@ -200,7 +200,7 @@ class _Table:
                 self._report.bad_row(self._rows.line, error, skip=self._options.skip_bad_rows)
 
     def _record(self, cells: Cells) -> Record | None:
-        """Give None for an empty row, and for a repeat of the header."""
+        """Turn a row's cells into a record. An empty row, or a repeat of the header, gives None."""
         if self._quoting_in_doubt and len(self._rows.written) > 1:
             self._check_line_breaks()
         if len(cells) != len(self._header.names):
@@ -230,7 +230,7 @@ class _Table:
         return True
 
     def _check_line_breaks(self) -> None:
-        """In a file that quotes nothing, two stray quotes swallow the rows between them."""
+        """Refuse a cell that seems to hold rows. In a file that quotes nothing, two stray quotes make one."""
         first, *others = self._rows.written
         if self._is_like_a_row(first) and any(self._is_like_a_row(line) for line in others):
             raise FileError(
@@ -244,7 +244,7 @@ class _Table:
         return len(cells) == len(self._header.names) and is_like_a_score(cells[self._columns.score or 0])
 
     def _check_width(self, cells: Cells) -> None:
-        """A cell too many or too few shifts the others into the wrong fields."""
+        """Refuse a row with too many or too few cells, since the others would land in the wrong fields."""
         width, line = len(self._header.names), self._rows.written[0]
         if len(cells) > width and not any(cells[width:]):
             return

@@ -54,22 +54,26 @@ class Text:
         #: The number of the line that is being read.
         self._line = 1
         #: The text that was read to find `start`.
-        self._head = ""
+        self._first_text = ""
         #: The first two characters that are not blank, which tell the format.
         self.start = ""
         with self._naming_faults():
             self._packed = io.BufferedReader(_Counted(stream, report), READ_BYTES)
             self._file = xopen(self._packed, threads=0, encoding=self._encoding, newline="")
-            while len(self.start) < 2 and len(self._head) < MAX_PIECE_CHARS and (char := self._file.read(1)):
-                self._head += char
+            while (
+                len(self.start) < 2
+                and len(self._first_text) < MAX_PIECE_CHARS
+                and (char := self._file.read(1))
+            ):
+                self._first_text += char
                 self.start += char.strip(BLANKS)
-        self._check_head()
+        self._check_start()
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """Give each line with its number, and with its ending: LF, CRLF or CR."""
         read_line = partial(self._file.readline, MAX_RECORD_CHARS + 1)
         with self._naming_faults():
-            first_lines = io.StringIO(self._head + read_line(), newline="")
+            first_lines = io.StringIO(self._first_text + read_line(), newline="")
             for line in chain(first_lines, iter(read_line, "")):
                 yield self._line, line if len(line) <= MAX_RECORD_CHARS else self._whole_export_line(line)
                 self._line += 1
@@ -83,7 +87,7 @@ class Text:
         read = partial(self._file.read, 1) if self._is_pipe else partial(self._file.readline, MAX_PIECE_CHARS)
         piece = ""
         with self._naming_faults():
-            for part in chain(self._head, iter(read, "")):
+            for part in chain(self._first_text, iter(read, "")):
                 piece += part
                 if part[-1] in "}\n" or len(piece) >= MAX_PIECE_CHARS:
                     yield self._line, piece
@@ -98,10 +102,10 @@ class Text:
             raise InputError(f"the line is longer than the limit of {MAX_RECORD_CHARS} characters{advice}")
         return start if start.endswith("\n") else start + self._file.readline(MAX_EXPORT_LINE_CHARS)
 
-    def _check_head(self) -> None:
-        if not self._head:  # as a failed export leaves it, compressed or not
+    def _check_start(self) -> None:
+        if not self._first_text:  # as a failed export leaves it, compressed or not
             raise FileError("the input is empty")
-        if "\0" in self._head:  # UTF-16 without a byte-order mark can be valid UTF-8
+        if "\0" in self._first_text:  # UTF-16 without a byte-order mark can be valid UTF-8
             raise FileError(f"the text is not {self._encoding}: {_ENCODING_ADVICE}")
         if self.start == codecs.BOM_UTF8[:2].decode("latin-1"):
             raise FileError("the file starts with the byte-order mark of UTF-8: leave out --encoding")

@@ -1,12 +1,12 @@
 """The farm's time, by which events expire. No step of one clock moves it. No I/O.
 
-A process counts the time on its monotonic clock, which never steps. It has two witnesses: its own wall
-clock, and the median of the instances' clocks. The count is corrected only when both witnesses say
-that it is wrong in the same direction, and then only as far as the nearer of them.
+A process counts the time on its monotonic clock, which never steps. It checks that count against two
+*witnesses*: its own wall clock, and the median of the instances' clocks. The count is kept between the two.
+So it is corrected only when both are on the same side of it, and then only as far as the nearer one.
 
-A process that has just started goes on from the count that others have left on the instances. That count
-is old if none of them has run lately, so the process errs early, which costs no event. To refuse scores
-that are too far ahead, it keeps a second count, which starts at the later witness.
+A process that has just started goes on from the count that other processes have left on the instances. If
+none has run lately, that count is behind, so events expire late and none is lost. To refuse scores that are
+too far ahead, a process keeps a second count, which starts at the later witness.
 """
 
 import logging

@@ -95,15 +95,15 @@ class Copier:
                 return frozenset()
             return frozenset(destinations(plan.before, plan.after, at.dead, cell, source.address))
 
-        router = Locator(at.layouts, takers)
+        locator = Locator(at.layouts, takers)
 
         async def release(route: Route, keys: list[bytes]) -> None:
-            for addresses, part in router.split(keys).items():
+            for addresses, part in locator.split(keys).items():
                 nodes = list(map(self._node, addresses))
                 await handover.hand_over(route, source, nodes, part, leftovers=leftovers)
                 await source.bulk.run(unlink_job(part), at.fence)
 
-        await self._over(at, source, release, router.matching)
+        await self._over(at, source, release, locator.matching)
 
     async def catch_up(self, at: Topology, former_address: str, member: Node) -> None:
         """Give a readdressed member what was written to its old address, which is another Redis."""

@@ -211,7 +211,7 @@ class Catalog:
             try:
                 self.label(number)
                 if number < newest and number not in self.losses:
-                    self.path(number + 1)
+                    self.path(number + 1)  # raises if the next file is missing
             except DamagedError as error:
                 faults.append(str(error))
         return faults
@@ -231,10 +231,10 @@ class Catalog:
         return None
 
     def choose(self, at_ms: int | None) -> Checkpoint:
-        """Find the last checkpoint that had ended by a time, or the newest. No fault picks an older one."""
+        """Find the last checkpoint that had ended by a time, or the newest. A fault raises an error."""
         if at_ms is None and (newest := self.last(self.changes)):
             for number in range(newest.number, max([*self.changes, *self.fulls]) + 1):
-                self.path(number)
+                self.path(number)  # raises if a later file is missing
             return newest
         spans, faults = self.spans()
         for first, last in reversed(spans):

@@ -16,7 +16,7 @@ LossNames = dict[str, str]
 
 
 async def read_loss_names(routes: Routes, known: LossNames) -> LossNames:
-    """Return the names as they are now. Instances that are silent or await their refill keep the `known`."""
+    """Return the names as they are now. One that is silent or awaits its refill keeps the `known` one."""
     replies = await read_losses(routes)
     names = {}
     for address, instance in routes.pool.topology.instances.items():

@@ -167,7 +167,8 @@ def _has_piece_after(file: BinaryIO, fault: int, size: int) -> bool:
         if (start := _find_start(file, at, size)) is None:
             break
         with suppress(zlib.error, EOFError, msgspec.DecodeError):
-            return bool(_read(file, start, size))
+            _read(file, start, size)
+            return True
         at = start + 1
     return False
 

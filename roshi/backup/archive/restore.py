@@ -6,7 +6,7 @@ overtaken is never written, and an event that was erased does not come back even
 
 import asyncio
 from collections.abc import Iterator
-from io import RawIOBase
+from io import SEEK_END, RawIOBase
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -138,7 +138,7 @@ async def restore(
 
 def _size(path: Path) -> int:
     with open_file(path) as file:
-        return file.seek(0, 2)
+        return file.seek(0, SEEK_END)
 
 
 def _batches(path: Path, size: int, progress: Progress) -> Iterator[Batch]:

@@ -192,7 +192,7 @@ class _Session:
             await self.read_loss_names()
 
     async def read_loss_names(self) -> None:
-        with suppress(UnavailableError):  # the earlier names do, and following says what is wrong
+        with suppress(UnavailableError):  # the earlier names serve, and the follower logs the outage
             self._read_names = await read_loss_names(self._routes, self._read_names)
             self._read_names_at = time.monotonic()
 
@@ -214,7 +214,8 @@ class _Session:
         self._read_names_at = time.monotonic()
 
     def _checkpoint(self, position: Position, sure_at: float) -> Footer:
-        # Only a sure check that began after the names were read shows that no loss among them is news.
+        # A loss breaks the journals. So a sure check that began after the names were read shows that the
+        # backup lacks nothing from those losses, and only then may a checkpoint record their names.
         if sure_at >= self._read_names_at:
             self._loss_names = self._read_names
         age_s = time.monotonic() - sure_at

@@ -37,7 +37,7 @@ class Bookmarks:
         return mark
 
     async def save(self, mark: Bookmark) -> None:
-        """Store a bookmark. Call it once the target has what it stands for, so that a loss of that shows."""
+        """Store a bookmark. The target must already hold every write that the bookmark stands for."""
         replies = await self._read_all()
         vouchers = rule.vouching(replies, mark.copy, self._basis)
         if not self._covers(vouchers.keys()):
@@ -65,7 +65,7 @@ class Bookmarks:
         return replies
 
     async def _store(self, mark: Bookmark, replies: Mapping[str, Reply]) -> None:
-        """Give each instance the bookmark with the loss that it has just named, so a later one voids it."""
+        """Store the bookmark on each instance, with that instance's latest loss. A later loss voids it."""
         self._serial += 1
         notes = {
             address: msgspec.json.encode(replace(mark, serial=self._serial, loss=reply.loss))

@@ -1,4 +1,4 @@
-"""This is the command `roshi init`."""
+"""`roshi init` founds a farm."""
 
 import logging
 from typing import Annotated

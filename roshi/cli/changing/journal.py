@@ -1,4 +1,4 @@
-"""These are the commands `roshi journal set` and `roshi journal show`."""
+"""`roshi journal` sets and shows the limits of the journal."""
 
 from dataclasses import asdict, replace
 from typing import Annotated, Any

@@ -1,4 +1,4 @@
-"""`roshi policy set`, `roshi policy list` and `roshi policy remove`."""
+"""`roshi policy` sets, lists and removes the limits of the keys with a prefix."""
 
 import os
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def _pool(
 
 
 def _limit(meaning: str) -> Any:
-    """ROSHI_MAX_SIZE describes the farm as it was founded, and must not become a policy."""
+    """Make a limit's option. It ignores the environment, where ROSHI_MAX_SIZE describes the whole farm."""
     return Option(help=f"{meaning} `{NONE}` lifts the limit.", allow_from_autoenv=False)
 
 

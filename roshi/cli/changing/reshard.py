@@ -1,4 +1,4 @@
-"""This is the command `roshi reshard`."""
+"""`roshi reshard` changes a farm's shape while it serves."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""`roshi unclear`."""
+"""`roshi unclear` removes the floor that a clear has left in a key."""
 
 import os
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""This is the command `roshi upgrade`."""
+"""`roshi upgrade` takes a farm to the current format."""
 
 from roshi.cli.changing.journal import memory_needed
 from roshi.cli.common.consent import Force, Yes, confirm, overrule

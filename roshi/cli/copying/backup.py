@@ -1,4 +1,4 @@
-"""`roshi backup`."""
+"""`roshi backup` keeps a copy of a farm in a directory."""
 
 import asyncio
 import time

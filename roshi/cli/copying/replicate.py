@@ -1,4 +1,4 @@
-"""`roshi replicate`."""
+"""`roshi replicate` keeps a copy of a farm in another farm."""
 
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""`roshi restore`."""
+"""`roshi restore` loads a backup's checkpoint into a farm."""
 
 import os
 from contextlib import suppress
@@ -67,7 +67,8 @@ def restore(
     json: Json = False,
 ) -> None:
     """Merge a backup's last checkpoint at or before some time into a farm. Running it again is harmless."""
-    scope, at_ms = scope_of(prefixes, key), None if as_of is None else _parse_time(as_of)
+    scope = scope_of(prefixes, key)
+    at_ms = None if as_of is None else _parse_time(as_of)
     if list_:
         if as_of is not None or key or prefixes or add_prefix:
             raise ConfigError("--list shows the whole backup: leave out --as-of, --key and the prefixes")

@@ -248,7 +248,8 @@ def feed(
     json: Json = False,
 ) -> None:
     """Show one timeline over all the keys, newest first."""
-    (since, until, unit), chosen = scores, _chosen(keys, lists, servers)
+    since, until, unit = scores
+    chosen = _chosen(keys, lists, servers)
     with servers.client() as client:
         if follow and (before or until is not None):
             raise ConfigError(f"--follow and {'--before' if before else '--until'} cannot be combined")
@@ -349,7 +350,9 @@ def watch(
     json: Json = False,
 ) -> None:
     """Print inserts, deletes and clears as they happen, until it is stopped."""
-    if (prefix is None) != bool(keys or lists) and (prefix is not None or not servers.may_be_feed_token):
+    has_both = prefix is not None and (keys or lists)
+    has_neither = prefix is None and not (keys or lists or servers.may_be_feed_token)
+    if has_both or has_neither:
         raise ConfigError("give either keys or --prefix")
     chosen = _chosen(keys, lists, servers) if prefix is None else {"prefix": os.fsencode(prefix)}
     with servers.client() as client:
@@ -373,7 +376,7 @@ def lookup(key: Key, members: Members, servers: Servers, json: Json = False) -> 
 
 
 def _raw(arguments: list[str]) -> list[bytes]:
-    """The bytes that the shell passed, UTF-8 or not."""
+    """Return the bytes that the shell passed, UTF-8 or not."""
     return [os.fsencode(argument) for argument in arguments]
 
 

@@ -1,4 +1,4 @@
-"""`roshi export` and `roshi keys`."""
+"""`roshi export` writes a farm out, and `roshi keys` lists its keys."""
 
 import os
 from collections.abc import Iterator

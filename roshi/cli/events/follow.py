@@ -73,7 +73,7 @@ class FeedPrinter:
                 self._after = str(Cursor.above(event))
 
     def _catch_up(self, limit: int, interval_s: float) -> None:
-        """Only a whole page moves the cursor, so a fault delays events and skips none."""
+        """Print the pages after the cursor. Only a whole page moves that, so a fault skips no event."""
         while True:
             size = limit if self._after is None else PAGE_SIZE
             try:

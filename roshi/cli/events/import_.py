@@ -1,4 +1,4 @@
-"""`roshi import`."""
+"""`roshi import` loads the events of a file or a pipe."""
 
 import asyncio
 from contextlib import closing

@@ -26,18 +26,18 @@ def show(
     read: Read,
     unit: Unit,
     as_json: bool,
-    places: list[str] | None = None,
+    each_cursor: list[str] | None = None,
     **cursors: str | None,
 ) -> None:
-    """Prints what the read found, and then raises if it lacks some keys. `places` are the events' cursors."""
+    """Print what the read found, and then raise if it lacks some keys. `cursors` are those of the page."""
     if as_json:
-        objects = [
-            _object(event) | ({"cursor": places[n]} if places else {}) for n, event in enumerate(events)
-        ]
+        objects = [_object(event) for event in events]
+        for fields, cursor in zip(objects, each_cursor or (), strict=False):
+            fields["cursor"] = cursor
         print_json({"events": objects, **cursors, **_flags(read)})
-    elif places:
-        for event, place in zip(events, places, strict=True):
-            print(*_cells(event), printable(place), sep="\t")
+    elif each_cursor:
+        for event, cursor in zip(events, each_cursor, strict=True):
+            print(*_cells(event), printable(cursor), sep="\t")
     elif not sys.stdout.isatty():
         stream(events, as_json=False)
     elif events:
@@ -46,7 +46,7 @@ def show(
             console().print(f"older events: --before {printable(older)}", style="dim", soft_wrap=True)
     elif not read.unavailable:
         print("no events")
-    _report_gaps(read)
+    _report_flags(read)
 
 
 def groups(read: Groups, as_json: bool) -> None:
@@ -62,7 +62,7 @@ def groups(read: Groups, as_json: bool) -> None:
             console().print(f"older groups: --before {printable(read.older)}", style="dim", soft_wrap=True)
     elif not read.unavailable:
         print("no groups")
-    _report_gaps(read)
+    _report_flags(read)
 
 
 def _group_object(group: Group) -> dict[str, Any]:
@@ -106,7 +106,7 @@ def counts(read: Counts, as_json: bool) -> None:
     else:
         for key, count in read.counts.available.items():
             print(f"{printable(key)}\t{count}")
-    _report_gaps(read)
+    _report_flags(read)
 
 
 def scores(members: list[bytes], read: Lookup, as_json: bool) -> None:
@@ -116,7 +116,7 @@ def scores(members: list[bytes], read: Lookup, as_json: bool) -> None:
     else:
         for member, score in zip(members, found, strict=True):
             print(f"{printable(member)}\t{'absent' if score is None else score}")
-    _report_gaps(read)
+    _report_flags(read)
 
 
 def receipt(
@@ -144,7 +144,7 @@ def receipt(
 
 
 def cleared(count: int, score: float, as_json: bool, left: list[Event]) -> None:
-    """`left` has the newest event of each key that is not empty now."""
+    """Print what became of a clear. `left` has the newest event of each key that is not empty now."""
     if as_json:
         _receipt_as_json("cleared", count, score, still_there=[_object(event) for event in left])
         return
@@ -171,7 +171,7 @@ def _flags(read: Read) -> dict[str, Any]:
     return {"degraded": read.degraded, "unavailable": [_name(key) for key in read.unavailable]}
 
 
-def _report_gaps(read: Read) -> None:
+def _report_flags(read: Read) -> None:
     if read.degraded:
         warn("degraded: too few replicas answered, so recent writes may be missing")
     if missing := read.unavailable:
@@ -181,18 +181,20 @@ def _report_gaps(read: Read) -> None:
 
 
 def stream(events: list[Event], as_json: bool) -> None:
-    """One line an event."""
+    """Print a line for each event."""
     for event in events:
         print(json.dumps(_object(event)) if as_json else "\t".join(_cells(event)))
     sys.stdout.flush()
 
 
 def change(found: Change, as_json: bool) -> None:
-    """One line. Without JSON, what is no change of a key goes to stderr."""
+    """Print a line for a watch's message. Without JSON, one that changes no key goes to stderr."""
     op, key, score, member, position, reason = found
     event = None if key is None or score is None else Event(key, score, member or b"")
     if as_json:
-        fields = _object(event) if event else {"reason": reason} if reason else {}
+        fields = _object(event) if event else {}
+        if reason and not event:
+            fields["reason"] = reason
         if member is None:
             fields.pop("member", None)
         print_json({"op": op, **fields, "position": position})
@@ -209,7 +211,7 @@ def _name(key: bytes) -> str:
 
 
 def _object(event: Event) -> Any:
-    """Spelt as in an export, binary values included."""
+    """Return the event's fields as an export spells them, binary values included."""
     from roshi.files import export_line
 
     fields = json.loads(export_line(event, deleted=False))

@@ -1,4 +1,4 @@
-"""`roshi inspect`."""
+"""`roshi inspect` shows one key on each of its replicas."""
 
 import logging
 import os

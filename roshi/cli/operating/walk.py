@@ -1,4 +1,4 @@
-"""`roshi walk`."""
+"""`roshi walk` compares every key across the clusters, and repairs it."""
 
 import codecs
 import contextlib
@@ -89,9 +89,8 @@ def walk(
         file = stack.enter_context(open_input(keys)) if keys else None
         if not once:
             stack.enter_context(contextlib.suppress(StoppedError))
-        summary = run(
-            work(stack.enter_context(showing(log_interval_s=log_interval)), _keys(file) if file else None)
-        )
+        progress = stack.enter_context(showing(log_interval_s=log_interval))
+        summary = run(work(progress, _keys(file) if file else None))
     if once:
         _report(summary, json, dry_run)
 
@@ -103,7 +102,7 @@ async def _report_metrics(
     farm: Coordinator,
     address: str | None,
 ) -> None:
-    """A walk that reports to nobody does not pay for these imports."""
+    """Start to report metrics. The imports are here so that a walk that reports to nobody starts quickly."""
     from roshi.server.http.embedded import serving_metrics
     from roshi.telemetry.reporter import Reporter
 

@@ -1,4 +1,4 @@
-"""`roshi serve`."""
+"""`roshi serve` serves a farm over HTTP."""
 
 import os
 from dataclasses import replace

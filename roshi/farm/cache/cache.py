@@ -13,7 +13,7 @@ from itertools import islice
 
 from roshi.errors import AnswerTooLargeError, RoshiError
 from roshi.events import Event, order
-from roshi.farm.cache import heads as held
+from roshi.farm.cache import heads as heads_module
 from roshi.farm.cache.barrier import MAX_BUDGET_BYTES, Barrier
 from roshi.farm.cache.heads import Heads, Row
 from roshi.farm.cache.source import HIDING_LIST_DEPTH, CachedSource
@@ -81,7 +81,8 @@ class Cache:
             self._tasks.start(self._fill_all())
 
     def _drop(self, keys: Iterable[bytes]) -> None:
-        self._heads.drop(keys := list(keys))
+        keys = list(keys)
+        self._heads.drop(keys)
         self._filling.difference_update(keys)
 
     def _drop_all(self) -> None:
@@ -145,14 +146,16 @@ class Cache:
             pages, unheard = await self._reader.heads(keys, depth, MAX_BYTES_PER_FILL)
         except AnswerTooLargeError:
             if len(keys) > 1:
-                self._pending, self._filling = dict.fromkeys(keys, depth) | self._pending, set()
+                self._pending = dict.fromkeys(keys, depth) | self._pending
+                self._filling = set()
                 return len(keys) * min(depth, USUAL_LIST_ROWS)
             pages, unheard = {}, set()
         if unheard <= ignored.keys() and view is self._routes.current():
             for key in self._filling:
-                if not self._heads.put(key, *_held_of(view, key, pages.get(key), depth), depth):
+                rows, is_whole = _held_of(view, key, pages.get(key), depth)
+                if not self._heads.put(key, rows, is_whole, depth):
                     self._pending.clear()
-        ignored |= dict.fromkeys(unheard, time.monotonic() + held.MAX_LIFE_S)
+        ignored |= dict.fromkeys(unheard, time.monotonic() + heads_module.MAX_LIFE_S)
         self._filling.clear()
         await asyncio.sleep(0)
         return 0
@@ -163,7 +166,7 @@ def _held_of(view: View, key: bytes, page: list[Event] | None, depth: int) -> tu
     if page is None:
         return [], False
     rows = list(map(order, reversed(page)))
-    expiry = view.topology.policies.find(key).expiry(view.pool.now_s() + 2 * held.MAX_LIFE_S)
+    expiry = view.topology.policies.find(key).expiry(view.pool.now_s() + 2 * heads_module.MAX_LIFE_S)
     if expiry is not None:
         rows = [row for row in rows if row[0] > expiry]
     is_whole = len(page) < depth and len(rows) == len(page)

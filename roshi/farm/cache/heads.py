@@ -97,7 +97,8 @@ class Heads:
         room = self._max_bytes - self.used_bytes + (old.size if old else 0)
         blank_size = _HEAD_BYTES + len(key)
         size = blank_size + sum([_ROW_BYTES + len(member) for _, member, _ in rows])
-        is_too_large, is_full = size > self._part, room < size <= self._part
+        is_too_large = size > self._part
+        is_full = size > room and not is_too_large
         if is_too_large or is_full:
             rows, whole, size = [], False, blank_size
         if old and not (rows or whole):

@@ -46,7 +46,7 @@ def _oldest(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], l
 
 
 def _newest(heads: list[Head], window: Window, limit: int) -> tuple[list[Row], list[Head]]:
-    """Only the heads that reach above the page's last row are looked into."""
+    """Merge the newest rows. It looks only into the heads that reach above the page's last row."""
     before, bar = window.before, window.after or _BOTTOM
     # The best rows so far are a heap. Once it is full, the bar is its least row.
     best: list[Row] = []

@@ -18,9 +18,11 @@ MAX_DEEPENED_KEYS = 16
 #: A list is held only whole, and only if it is shorter than this.
 LIST_DEPTH, HIDING_LIST_DEPTH = 10_001, 1_025
 MAX_HIDING_LISTS = 8
-#: A key that is read for its groups is held as a list is, once a scan has read so many rows of it: to its
-#: end, or else of a part. Fewer are read as cheaply as the journals are, or are not worth the whole key.
-MIN_ROWS_OF_WHOLE_SCAN, MIN_ROWS_OF_PARTIAL_SCAN = 100, 1_000
+#: A key that is scanned to its end for its groups is then held whole, as a list is. A key with fewer rows
+#: than this is not, since it is read as cheaply as the journals are.
+MIN_ROWS_OF_WHOLE_SCAN = 100
+#: A scan of only a part of a key must read this many rows before it pays to hold the whole key.
+MIN_ROWS_OF_PARTIAL_SCAN = 1_000
 #: Reading a journal costs about as much as this many more keys in a read that is made anyway.
 KEYS_PER_JOURNAL = 8
 #: What Python takes for an event of a note, with a group of its own, beside the bytes of its member.
@@ -76,15 +78,16 @@ class CachedSource(Source):
         if len(keys) != 1:
             return await super().scan(keys, window, limit)
         has_head = self._heads.get(keys[0]) is not None
-        if has_head and (whole := (await self._lists(keys, LIST_DEPTH))[0]):
-            rows = merging.newest(whole[0], window, limit)
-            assert rows is not None, "a whole head is never short"
-            return _events(rows[::-1])
+        if has_head:
+            whole, _ = await self._lists(keys, LIST_DEPTH)
+            if whole:
+                rows = merging.newest(whole[0], window, limit)
+                assert rows is not None, "a whole head is never short"
+                return _events(rows[::-1])
         events = await super().scan(keys, window, limit)
         to_the_end = window.after is None and len(events) < limit
-        if not has_head and len(events) >= (
-            MIN_ROWS_OF_WHOLE_SCAN if to_the_end else MIN_ROWS_OF_PARTIAL_SCAN
-        ):
+        min_rows = MIN_ROWS_OF_WHOLE_SCAN if to_the_end else MIN_ROWS_OF_PARTIAL_SCAN
+        if not has_head and len(events) >= min_rows:
             self._want(keys, LIST_DEPTH, False)
         return events
 
@@ -121,7 +124,7 @@ class CachedSource(Source):
     async def remembered(
         self, keys: list[bytes], lists: list[bytes], question: object, work: Callable[[], Awaitable[T]]
     ) -> T:
-        """The result is kept as a note of a sole key's head, if that key and all the lists are held whole."""
+        """Keep the result with the head of a sole key, if that key and all the lists are held whole."""
         needed = [*keys, *lists]
         if len(keys) != 1 or not all((head := self._heads.get(key)) and head.whole for key in needed):
             return await work()
@@ -134,10 +137,8 @@ class CachedSource(Source):
             return cast(T, note.result)
         result = await work()
         if not (self.read.degraded or self.read.unavailable):
-            size = len(repr(question)) + sum(
-                _NOTED_EVENT_BYTES + len(event.member) for event in result.events
-            )
-            self._heads.annotate(keys[0], Note(basis, result, size))
+            events_bytes = sum(_NOTED_EVENT_BYTES + len(event.member) for event in result.events)
+            self._heads.annotate(keys[0], Note(basis, result, len(repr(question)) + events_bytes))
         return result
 
     async def _find(self, keys: list[bytes], depth: int) -> tuple[list[Head], list[bytes]]:

@@ -38,7 +38,8 @@ STRETCH_LIFE_S = 30
 REST_SHARE, MIN_REST_S, MAX_REST_S = 0.25, 0.001, 0.1
 #: A check waits this long for the journals that it could do without, so that a position has them all.
 WAIT_FOR_ALL_S = 0.25
-#: The tail waits for a round's last check. So that one is less patient, and follows only a quick one.
+#: The tail stands still during a round's last check. So that check waits for a shorter time, and is made
+#: only after one that took less than `QUICK_CHECK_S`.
 LAST_WAIT_FOR_ALL_S, QUICK_CHECK_S = 0.02, 0.5
 
 
@@ -53,6 +54,7 @@ class Round:
         self._apart: dict[Subscription, dict[str, Place | None]] = {}
         #: For each journal: the members that do not yet take part in it, by the place that they wait at.
         self._waiting_at: dict[str, dict[Place | None, list[Subscription]]] = {}
+        #: For each member: the serial after which it takes part in each journal.
         self._since: dict[Subscription, dict[str, float]] = {}
         #: For each journal: the places that the round may start from, in order.
         self._starts: dict[str, list[Place]] = {}
@@ -106,7 +108,7 @@ class Round:
                 if not member.ended:
                     self.audience.add(member, self._since[member])
         for address, waiting in self._waiting_at.items():
-            self._starts[address] = sorted(sorted(filter(None, waiting)), key=id_of)
+            self._starts[address] = sorted(filter(None, waiting), key=lambda place: (id_of(place), place))
         earliest = [m._replace(place=self._next_start(m.address)) if m.address else m for m in marks]
         return replace(first, marks=tuple(earliest))
 

@@ -15,8 +15,8 @@ from math import floor
 
 from roshi.errors import UnavailableError
 from roshi.events import UNITS_PER_SECOND, Change, Window
-from roshi.farm.changes import tail as shared
-from roshi.farm.changes import watch as plain
+from roshi.farm.changes import tail as tail_module
+from roshi.farm.changes import watch as watch_module
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.subscription import Batch, Selector
 from roshi.farm.changes.tail import Tail
@@ -49,7 +49,7 @@ async def open_watch(
     if not (watched.lists or watched.where):
         return Watch(tail, Selector(watched.keys), position).batches(), len(watched.keys)
     keys = None
-    # In a crowd it reads its lists only once it has begun, since until then it counts as a request in flight.
+    # Until it has begun, a watch counts as a request in flight. So it does not wait here for its turn.
     if not tail.list_reads.locked():
         async with tail.list_reads:
             keys = await keys_of(_source(tail, limits), watched, limits)
@@ -87,14 +87,13 @@ class _FeedWatch:
                         yield self._with_expiry(batch)
                         del batch  # or an idle watch would keep it
             except UnavailableError as error:
-                told = (
-                    Batch([], self._position)
-                    if is_degraded
-                    else signal("degraded", self._position, str(error))
-                )
+                if is_degraded:
+                    told = Batch([], self._position)
+                else:
+                    told = signal("degraded", self._position, str(error))
                 yield self._with_expiry(told)
                 is_degraded = True
-                await asyncio.sleep(shared.CHECK_INTERVAL_S)
+                await asyncio.sleep(tail_module.CHECK_INTERVAL_S)
 
     async def _until_lists_change(self) -> AsyncGenerator[Batch, None]:
         while self._keys is None:
@@ -114,10 +113,11 @@ class _FeedWatch:
                     if op in ("ready", "reset"):
                         while not (found := await self._read_lists()):
                             yield Batch([], self._position)
-                        if set(found[0]) != set(self._keys):
+                        keys, expires_ms = found
+                        if set(keys) != set(self._keys):
                             self._begin_anew("a list has changed")
                             return
-                        self._note_expiry(found[1])
+                        self._note_expiry(expires_ms)
                         if timer:
                             timer.cancel()
                         timer = self._wake_at_expiry(watch)
@@ -141,7 +141,7 @@ class _FeedWatch:
         return None
 
     def _begin_anew(self, reason: str) -> None:
-        """A client that has no position yet has read nothing, and needs no `reset`."""
+        """Forget the keys and the position. A client that has no position yet needs no `reset`."""
         if self._position:
             self._reset = reason
         self._keys, self._position, self._expires_ms = None, None, None
@@ -153,7 +153,7 @@ class _FeedWatch:
         It gives None instead if a heartbeat is due before its turn has come.
         """
         try:
-            async with asyncio.timeout(plain.HEARTBEAT_S):
+            async with asyncio.timeout(watch_module.HEARTBEAT_S):
                 await self._tail.list_reads.acquire()
         except TimeoutError:
             return None
@@ -174,11 +174,11 @@ class _FeedWatch:
                 for oldest in await source.timeline([key], Window(oldest_first=True), 0, 1):
                     expires_s = oldest.score / UNITS_PER_SECOND[policy.unit] + policy.max_age_s
                     times_ms.append(floor(min(1000 * expires_s, _LATEST_EXPIRY_MS)) + 1)
-                source.read.unavailable_among([key])
+                source.read.require_available(key)
         return min(times_ms, default=None)
 
     def _note_expiry(self, expires_ms: int | None) -> None:
-        """An earlier time stays, as its member may have expired just before the lists were read."""
+        """Keep the earlier expiry, since its member may have expired just before the lists were read."""
         if self._expires_ms is None or (expires_ms is not None and expires_ms < self._expires_ms):
             self._expires_ms = expires_ms
 

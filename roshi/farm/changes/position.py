@@ -75,7 +75,8 @@ class Position:
             _require_integers(farm, epoch, layout, spare, newest_ms)
             expires_ms = None
             if len(rest) % _NUMBERS_PER_MARK == 1:
-                _require_integers(expires_ms := rest.pop())
+                expires_ms = rest.pop()
+                _require_integers(expires_ms)
             starts = range(0, len(rest), _NUMBERS_PER_MARK)
             marks = tuple(_mark_of(newest_ms, *rest[at : at + _NUMBERS_PER_MARK]) for at in starts)
             if not marks:
@@ -97,7 +98,8 @@ def _mark_of(newest_ms: int, tag_and_check: int, before_ms: int | None, sequence
     tag, check = divmod(tag_and_check, 2**16)
     if before_ms is None:
         return Mark(tag, None)
-    _require_integers(ms := 0 if before_ms == _AT_TIME_ZERO else newest_ms - before_ms)
+    ms = 0 if before_ms == _AT_TIME_ZERO else newest_ms - before_ms
+    _require_integers(ms)
     return Mark(tag, b"%d-%d %d" % (ms, sequence, check))
 
 

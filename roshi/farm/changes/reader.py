@@ -33,9 +33,11 @@ from roshi.support.tasks import Tasks
 
 #: One read brings about this much from all journals together, but no less than the least from each.
 MAX_BYTES_PER_READ, MIN_BYTES_PER_CALL = 2**18, 2**13
-#: A reshard that is undone at its last step takes eight epochs, and an instance that it brought in has then
-#: had writes of its own and left. Its target has had such writes, and has gone, five epochs after `switch`.
-MAX_EPOCHS_BEHIND, EPOCHS_TO_HIDE_A_LAYOUT = 7, 5
+#: An older position is of no use. In eight epochs, a reshard can reach its last step and be undone, so an
+#: instance can join, take writes that no other has, and leave again.
+MAX_EPOCHS_BEHIND = 7
+#: In so many epochs from the step `switch`, a reshard's target layout can take such writes and be gone.
+EPOCHS_TO_HIDE_A_LAYOUT = 5
 MAX_FENCE_RETRIES = 3
 
 
@@ -68,8 +70,10 @@ class JournalReader:
         stretch: Stretch | None = None,
     ) -> None:
         self._routes, self._tasks, self._stretch = routes, tasks, stretch
-        #: The position as of the last check that was settled, and why it is of no use, if it is not.
-        self._settled, self._unusable = position, ""
+        #: The position as of the last check that was settled.
+        self._settled = position
+        #: Why that position is of no use. It is empty for a good one.
+        self._unusable = ""
         self._view: View | None = None
         self._journals: list[Journal] = []
         #: The places that it has lost since then, by address.
@@ -165,7 +169,8 @@ class JournalReader:
         """Judge the breaks for a watcher that began with a quorum read, and not with a copy of all replicas.
 
         A write that was under way then can lie before the watcher's place in one journal, and in the break
-        of a second. A third replica gets it by a repair, which is news. If there is no third, nothing is.
+        of a second. A third replica then gets it by a repair, and journals it. With no third replica, the
+        watcher would never hear of it, so it is reset.
         """
         assert self._view
         broken = {*self.broken, *broken}
@@ -265,8 +270,9 @@ class JournalReader:
         journals = []
         for address, tag in tags.items():
             if address in topology.dead:
-                journals.append(dead := Journal(tag, None, None))
+                dead = Journal(tag, None, None)
                 dead.cause = f"{address}: it was declared dead"
+                journals.append(dead)
                 if place := places.get(address):
                     self.broken[address] = place
             elif position:  # an instance that has joined since is read from its beginning
@@ -276,8 +282,9 @@ class JournalReader:
         for mark in marks:
             if mark.address not in tags:
                 readable = mark if mark.place and mark.address else Mark(mark.tag, None)
-                journals.append(former := Journal(mark.tag, readable.address, readable.place, member=False))
+                former = Journal(mark.tag, readable.address, readable.place, member=False)
                 former.cause = "an instance has left the farm since the position"
+                journals.append(former)
         return journals
 
     # Reading.
@@ -301,7 +308,8 @@ class JournalReader:
         self.wake()
         if journal not in self._journals:  # the topology has changed since the call
             return
-        journal.is_asked, in_this_check = False, check == self._check
+        journal.is_asked = False
+        in_this_check = check == self._check
         if isinstance(reply, InstanceError):
             journal.fail(str(reply), in_this_check=in_this_check)
             self._listened_at[journal] = journal.place
@@ -323,7 +331,10 @@ class JournalReader:
             journal.find_nothing_new(in_this_check=in_this_check)
 
     def _take(self) -> list[Entry]:
-        """No journal gets ahead of one that has more to give, so that the copies of a write stay close."""
+        """Take the entries that have arrived, oldest first.
+
+        No journal gets ahead of one that has more to give, so that the copies of a write stay close.
+        """
         ready = [journal for journal in self._journals if journal.entries]
         until_ms = min((j.entries[-1].time_ms for j in ready if not j.entries_reach_end), default=inf)
         taken = []
@@ -332,7 +343,10 @@ class JournalReader:
         return sorted(taken, key=time_of_entry)
 
     def _needs_listener(self, journal: Journal) -> bool:
-        """A place is listened at once in a check, or a listener that leads to no entry would spin."""
+        """Say whether to wait for the journal to grow.
+
+        Each place gets only one listener in a check. Otherwise one that ends with no entry would spin.
+        """
         if journal.is_asked or journal.entries or journal in self._listeners:
             return False
         return journal.place is not None and journal.place != self._listened_at.get(journal)

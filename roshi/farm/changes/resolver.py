@@ -26,7 +26,8 @@ from roshi.farm.repair.disputes import Slot
 from roshi.farm.routing.retry import any_of, explain
 from roshi.farm.routing.routes import Routes
 
-#: What was sent is remembered in two generations of this size, so that the other replicas' entries are not.
+#: A change is remembered, so that the other replicas' entries do not send it again. The memory has two
+#: generations, each of this size.
 MAX_REMEMBERED_BYTES = 4 * 2**20
 _BYTES_PER_SLOT = 320
 
@@ -72,7 +73,7 @@ class Resolved(NamedTuple):
 
 
 class Resolver:
-    """It looks up what entries name, and remembers what it has given."""
+    """A resolver looks up the members that entries name, and remembers the changes that it has given."""
 
     def __init__(self, routes: Routes, reader: Reader) -> None:
         self._routes, self._reader = routes, reader
@@ -137,7 +138,8 @@ class Resolver:
         for news, serials in copies.items():
             journals, source = 0, next(iter(serials))
             for key, member, state in writes_in(news, wanted):
-                slot, journals = (key, member), journals or self._bits_of(serials)
+                slot = key, member
+                journals = journals or self._bits_of(serials)  # most news names no wanted key
                 given = self._recall(slot)
                 if given and given.state == state:
                     if (given.journals & journals or news in twice) and member != FLOOR:

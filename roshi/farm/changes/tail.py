@@ -31,7 +31,7 @@ from roshi.support.tasks import Tasks
 CHECK_INTERVAL_S = 1.0
 #: A watcher gets a heartbeat at every so many checks.
 CHECKS_PER_HEARTBEAT = 10
-#: So many watches may read their lists at once, so that a crowd of them leaves room for requests.
+#: So many watches may read their lists at once, so that thousands of them leave room for requests.
 MAX_LIST_READS = 32
 
 

@@ -12,7 +12,7 @@ import time
 from collections.abc import AsyncGenerator, Iterable, Iterator
 
 from roshi.events import Change, Op
-from roshi.farm.changes import tail as shared
+from roshi.farm.changes import tail as tail_module
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import SURE, Kind, Verdict
 from roshi.farm.changes.subscription import Batch, Selector, Subscription
@@ -51,7 +51,7 @@ class Watch:
                         del told
                     del batch  # or an idle watch would keep its last batch, and the text of that
             if is_degraded:
-                await asyncio.sleep(shared.CHECK_INTERVAL_S)
+                await asyncio.sleep(tail_module.CHECK_INTERVAL_S)
 
     def beat(self) -> None:
         """Make it give a heartbeat now."""

@@ -7,5 +7,6 @@
 - `merging` turns the replies to one query into its true result, and requests repairs.
 - `read` sends queries to their keys' replicas, retries them, and notes what stayed unanswered.
 - `strategies` decide which replicas get a query, and how many replies it waits for.
+- `attempt` answers a small read in one round trip if its replicas agree, and `tallies` count the replies.
 - `measures` counts and times a read.
 """

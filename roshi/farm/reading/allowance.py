@@ -24,7 +24,7 @@ class Allowance:
     __slots__ = ("_left", "_max_bytes", "_member_bytes")
 
     def __init__(self, max_bytes: int | None, member_bytes: int = 0) -> None:
-        """`member_bytes` is the size of the longest member, where that is more than usual."""
+        """Start an allowance. `member_bytes` is the longest member's size, if that is more than usual."""
         self._member_bytes = max(member_bytes, LARGEST_MEMBER_BYTES)
         self._max_bytes = self._left = maxsize if max_bytes is None else max_bytes
 

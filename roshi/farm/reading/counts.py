@@ -92,7 +92,7 @@ async def _count_in_pieces(read: Read, key: bytes, window: Window, limit: int, v
 
 
 async def _count_rows(read: Read, key: bytes, window: Window, limit: int) -> tuple[int, Window | None]:
-    """Reads a window's first events. Returns their number, and what is left of the window."""
+    """Read a window's first events. Return their number, and what is left of the window."""
     timeline, total = TimelineReader(read, [key], window, 0, limit, Allowance(None), MAX_KEYS_AT_ONCE), 0
     while not timeline.finished:
         if events := await timeline.advance():

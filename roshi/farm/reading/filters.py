@@ -78,7 +78,9 @@ class Filter:
         self._source, self._feed, self._keys, self._bounds = source, feed, keys, bounds
         self._turn = turn
         #: What is left of the window, the rows of it that are read already, and whether they are its last.
-        self._window, self._rows, self._ended = window, list[Event](), False
+        self._window = window
+        self._rows: list[Event] = []
+        self._ended = False
         #: Whether it is likely to read the window to its end.
         self._scanning = bool(feed.group_by)
         self._per_key: stages.PerKey | None = None

@@ -80,7 +80,7 @@ async def _read_page(
 
 
 class _Collector:
-    """It takes events, newest first, and keeps those of the first `most` groups past a cursor."""
+    """A collector takes events, newest first, and keeps those of the first `most` groups past a cursor."""
 
     def __init__(self, most: int, before: GroupsCursor | None) -> None:
         self._most, self._past_cursor = most, Window(before.below if before else None)
@@ -90,7 +90,7 @@ class _Collector:
         self.groups: dict[_Values, list[Event]] = {}
 
     def add(self, events: list[Event], values: list[_Values]) -> None:
-        """`values` has the group of each event."""
+        """Put the events into their groups. `values` has the group of each."""
         groups = self.groups
         above_cursor = bisect_left(events, True, key=self._past_cursor.holds)
         self._earlier.update(values[:above_cursor])

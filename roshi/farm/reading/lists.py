@@ -75,7 +75,7 @@ async def listed(source: Source, lists: Sequence[bytes], members: list[bytes]) -
         return set()
     found = await source.listed(list(dict.fromkeys(lists)), list(set(members)))
     for key in lists:
-        source.read.unavailable_among([key])
+        source.read.require_available(key)
     return found
 
 
@@ -96,5 +96,5 @@ async def _read_exceptions(source: Source, lists: Sequence[bytes]) -> tuple[set[
 async def _members(source: Source, key: bytes, limit: int) -> list[bytes]:
     """Read the newest members of a list."""
     members = await source.members(key, limit)
-    source.read.unavailable_among([key])
+    source.read.require_available(key)
     return members

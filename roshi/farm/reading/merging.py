@@ -41,6 +41,7 @@ class TruePage(NamedTuple):
 
 
 async def true_page(read: Read, answer: Answer[FeedQuery]) -> TruePage:
+    """Merge the replicas' pages, and look up the members on which they differ."""
     query, replies = answer.query, answer.replies
     pages = [query.pages(reply)[0] for reply in distinct(replies)]
     read.measures.retrieved += len(pages[0]) * len(replies)
@@ -66,14 +67,14 @@ def versions_in(answer: Answer[L]) -> list[States]:
 
 
 def true_states(read: Read, versions: list[States]) -> States:
-    """Merges the replies to a lookup, and raises the read's cutoffs to the floors in them."""
+    """Merge the replies to a lookup, and raise the read's cutoffs to the floors in them."""
     states = winners(versions)
     read.note_floors(floors_in(states))
     return states
 
 
 def repair_late(repairs: Repairs, query: Query, replies: list[Reply]) -> None:
-    """Replies that came after the answer was given still show what needs repair."""
+    """Request the repairs that a query's replies call for, where some came after the answer was given."""
     replies = distinct(replies)
     if isinstance(query, PageQuery):
         for pages in zip(*map(query.pages, replies), strict=False):

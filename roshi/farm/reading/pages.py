@@ -27,7 +27,7 @@ MIN_PLAIN_KEYS_PER_WAVE = 32
 async def pages(
     read: Read, window: Window, offset: int, limit: int, allowance: Allowance, costly: bool = False
 ) -> dict[bytes, list[Event]]:
-    """For each of the read's keys, `limit` events after the first `offset`. `limit` is 1 or more.
+    """Return `limit` events after the first `offset`, for each of the read's keys. `limit` is 1 or more.
 
     A `costly` read asks no more replicas than it needs.
     """
@@ -43,8 +43,8 @@ async def pages(
                 if page is None:
                     unfinished.append(key)
                 else:
-                    records[key] = page = page[offset:] if offset else page
-                    allowance.spend(page)
+                    records[key] = page[offset:] if offset else page
+                    allowance.spend(records[key])
         while unfinished:
             count = min(MAX_TIMELINES_AT_ONCE, allowance.plain_rows() or 1)  # each reads one row at least
             some, unfinished = unfinished[:count], unfinished[count:]
@@ -60,7 +60,10 @@ async def pages(
 def _next_wave(
     read: Read, start: int, window: Window, depth: int, allowance: Allowance
 ) -> tuple[int, Parts, Callable[[list[bytes]], PageQuery]]:
-    """How many more keys one round trip can read, and how. Plain commands do where bytes are no danger."""
+    """Plan the next round trip: its number of keys, their jobs, and their query.
+
+    It uses plain commands if the answer has room for the largest members that they could bring.
+    """
     rows = allowance.plain_rows()
     few_trips = depth * min(len(read.keys), MIN_PLAIN_KEYS_PER_WAVE) <= rows
     plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and PlainSelectQuery.can_read(window)
@@ -72,7 +75,7 @@ def _next_wave(
 
 
 def _whole_pages(read: Read, answer: Answer[PageQuery], wanted: int) -> Sequence[list[Event] | None]:
-    """Each key's page, or None if the replicas differ on it or it ends too early."""
+    """Return each key's page, or None if the replicas differ on it or it ends too early."""
     query, replies = answer.query, answer.replies
     pages = query.pages(replies[0])
     read.measures.retrieved += sum(map(len, pages)) * len(replies)

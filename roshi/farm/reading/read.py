@@ -39,7 +39,7 @@ class Read:
         self.unavailable: dict[bytes, list[InstanceError]] = {}
 
     def of(self, keys: list[bytes]) -> "Read":
-        """A part of this read, for keys that may be others. It shares the failures and the measures."""
+        """Return a read of these keys that shares this one's failures and measures."""
         if keys is self.keys:
             return self
         part = Read(self.routes, self._strategy, self.repairs, keys)
@@ -48,15 +48,16 @@ class Read:
         return part
 
     def note_floors(self, cleared: dict[bytes, float]) -> None:
-        """Takes in the scores up to which a replica says that keys were cleared."""
+        """Take in the scores up to which a replica says that keys were cleared."""
         for key, floor in cleared.items():
             for scores in (self.cutoffs, self._cleared):
                 scores[key] = max(floor, scores.get(key, floor))
 
     def split(self, keys: list[bytes]) -> Parts:
-        """The keys of each job."""
+        """Split the keys into jobs, each with its route."""
         if (view := self.routes.current()) is not self._view:
-            self._view = view  # it may bring a policy. `cutoffs` changes in place, as queries share it.
+            # The new view may bring a policy. Queries share `cutoffs`, so it must stay the same dict.
+            self._view = view
             self.cutoffs.clear()
             self.cutoffs.update(view.expiries(self.keys))
             self.note_floors(self._cleared)
@@ -71,7 +72,7 @@ class Read:
     async def ask(
         self, parts: Parts, query: Callable[[list[bytes]], Q], costly: bool = False
     ) -> list[Answer[Q]]:
-        """One round trip, with a query for each part, and more only after failures. Every answer has a reply.
+        """Send a query for each part, and send it again only after a failure. Every answer has a reply.
 
         A `costly` query spares the replicas whose replies would not be waited for, where it can.
         """
@@ -119,9 +120,14 @@ class Read:
                 what = "only a partial answer is possible: a list that hides events has no read quorum"
                 raise explain(UnavailableError, what, key, self.degraded[key])
 
+    def require_available(self, key: bytes) -> None:
+        """Raise if no replica has answered for this key."""
+        if key in self.unavailable:
+            raise explain(UnavailableError, "no replica answered", key, self.unavailable[key])
+
     def unavailable_among(self, keys: list[bytes]) -> list[bytes]:
         """Return those of the keys that are unavailable, in their order. It raises if that is all of them."""
         missing = [key for key in keys if key in self.unavailable] if self.unavailable else []
         if missing and len(missing) == len(keys):
-            raise explain(UnavailableError, "no replica answered", keys[0], self.unavailable[keys[0]])
+            self.require_available(keys[0])
         return missing

@@ -13,7 +13,7 @@ MAX_PAIRS_PER_WAVE = 10_000
 
 
 async def scores(read: Read, pairs: list[Slot]) -> list[float | None]:
-    """In order. None is a member that is absent or deleted, or whose key is unavailable."""
+    """Return each pair's score, or None if its member is absent or deleted, or its key is unavailable."""
     found: list[float | None] = []
     for at in range(0, len(pairs), MAX_PAIRS_PER_WAVE):
         wave = pairs[at : at + MAX_PAIRS_PER_WAVE]
@@ -34,7 +34,7 @@ def live_scores(pairs: list[Slot], states: States, cutoffs: Cutoffs) -> list[flo
 
 
 async def states_of(read: Read, pairs: list[Slot]) -> States:
-    """Tombstones included. The keys' floors go into the read's cutoffs, and are not yet applied."""
+    """Return each pair's state, tombstones included. Floors are not applied, but go into `read.cutoffs`."""
     states: States = {}
     expired = read.routes.current().expiries(read.keys)
     for members in lookups(set(pairs)):

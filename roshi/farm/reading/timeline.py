@@ -67,7 +67,7 @@ class TimelineReader:
         return [event for event in events if event.key not in unavailable] if unavailable else events
 
     async def advance(self) -> list[Event]:
-        """Reads the stream that is furthest behind, and returns the events that this has made final."""
+        """Read the stream that is furthest behind, and return the events that this has made final."""
         await self._read_pages(self._streams.pop())
         self._window.sort(self._pending)
         self._drop_what_cannot_be_shown()
@@ -75,7 +75,8 @@ class TimelineReader:
 
     async def _read_pages(self, stream: _Stream) -> None:
         """Make one round trip, which gives a page for each of the stream's routes."""
-        read, window = self._read, stream.window.through(self._last) if self._last else stream.window
+        read = self._read
+        window = stream.window.through(self._last) if self._last else stream.window
         parts = read.split(stream.keys)
         jobs = len(parts) * self._peers
         depth = min(stream.depth, _deepest(jobs))
@@ -84,7 +85,7 @@ class TimelineReader:
             await self._take(answer, _Stream(answer.query.keys, stream.window, depth))
 
     async def _take(self, answer: Answer[FeedQuery], stream: _Stream) -> None:
-        """Keeps a page's events, and what is left of its stream."""
+        """Keep a page's events, and what is left of its stream."""
         if (fit := min(map(answer.query.keys_that_fit, answer.replies))) < len(stream.keys):
             self._streams += _portions(stream, fit)
             return
@@ -134,7 +135,7 @@ def _portions(stream: _Stream, size: int) -> list[_Stream]:
 
 
 def _progress(stream: _Stream) -> tuple[object, ...]:
-    """Sorts streams by where they start, from old to new. No cursor is the very end of the order."""
+    """Return a key that sorts streams by where they start, oldest first. With no cursor, that is an end."""
     window = stream.window
     if window.origin:
         return (0, window.origin)

@@ -20,7 +20,7 @@ class Right(Flag):
     OPERATE = auto()
     INSERT = auto()
     DELETE = auto()
-    #: It comes with `DELETE`. A feed token has it alone, for its `unread_in` key.
+    #: A token with `DELETE` has it too. A feed token has it without `DELETE`, for its `unread_in` key.
     REMOVE = auto()
     CLEAR = auto()
 

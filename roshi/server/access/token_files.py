@@ -15,7 +15,7 @@ from roshi.errors import ConfigError
 from roshi.server.access.grants import RIGHTS, Grant, Right
 
 MAX_FILE_BYTES = 4 * 2**20
-#: A feed token is tried against each.
+#: A feed token is tried against each secret, so there may be only a few.
 MAX_SECRETS = 8
 MAX_NAME_CHARS = 64
 _TOKEN = re.compile(rb"[!-~]+")
@@ -37,7 +37,7 @@ _STRAY_WORD = re.compile(
     re.VERBOSE,
 )
 
-#: By the digest of their token.
+#: Grants by the digest of their token.
 Grants = dict[bytes, Grant]
 
 

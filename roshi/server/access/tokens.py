@@ -32,7 +32,7 @@ class Tokens:
         file: Path | None = None,
         secret_file: Path | None = None,
     ) -> None:
-        """`read` and `write` have commas between their tokens."""
+        """Read the tokens. `read` and `write` are the flags' values, with commas between their tokens."""
         self._of_flags = grants_of_flags(read, write)
         self._file, self._secret_file = file, secret_file
         self._broken_lines: dict[str, list[str]] = {}

@@ -12,8 +12,8 @@ from benchmarks.rig.errors import RunError
 from benchmarks.rig.pipeline import Pipelines
 from roshi.cluster.names import LIVE, PATTERN
 from roshi.pool.connections.address import parse_farm
-from roshi.pool.placement.hashing import MODULO_HASHES, point
 from roshi.pool.placement.layout import Layout
+from roshi.pool.placement.sharding import MODULO_HASHES, point
 from tests.harness.instances import Clusters, Instance
 from tests.harness.lab import Lab
 

@@ -5,14 +5,14 @@ replies need not mean unequal data: Redis and Valkey spell some scores different
 """
 
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import msgpack
 
-from roshi.cluster.names import LIVE, both_names, set_names
+from roshi.cluster.names import DELETED, LIVE, both_names, key_of, set_names
 from roshi.events import Cursor, Event, State, Window, merge, new_event
 from roshi.pool.connections.link import MAX_WORK_PER_CALL
 from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
@@ -303,3 +303,17 @@ class HoldersQuery(Query):
         """Return the (key, member) pairs that the replica has as live."""
         found = iter(unpack(reply))
         return [(self.keys[key], self._members[member]) for key, member in zip(found, found, strict=True)]
+
+
+def keys_in(news: bytes) -> Iterator[bytes]:
+    """Yield the key of each write in the *news* of a journal's entry: what one call has changed."""
+    return map(key_of, unpack(news)[::3])
+
+
+def writes_in(news: bytes, wanted: Callable[[bytes], bool]) -> Iterator[tuple[bytes, bytes, State]]:
+    """Yield key, member and state for each write to a `wanted` key. A clear is a delete of FLOOR."""
+    rows = unpack(news)
+    for name, score, member in zip(rows[::3], rows[1::3], rows[2::3], strict=True):
+        key = key_of(name)
+        if wanted(key):
+            yield key, member, State(float(score), name.endswith(DELETED))

@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from roshi.errors import ConfigError
 from roshi.pool.connections.address import spell_farm
 from roshi.pool.connections.settings import ConnectionSettings
-from roshi.pool.placement.hashing import MODULO_HASHES
 from roshi.pool.placement.instances import FarmSpec
 from roshi.pool.placement.layout import MODULO, NO_MAX_SIZE, Layout, spell_max_size
-from roshi.pool.placement.sharding import GENERATORS
+from roshi.pool.placement.sharding import GENERATORS, MODULO_HASHES
 from roshi.support.text import quoted
 
 #: The original's default. Only a modulo farm has it, since its data is shared with the original.

@@ -1,25 +1,33 @@
-"""A reshard passes over the data to copy keys, and to take them off their sources."""
+"""A reshard passes over the data to copy keys, and to take them off their sources.
+
+A source hands each copy over to its destinations before it deletes that copy. `deletion` has the rules.
+"""
 
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
 
 from roshi.cluster.writes import Purge, unlink_job
 from roshi.errors import BusyError, ConfigError, FullError, WrongTypeError
+from roshi.farm.repair.copying import offers
 from roshi.farm.repair.replicas import Replicas
 from roshi.farm.repair.sync import Mode, synchronise
+from roshi.farm.repair.versions import Digests, Version, stretches
 from roshi.farm.routing.retry import on_current_view
 from roshi.farm.routing.routes import Route, Routes, View
+from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
 from roshi.pool.lost_state.rule import Identity
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.routing import Cell, Grid, Locator, owners
-from roshi.reshard import handover
-from roshi.reshard.deletion import destinations
+from roshi.reshard.deletion import destinations, is_obsolete, may_delete, sets_lacking
 from roshi.reshard.plan import Plan
 from roshi.scanning.pace import Pace, Pages, with_retries
 from roshi.scanning.progress import Progress
 from roshi.scanning.scan import KeyFilter, KeyScan, count_sets, scan_instance
 from roshi.support.text import quoted
+
+#: The versions of each key's set that are to be compared.
+_Versions = dict[bytes, list[Version]]
 
 
 class Copier:
@@ -100,7 +108,7 @@ class Copier:
         async def release(route: Route, keys: list[bytes]) -> None:
             for addresses, part in locator.split(keys).items():
                 nodes = list(map(self._node, addresses))
-                await handover.hand_over(route, source, nodes, part, leftovers=leftovers)
+                await hand_over(route, source, nodes, part, leftovers=leftovers)
                 await source.bulk.run(unlink_job(part), at.fence)
 
         await self._over(at, source, release, locator.matching)
@@ -112,7 +120,7 @@ class Copier:
 
         async def catch_up(route: Route, keys: list[bytes]) -> None:
             if member in route.nodes:
-                await handover.hand_over(route, source, [member], keys)
+                await hand_over(route, source, [member], keys)
 
         await self._begin("catch up", [former_address])
         await self._over(at, source, catch_up)
@@ -157,3 +165,48 @@ class Copier:
                 self._progress.advance(len(sets) - len(keys), 0)
 
         await self._pace.run(found(), on_batch)
+
+
+async def hand_over(
+    route: Route, source: Node, destinations: Collection[Node], keys: list[bytes], *, leftovers: bool = False
+) -> None:
+    """Give each destination all that the source's copies add to its own, or raise.
+
+    Of `leftovers` that are obsolete, only the tombstones are given.
+    """
+    replicas = Replicas(route, [source, *destinations])
+    digests = await Digests.take(replicas, keys, exact=True)
+    if source.bulk in digests.found and not digests.all_equal:
+        lost = [node.address for node in destinations if node.lost]
+        for deleted, versions in _to_compare(digests, source.bulk, lost, leftovers).items():
+            async for batch in stretches(replicas, versions, deleted):
+                differences = [found for stretch in batch.values() for found in stretch.differences()]
+                added = offers(found for found in differences if source.bulk in found.holders)
+                await replicas.offer(added, deleted, bounded=False)
+
+    holding = {link.address for link in digests.found} - replicas.failures.keys() - {source.address}
+    if source.address not in replicas.failures and may_delete([n.address for n in destinations], holding):
+        return
+    for error in replicas.failures.values():
+        raise error
+    raise ConfigError(
+        f"{source.address} has the only copy of the key {quoted(keys[0])}, and nobody can take it"
+    )
+
+
+def _to_compare(digests: Digests, source: Link, lost: list[str], leftovers: bool) -> dict[bool, _Versions]:
+    """List the sets that may add to a destination's, by whether they are tombstones, which go first.
+
+    Each destination is a version of its own, since a delete must not rest on what another one holds.
+    """
+    to_compare: dict[bool, _Versions] = {True: {}, False: {}}
+    for index, key in enumerate(digests.keys):
+        theirs = digests.copies(index)
+        own = theirs.pop(source)
+        obsolete = leftovers and is_obsolete({link.address: copy for link, copy in theirs.items()}, lost)
+        for link, copy in theirs.items():
+            for deleted in sets_lacking(own, copy):
+                if deleted or not obsolete:
+                    versions = to_compare[deleted].setdefault(key, [Version([source], own[deleted])])
+                    versions.append(Version([link], copy[deleted]))
+    return to_compare

@@ -6,8 +6,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from roshi.errors import BusyError, ConfigError
-from roshi.pool.placement.hashing import point
 from roshi.pool.placement.layout import Layout
+from roshi.pool.placement.sharding import point
 from roshi.pool.topology.copies import share_lost_with
 from roshi.pool.topology.record import LayoutChange, Step, Topology
 from roshi.reshard.plan import Options, Plan, dead_addresses, make_plan, readdress

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from roshi.errors import ConfigError
 from roshi.farm.settings import Quorum
-from roshi.pool.placement.hashing import point
 from roshi.pool.placement.instances import FarmSpec, Instance
 from roshi.pool.placement.layout import MODULO, ClusterLayout, Layout, weights
-from roshi.pool.placement.sharding import generate
+from roshi.pool.placement.sharding import generate, point
 from roshi.pool.placement.slices import SliceMap
 from roshi.pool.topology.routing import Grid, owners
 from roshi.support.text import printable, quoted

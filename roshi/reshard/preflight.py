@@ -7,8 +7,8 @@ from functools import partial
 from roshi.cluster.keyspace import largest_set, scan
 from roshi.errors import ConfigError, FullError, InstanceError, UnavailableError
 from roshi.pool.connections.handshake import CLIENT_NAME
-from roshi.pool.placement.hashing import MODULO_HASHES
 from roshi.pool.placement.instances import FarmSpec, Instance
+from roshi.pool.placement.sharding import MODULO_HASHES
 from roshi.pool.pool import Pool
 from roshi.pool.topology import probes, store
 from roshi.pool.topology.record import Topology

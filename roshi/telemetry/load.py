@@ -11,7 +11,7 @@ from operator import attrgetter
 
 from roshi.farm.reports.status.commands import farm_options
 from roshi.farm.reports.status.shapes import Advice
-from roshi.pool.placement.hashing import point
+from roshi.pool.placement.sharding import point
 from roshi.pool.topology.record import Topology
 from roshi.pool.topology.routing import Cell, Locator, replicas
 from roshi.support.text import printable

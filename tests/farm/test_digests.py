@@ -10,7 +10,7 @@ from roshi.cluster import keyspace
 from roshi.farm.repair.replicas import Replicas
 from roshi.farm.repair.sync import synchronise
 from roshi.farm.repair.versions import Digests
-from roshi.reshard import handover
+from roshi.reshard import copier
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
 from roshi.walker.walk import walk
@@ -44,12 +44,12 @@ async def test_only_a_key_that_may_lose_entries_pays_for_an_exact_digest(lab, si
 
 async def test_a_reshard_takes_exact_digests_before_it_deletes(lab, monkeypatch):
     old, new = lab.clusters(2).instances
-    seen, judge = [], handover.sets_lacking
-    monkeypatch.setattr(handover, "sets_lacking", lambda own, other: seen.append(own) or judge(own, other))
+    seen, judge = [], copier.sets_lacking
+    monkeypatch.setattr(copier, "sets_lacking", lambda own, other: seen.append(own) or judge(own, other))
     async with Farm.connect(f"{old.address},{new.address}", init=True) as farm:
         old.client.zadd("k+", members(3))
         pool, route = farm._coordinator.pool, farm._coordinator.routes.current().route(b"k")
-        await handover.hand_over(route, pool.node(old.address), [pool.node(new.address)], [b"k"])
+        await copier.hand_over(route, pool.node(old.address), [pool.node(new.address)], [b"k"])
     assert seen == [(old.client.dump("k+")[:-10], b"")]
     assert new.sets() == old.sets()
 

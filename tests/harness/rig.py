@@ -21,7 +21,7 @@ from roshi.pool.connections.settings import ConnectionSettings
 from roshi.pool.pool import Pool
 from roshi.pool.settings import PoolSettings
 from roshi.pool.topology import codec
-from roshi.reshard import handover
+from roshi.reshard import copier
 from roshi.reshard.operation import Reshard, Timing
 from roshi.reshard.plan import Options
 from roshi.scanning.pace import Pace
@@ -225,7 +225,7 @@ def _coordinator(
 
 def _expose_points(patch):
     """Only the mover's own task has a hook, so what surveys write is no point."""
-    offer, hand_over = Pool.offer, handover.hand_over
+    offer, hand_over = Pool.offer, copier.hand_over
 
     async def reach(step):
         if hook := _hook.get():
@@ -245,4 +245,4 @@ def _expose_points(patch):
         return await hand_over(*arguments, **options)
 
     patch.setattr(Pool, "offer", hooked_offer)
-    patch.setattr(handover, "hand_over", hooked_hand_over)
+    patch.setattr(copier, "hand_over", hooked_hand_over)

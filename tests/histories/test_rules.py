@@ -84,7 +84,7 @@ async def test_witnesses_without_the_mark_on_an_empty_instance(rig, posts, monke
 
 
 async def test_deleting_without_comparing(rig, posts, monkeypatch):
-    monkeypatch.setattr("roshi.reshard.handover.sets_lacking", lambda *_: [])
+    monkeypatch.setattr("roshi.reshard.copier.sets_lacking", lambda *_: [])
     with fails("the clusters hold"):
         await deleting.test_the_new_owner_restarts_empty_at_finish_and_a_walk_comes_first(
             rig, [], posts, True

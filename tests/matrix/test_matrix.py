@@ -48,7 +48,7 @@ async def test_a_mover_that_deletes_without_comparing_fails_a_cell(matrix, monke
     wanted = ("delete", "destination", "wipe", RESUME)
     cell = next(cell for cell in matrix.cells() if cell[:2] == (1, "grow") and cell[3:] == wanted)
     await matrix.play(cell, SEED)
-    monkeypatch.setattr("roshi.reshard.handover.sets_lacking", lambda *_: [])
+    monkeypatch.setattr("roshi.reshard.copier.sets_lacking", lambda *_: [])
     with pytest.raises(Wrong, match=r"lacked|is gone"):
         await matrix.play(cell, SEED)
 

@@ -9,8 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi import ConfigError
-from roshi.pool.placement.hashing import MODULO_HASHES, point
-from roshi.pool.placement.sharding import GENERATORS, PARTITIONS, compact, generate, partitions, ring, slicing
+from roshi.pool.placement.sharding import (
+    GENERATORS,
+    MODULO_HASHES,
+    PARTITIONS,
+    compact,
+    generate,
+    partitions,
+    point,
+    ring,
+    slicing,
+)
 from roshi.pool.placement.slices import SPACE
 from tests.harness.original import FIXTURES
 

@@ -17,7 +17,7 @@ from enum import Enum, auto
 from functools import cache
 from typing import NamedTuple
 
-from roshi.cluster.news import keys_in
+from roshi.cluster.reads import keys_in
 from roshi.errors import RoshiError
 from roshi.farm.changes import journal
 from roshi.farm.changes.coverage import with_quorum

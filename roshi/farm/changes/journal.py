@@ -21,7 +21,7 @@ from roshi.pool.journal.stream import BYTES_BESIDE_NEWS, Place
 
 
 class Entry(NamedTuple):
-    """One entry of the journal at an address. Its `news` is packed: see `cluster/news.py`."""
+    """One entry of the journal at an address. Its `news` is packed: see `cluster.reads.writes_in`."""
 
     time_ms: int
     place: Place

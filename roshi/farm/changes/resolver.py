@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from roshi.cluster.news import writes_in
+from roshi.cluster.reads import writes_in
 from roshi.errors import UnavailableError, WrongTypeError
 from roshi.events import FLOOR, Change, State, merge, new_change
 from roshi.farm.changes.journal import Entry

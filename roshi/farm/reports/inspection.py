@@ -14,8 +14,8 @@ from roshi.farm.repair.sync import Mode, synchronise
 from roshi.farm.repair.versions import Digests, stretches
 from roshi.farm.routing.retry import on_current_view
 from roshi.farm.routing.routes import Routes, View
-from roshi.pool.placement.hashing import point
 from roshi.pool.placement.layout import max_size_or_none
+from roshi.pool.placement.sharding import point
 from roshi.pool.topology.policies import NO_POLICY
 from roshi.pool.topology.routing import Locator
 from roshi.pool.topology.routing import replicas as replicas_of

@@ -1,4 +1,6 @@
-"""These are the ways to make a slice map. Each makes a new one from only the old map and the weights.
+"""These are the key hashes, and the ways to make a slice map. Stored data depends on every bit of a hash.
+
+Each way makes a new map from only the old map and the weights.
 
 Random slicing follows Miranda et al., "Reliable and randomized data distribution strategies for
 large scale storage systems" (HiPC 2011). Ties are broken by position in the map, not by name, so
@@ -10,8 +12,10 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from itertools import accumulate
 
+import mmh3
+import xxhash
+
 from roshi.errors import ConfigError
-from roshi.pool.placement.hashing import point
 from roshi.pool.placement.slices import MAX_SLICES, SPACE, Slice, SliceMap
 
 RING_POINTS = 160
@@ -21,6 +25,34 @@ THIN = Fraction(1, 8)
 _FREE = ""
 
 Weights = Mapping[str, float]
+
+
+#: A key's point in the space that slice maps divide: XXH3, 64 bits, seed 0.
+point: Callable[[bytes], int] = xxhash.xxh3_64_intdigest
+
+_FNV_BASIS, _FNV_PRIME, _MASK = 2166136261, 16777619, 0xFFFFFFFF
+
+
+def _fnv(key: bytes) -> int:
+    value = _FNV_BASIS
+    for byte in key:
+        value = (value * _FNV_PRIME & _MASK) ^ byte
+    return value
+
+
+def _fnva(key: bytes) -> int:
+    value = _FNV_BASIS
+    for byte in key:
+        value = (value ^ byte) * _FNV_PRIME & _MASK
+    return value
+
+
+#: The 32-bit hashes of modulo placement, by the names that the original Roshi gave them.
+MODULO_HASHES: dict[str, Callable[[bytes], int]] = {
+    "murmur3": mmh3.mmh3_32_uintdigest,
+    "fnv": _fnv,
+    "fnva": _fnva,
+}
 
 
 def slicing(old: SliceMap | None, weights: Weights) -> SliceMap:

@@ -9,8 +9,8 @@ from math import lcm
 from operator import mod
 from typing import Generic, NamedTuple, TypeVar
 
-from roshi.pool.placement.hashing import MODULO_HASHES, point
 from roshi.pool.placement.layout import Layout
+from roshi.pool.placement.sharding import MODULO_HASHES, point
 from roshi.pool.placement.slices import SPACE
 from roshi.pool.topology.record import Topology
 

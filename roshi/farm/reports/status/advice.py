@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from roshi.farm.reports.status.commands import farm_options, farm_string, pin_option, redis_cli, word
 from roshi.farm.reports.status.shapes import Advice, InstanceStatus, Status
-from roshi.pool.placement.hashing import point
 from roshi.pool.placement.instances import Instance
+from roshi.pool.placement.sharding import point
 from roshi.pool.topology.copies import without_a_source
 from roshi.pool.topology.record import Topology
 from roshi.support.text import duration, quoted

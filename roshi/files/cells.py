@@ -81,17 +81,19 @@ class Splitter(Iterator[Cells]):
         """Give the lines as the csv module needs them, and keep the originals of the current row."""
         length = 0
         for number, line in lines:
+            needs_replacing = self._mark == _MARK or self._has_blanks(line)
             if not self.written:
                 if options.comment and options.is_comment(line):
                     continue
                 self.line, length = number, 0
-                line = line.lstrip(self._indent)
+                if needs_replacing:
+                    line = line.lstrip(self._indent)
             self.written.append(line)
             length += len(line)
             if length > MAX_RECORD_CHARS:
                 cause = f"the row is longer than the limit of {MAX_RECORD_CHARS} characters"
                 raise at_line(self.line, f"{cause}: a quote may be left open")
-            if self._mark == _MARK or self._has_blanks(line):
+            if needs_replacing:
                 line = self._separator.sub(lambda _: self._mark, line)
                 self._replaced = True
             if self._quoting == "backslash":  # csv would read \t as t, so each escape is escaped in turn

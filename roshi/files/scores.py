@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 #: There is room for the largest float64, written out in full.
 MAX_SCORE_CHARS = 400
+#: A float64 holds every integer of so many digits.
+_EXACT_DIGITS = 15
 
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 #: How spreadsheets save a number that is too wide for its cell. Only the first six digits survive.
@@ -100,9 +102,13 @@ class Scores:
 
     def read(self, line: int, value: object) -> float:
         is_date = False
-        if type(value) is str:
-            value, is_date = self._parse(value.strip())
-        score = to_score(value)
+        if type(value) is not str:
+            score = to_score(value)
+        elif value.isdigit() and value.isascii() and len(value) <= _EXACT_DIGITS:
+            score = float(value)
+        else:
+            number, is_date = self._parse(value.strip())
+            score = to_score(number)
         if self._options.as_is:
             return score
         if is_date:

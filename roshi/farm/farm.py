@@ -119,7 +119,7 @@ class Farm:
     async def clear(self, floors: Floors, *, force: bool = False) -> int:
         """For each (key, score), erase all at or below the score, for good. Returns how many were given.
 
-        Unless it is forced, a score that is far ahead for the unit of its key's scores is refused.
+        Unless it is forced, a score that does not fit the unit of its key's scores is refused.
         """
         checked, farm = arguments.to_floors(floors, self._unit), self._open()
         if not force:

@@ -6,6 +6,7 @@ from itertools import compress
 from roshi.cluster.reads import SelectQuery, distinct
 from roshi.errors import UnavailableError
 from roshi.events import Event, Window
+from roshi.farm.clearing import refuse_range_in_wrong_unit
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.reader import Reader
 from roshi.farm.reading.source import Source
@@ -23,6 +24,7 @@ async def remove(reader: Reader, writer: Writer, feed: Feed, window: Window) -> 
     A delete has its event's own score, so it never beats a newer insert of the member.
     """
     (key,), removed = feed.keys, 0
+    await refuse_range_in_wrong_unit(reader, key, window)
     while True:
         source = reader.quorum_source()
         agreed, disputed, horizon = await _page(source, key, window)

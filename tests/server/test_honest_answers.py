@@ -88,6 +88,37 @@ def test_a_clear_in_a_finer_unit_is_refused_whole(farm, client, per_s, cleared_p
     assert members(client, key) == []
 
 
+@pytest.mark.parametrize(("per_s", "cleared_per_s"), [(10**3, 1), (10**6, 1), (10**6, 10**3)])
+def test_a_clear_in_a_coarser_unit_is_refused_since_it_would_erase_nothing(client, per_s, cleared_per_s):
+    key = f"erase:{per_s}:{cleared_per_s}"
+    client.insert([(key, (NOW - DAY) * per_s, "post")])
+    with pytest.raises(InputError, match=r"^item 0: .* so nothing would be erased"):
+        client.clear([(key, NOW * cleared_per_s)])
+    assert client.clear([(key, NOW * cleared_per_s)], force=True) == 1
+    assert client.clear([(key, (NOW - 2 * DAY) * per_s)]) == 1
+    assert members(client, key) == ["post"]
+
+
+def test_one_stray_event_in_a_finer_unit_stops_no_clear_and_no_remove(client):
+    client.insert([("stray", NOW - 9, "a"), ("stray", NOW - 5, "b"), ("stray", NOW, "c")])
+    client.insert([("stray", NOW * 1000, "in ms")])
+    client.clear([("stray", NOW - 9)])
+    assert client.remove("stray", until=NOW) == 1
+    assert client.remove("stray", since=NOW + DAY) == 1
+    assert members(client, "stray") == ["c"]
+
+
+@pytest.mark.parametrize("end", ["since", "until"])
+@pytest.mark.parametrize(("per_s", "given_per_s"), [(1, 10**3), (10**3, 10**6), (10**3, 1), (10**6, 1)])
+def test_a_remove_whose_range_is_in_another_unit_is_refused(client, end, per_s, given_per_s):
+    key = f"range:{end}:{per_s}:{given_per_s}"
+    client.insert([(key, (NOW - 2 * DAY) * per_s, "old"), (key, NOW * per_s, "new")])
+    with pytest.raises(InputError, match=f"^{end} looks like a time in .* nothing was removed"):
+        client.remove(key, **{end: (NOW - DAY) * given_per_s})
+    assert members(client, key) == ["new", "old"]
+    assert client.remove(key, **{end: (NOW - DAY) * per_s}) == 1
+
+
 def test_a_clear_may_lie_up_to_a_year_ahead_and_anywhere_if_scores_are_no_times(client):
     client.insert([("soon", NOW * 1000, "m"), ("ranks", 7, "m")])
     with pytest.raises(InputError, match=r"over a year ahead, but .* is a time in ms"):

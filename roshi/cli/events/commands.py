@@ -195,7 +195,7 @@ def clear(
     servers: Servers,
     score: Score,
     force: Annotated[
-        bool, Option("--force", help="Take a score that is far ahead for the unit of a key's scores.")
+        bool, Option("--force", help="Take a score that does not fit the unit of a key's scores.")
     ] = False,
     json: Json = False,
 ) -> None:

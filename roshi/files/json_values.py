@@ -51,7 +51,7 @@ def _odd_line(line: str) -> Any:
         return FileError(f"{cause}: the file may be cut short")
     # A lone brace starts an object of many lines, and then no line of the file is a row.
     kind = FileError if text == "{" else InputError
-    return kind(f"{cause}: each line must hold one whole object; {ITEMS_ADVICE}")
+    return kind(f"{cause}: each line must hold one whole object, as `jq -c` writes it; {ITEMS_ADVICE}")
 
 
 def array_values(pieces: Iterator[tuple[int, str]], path: str | None) -> Values:

@@ -89,6 +89,10 @@ class RowBuilder:
 
     def _wrong_type(self, value: object, field: str, wanted: str) -> InputError:
         message = f"{field} must be {wanted}, not {_shown(value)}"
+        if isinstance(value, dict) and list(value)[:2] == ["0", "1"]:
+            # Naming a field inside it would import the table's first row, and silently leave the others.
+            advice = 'the file seems to hold columns: save it by rows, as with orient="records" in pandas'
+            return FileError(f"{message}: {advice}")
         if isinstance(value, dict | list) and value:
             path = getattr(self._options, f"{field}_column") or field
             while isinstance(value, dict | list) and value:

@@ -35,6 +35,7 @@ _NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|^\s|\s$')
 
 #: The signs that a spreadsheet, a data frame or a database has changed a key or a member.
 _CHANGED_NUMBER = re.compile(r"-?(?:(?P<rounded>\d(?:[.,]\d+)?[Ee]\+\d\d)|\d+[.,]00?)", re.ASCII)
+_TEXT_FORMULA = re.compile(r'="[^"]*"')
 _MISSING_VALUES = {"NULL", "null", "NaN", "nan", "<NA>", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!"}
 _LABELS_OF_SUMS = {"Total", "TOTAL", "Totals", "Grand Total", "Grand total", "Subtotal", "Sum", "SUM"}
 _WORDS = _MISSING_VALUES | _LABELS_OF_SUMS
@@ -267,7 +268,8 @@ class _Table:
         if self._quoting_in_doubt and (cell == NULL or self._header.delimiter == "\t"):
             self._check_quoting(field, cell)
         # Most names have none of the marks of damage, and are spared the closer look.
-        is_suspect = "." in cell or "," in cell or "+" in cell or cell in _WORDS or not cell.isprintable()
+        has_mark = "." in cell or "," in cell or "+" in cell or '"' in cell
+        is_suspect = has_mark or cell in _WORDS or not cell.isprintable()
         if is_suspect and not self._options.as_is and (damage := _damage(field, cell)):
             raise InputError(f"{field} {quoted(cell)} {damage}, or pass --as-is to store it as it is")
 
@@ -294,6 +296,8 @@ def _damage(field: str, cell: str) -> str | None:
         if number["rounded"]:
             return "looks like a long id that was rounded: save the column as text, from the original data"
         return "looks like a whole number that was saved as a float: save the column as integers or text"
+    if _TEXT_FORMULA.fullmatch(cell):
+        return "looks like a formula that keeps an id as text in a spreadsheet: remove the = and the quotes"
     if cell in _MISSING_VALUES:
         return "looks like a missing value: fill it in"
     if field == "key" and cell in _LABELS_OF_SUMS:

@@ -54,6 +54,12 @@ def test_damage_is_found_in_keys_too(cell):
     assert refusal(HEADER + f"k;1;m\n{cell};1;m".encode()).startswith(f"line 3: key {cell!r}")
 
 
+@pytest.mark.parametrize("cell", [b'="007"', b'"=""007"""'])
+def test_an_id_that_is_wrapped_in_a_formula_is_refused(cell):
+    assert "looks like a formula" in refusal(HEADER + b"k;1;" + cell)
+    assert events(HEADER + b"k;1;" + cell, as_is=True) == [(b"k", 1, b'="007"')]
+
+
 def test_a_row_of_sums_is_refused():
     said = refusal(HEADER + b"total;1;Total\nbo;2;102\nTotal;3;102\n")
     assert said.startswith("line 4: key 'Total' looks like the label of a row of sums")

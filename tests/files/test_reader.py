@@ -153,6 +153,7 @@ FAULTS = [
     (b"// saved today\n" + OBJECT, 0, "line 2: JSON starts here"),
     (OBJECT + b"\n" + OBJECT[:-9], 1, "line 2: .*cut short"),
     (OBJECT + OBJECT + b"\n", 0, "line 1: .*one whole object"),
+    (b'{"key":{"0":"k","1":"k"},"score":{"0":1,"1":2},"member":{"0":"a","1":"b"}}', 0, "line 1: .*by rows"),
     (OBJECT + b"\n[1]\n", 1, "line 2: expected an object"),
     (OBJECT.replace(b"1", b"9007199254740993"), 0, "line 1: .*no exact float64"),
     (OBJECT.replace(b"1", b"9" * 5000), 0, "line 1: .*too many digits"),

@@ -157,6 +157,13 @@ def test_a_server_with_no_token_does_not_listen_beyond_loopback(lab):
     assert (done.returncode, "--no-auth" in done.stderr) == (2, True)
 
 
+@pytest.mark.parametrize(("name", "meant"), [("WRITE_TOKEN", "WRITE_TOKENS"), ("TOKENS_FILE", "TOKEN_FILE")])
+def test_a_misspelt_access_variable_starts_no_open_server(lab, name, meant):
+    serve = ("serve", "--redis", lab.clusters(1), "--port", free_port())
+    done = run(*serve, env={f"ROSHI_{name}": "value"}, check=False, timeout_s=30)
+    assert (done.returncode, f"set ROSHI_{meant}" in done.stderr) == (2, True)
+
+
 @pytest.mark.parametrize("name", ["READ_TOKENS", "WRITE_TOKENS", "TOKEN_FILE", "JWT_SECRET_FILE", "TLS_CERT"])
 def test_an_access_setting_that_is_present_and_empty_is_an_error(lab, name):
     serve = ("serve", "--redis", lab.clusters(1), "--port", free_port())

@@ -32,6 +32,14 @@ _NEVER_EMPTY = (
     "ROSHI_TLS_CERT",
     "ROSHI_TLS_KEY",
 )
+#: What people write for the variables above. Ignoring one would leave the server open too.
+_MISSPELT = {
+    "ROSHI_READ_TOKEN": "ROSHI_READ_TOKENS",
+    "ROSHI_WRITE_TOKEN": "ROSHI_WRITE_TOKENS",
+    "ROSHI_TOKENS": "ROSHI_WRITE_TOKENS",
+    "ROSHI_TOKENS_FILE": "ROSHI_TOKEN_FILE",
+    "ROSHI_JWT_SECRET": "ROSHI_JWT_SECRET_FILE",
+}
 
 Port = Annotated[int, Option(min=0, max=65535, help="The HTTP port.")]
 Workers = Annotated[
@@ -105,6 +113,12 @@ def _access(
     for variable in _NEVER_EMPTY:
         if os.environ.get(variable, "unset").strip() == "":
             raise ConfigError(f"{variable} is set but empty: give it a value, or unset it")
+    if not (no_auth or read_tokens or write_tokens or token_file or jwt_secret_file):
+        for variable, meant in _MISSPELT.items():
+            if variable in os.environ:
+                raise ConfigError(
+                    f"{variable} is no setting, so this server would have no token: set {meant}"
+                )
     return ServerSettings(
         tokens=Tokens(read_tokens, write_tokens, token_file, jwt_secret_file),
         tls=tls_context(tls_cert, tls_key),

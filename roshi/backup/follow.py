@@ -91,6 +91,10 @@ class ReplacedError(UnavailableError):
     """Another farm answers at the addresses of the one that was opened."""
 
 
+class GaveUpError(UnavailableError):
+    """A run that is to end has had troubles for too long."""
+
+
 class OutdatedError(RoshiError):
     """What a session has built on no longer holds. The next session can begin at once, and sets it right."""
 
@@ -161,7 +165,7 @@ class Follower:
                     if session.start.lag_s is not None:
                         self.lag.sure_at = time.monotonic() - session.start.lag_s
                     end = await _Attempt(self, session).run()
-            except (BusyError, ConfigError, InputError, ReplacedError):
+            except (BusyError, ConfigError, GaveUpError, InputError, ReplacedError):
                 raise
             except OutdatedError as error:
                 self.note_trouble(str(error), always_log=True)
@@ -194,7 +198,7 @@ class Follower:
         if self._troubled_since is None:
             self._troubled_since = now
         if self.once and now - self._troubled_since >= ONCE_TIMEOUT_S:
-            raise UnavailableError(f"gave up after {ONCE_TIMEOUT_S:g} s of {message}")
+            raise GaveUpError(f"gave up after {ONCE_TIMEOUT_S:g} s of {message}")
         if always_log or now - self._logged_at >= LOG_INTERVAL_S:
             self._logged_at = now
             log.warning("%s", message)

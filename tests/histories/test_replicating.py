@@ -303,9 +303,10 @@ async def test_a_slow_target_holds_the_source_up_and_fills_no_memory(simple, mon
 @pytest.mark.parametrize("down", ["d1", "a1"])
 async def test_a_run_that_is_to_end_gives_up_and_says_why(simple, down, monkeypatch):
     monkeypatch.setattr(follow, "ONCE_TIMEOUT_S", 0.05)
-    with pytest.raises(UnavailableError, match=f"gave up.*{getattr(simple.rig, down).address}"):
+    with pytest.raises(UnavailableError, match=f"gave up.*{getattr(simple.rig, down).address}") as raised:
         async with simple.running(once=True):
             getattr(simple.rig, down).kill()
+    assert str(raised.value).count("gave up") == 1
 
 
 async def lifting_a_max_age_in_mid_copy(rig, farm, starting, monkeypatch):

@@ -173,7 +173,7 @@ def _flags(read: Read) -> dict[str, Any]:
 
 def _report_flags(read: Read) -> None:
     if read.degraded:
-        warn("degraded: too few replicas answered, so recent writes may be missing")
+        warn("degraded: replicas are down or have lost state, so events may be missing: see `roshi status`")
     if missing := read.unavailable:
         more = f" and {len(missing) - MAX_NAMED} more" if len(missing) > MAX_NAMED else ""
         names = ", ".join(map(quoted, missing[:MAX_NAMED]))

@@ -1,6 +1,7 @@
 """A watcher ends up with what a read gives, or is told `reset`: through faults, reshards and reconnects."""
 
 import asyncio
+import itertools
 from dataclasses import replace
 
 import pytest
@@ -21,6 +22,7 @@ from tests.harness.watching import Watcher
 from tests.histories.test_erasing import set_policies
 
 KEY, KEYS = b"key", [b"k%d" % n for n in range(20)]
+_serials = itertools.count()
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +55,7 @@ async def missing(server, instance, write):
 
 async def caught_up(server, watcher, key=KEY):
     """Returns the changes before a last one that it makes, which comes after all others."""
-    await put(server, member := b"last %d" % len(watcher.log), score=10**6, keys=[key])
+    await put(server, member := b"last %d" % next(_serials), score=10**6, keys=[key])
     await watcher.until(lambda: (key, member) in watcher.events)
     del watcher.events[key, member]
     return [change for change in watcher.changes if change[2] != 10**6]

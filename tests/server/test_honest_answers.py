@@ -136,6 +136,7 @@ async def test_tombstones_floors_and_policies_show_the_unit_too(farm, client):
         assert await direct.clear([("cleared", NOW * 1e3)], force=True) == 1
     command = ("clear", "all deleted", "--unit", "ms", "--url", farm[1].url)
     assert "--force" in run(*command, check=False).stderr
+    assert "--force" in run(*command, check=False, env={"ROSHI_FORCE": "1"}).stderr
     assert run(*command, "--force").stdout.startswith("cleared 1 key")
 
 

@@ -195,7 +195,12 @@ def clear(
     servers: Servers,
     score: Score,
     force: Annotated[
-        bool, Option("--force", help="Take a score that does not fit the unit of a key's scores.")
+        bool,
+        Option(
+            "--force",
+            help="Take a score that does not fit the unit of a key's scores.",
+            allow_from_autoenv=False,
+        ),
     ] = False,
     json: Json = False,
 ) -> None:

@@ -30,7 +30,7 @@ def _common(namespace: str, connections: str, address: str) -> list[Flag]:
             "redis.mcpi",
             integer,
             connections,
-            "No effect: a process multiplexes two connections per instance",
+            "No effect: a process multiplexes a few connections per instance",
         ),
         Flag("redis.hash", str, "murmur3", "murmur3, fnv or fnva", "--hash"),
         Flag("max.size", integer, "10000", "The most events of a key", "--max-size"),

@@ -7,10 +7,14 @@ So it is corrected only when both are on the same side of it, and then only as f
 A process that has just started goes on from the count that other processes have left on the instances. If
 none has run lately, that count is behind, so events expire late and none is lost. To refuse scores that are
 too far ahead, a process keeps a second count, which starts at the later witness.
+
+A few instances may share this machine's wrong clock, so only a majority of them can move the count for good.
+Until a new process has heard one, it goes by the instances that answer, and is not `confirmed`.
 """
 
 import logging
 import time
+from collections.abc import Collection
 from math import inf
 from statistics import median_low
 from typing import NamedTuple
@@ -47,6 +51,10 @@ class Clock:
     def __init__(self) -> None:
         self._readings: dict[str, _Reading] = {}
         self._earliest_offset_s = self._latest_offset_s = time.time() - time.monotonic()
+        #: The earliest count, less what only a minority of the instances has said.
+        self._lasting_offset_s = -inf
+        #: Whether most instances have been heard. Until then, the count is no reason to delete an event.
+        self.confirmed = False
         #: How far the instances' clocks are ahead of our wall clock. It is None until one has been read.
         self.skew_s: float | None = None
 
@@ -66,25 +74,35 @@ class Clock:
         """Say whether it is time to read this instance's clock."""
         return address not in self._readings or self._readings[address].taken.age_s() >= READ_INTERVAL_S
 
-    def hear(self, times_s: dict[str, float], counted_s: float = -inf) -> None:
-        """Take in the times that some instances have just told, by address.
+    def go_on_from(self, counted_s: float) -> None:
+        """Take in the count that other processes have left. Call it before any instance is heard."""
+        self._lasting_offset_s = counted_s - time.monotonic()
+        self._earliest_offset_s = min(self._earliest_offset_s, self._lasting_offset_s)
 
-        The first call may also give the count that other processes have left.
-        """
+    def hear(self, times_s: dict[str, float], members: Collection[str]) -> None:
+        """Take in the times that some of the farm's members have just told, by address."""
         now = Moment()
         for address, time_s in times_s.items():
             self._readings[address] = _Reading(time_s - now.monotonic_s, now)
         self._readings = {
             address: reading
             for address, reading in self._readings.items()
-            if now.monotonic_s - reading.taken.monotonic_s <= MAX_READING_AGE_S
+            if address in members and now.monotonic_s - reading.taken.monotonic_s <= MAX_READING_AGE_S
         }
-        ours = time.time() - time.monotonic()
-        theirs = median_low(reading.offset_s for reading in self._readings.values())
-        if self.skew_s is None:
-            self._earliest_offset_s, self._latest_offset_s = counted_s - now.monotonic_s, inf
+        offsets = [reading.offset_s for reading in self._readings.values()]
+        is_majority = 2 * len(offsets) > len(members)
+        if not offsets or (self.confirmed and not is_majority):
+            return
+        ours, theirs = time.time() - time.monotonic(), median_low(offsets)
         low, high = sorted((ours, theirs))
-        self._earliest_offset_s = min(max(self._earliest_offset_s, low), high)
+        if not self.confirmed:
+            self._latest_offset_s = inf
+        if is_majority:
+            reached_by_most = median_low(offsets + [-inf] * (len(members) - len(offsets)))
+            self._lasting_offset_s = min(max(self._lasting_offset_s, min(ours, reached_by_most)), high)
+            self._earliest_offset_s, self.confirmed = self._lasting_offset_s, True
+        else:
+            self._earliest_offset_s = min(max(self._lasting_offset_s, low), high)
         self._latest_offset_s = min(max(self._latest_offset_s, low), high)
         self._note_skew(theirs - ours)
 

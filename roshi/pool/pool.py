@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable
-from math import inf
 
 from msgspec import json
 
@@ -205,8 +204,9 @@ class Pool(Members):
                 times_s[address] = await probes.clock_s(self.link(address))
 
         await together(map(read, members))
-        if times_s:
-            self.clock.hear(times_s, max(counts_s, default=-inf))
+        if counts_s:
+            self.clock.go_on_from(max(counts_s))
+        self.clock.hear(times_s, topology.instances)
 
     async def _discover(self) -> None:
         started = Moment()

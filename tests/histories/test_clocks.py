@@ -10,6 +10,7 @@ from roshi.pool.fence.script import LEASE_KEYS
 from roshi.pool.topology import probes
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.reshard import amend
+from tests.harness.faults import readonly
 
 DAY_S = 86_400
 true_time = time.time
@@ -96,3 +97,36 @@ async def test_a_crashed_holders_lease_ends_although_the_instance_stepped_back(r
     async with lease.Lease(server.coordinator.pool, "walk", [rig.a1.address]):
         pass
     assert not rig.a1.ask(("EXISTS", LEASE_KEYS["walk"]))
+
+
+@pytest.mark.parametrize("clusters", [2, 3])
+@pytest.mark.parametrize("process", ["starts", "runs"])
+async def test_one_machines_wrong_clock_costs_nothing_while_the_others_are_down(
+    rig, errors_s, clusters, process, monkeypatch
+):
+    """The machine has a server and one instance."""
+    others = rig.peers(clusters)
+    server = await farm_that_keeps_a_day(rig, farm := [[rig.a1], *others])
+    monkeypatch.setattr(clock, "MAX_READING_AGE_S", 0)
+    for (instance,) in others:
+        instance.kill()
+    errors_s.update({"ours": 2 * DAY_S, rig.a1.address: 2 * DAY_S})
+    if process == "starts":
+        server = await rig.serve(farm)
+    await server.survey()
+
+    monkeypatch.setattr(clock, "MAX_READING_AGE_S", 30)
+    for (instance,) in others:
+        instance.revive()
+    await server.reconnect()
+    await server.write([(b"k", true_time(), b"new")])
+    await rig.walk_in(server)
+    assert set(rig.a1.sets().get(b"k+", ())) == {b"fresh", b"new"}
+
+
+async def test_a_process_that_can_read_no_clock_at_its_start_goes_by_the_count_of_others(rig, errors_s):
+    await farm_that_keeps_a_day(rig, farm := [[rig.a1]])
+    errors_s["ours"] = 2 * DAY_S
+    with readonly(rig.a1.instance, None):
+        server = await rig.serve(farm)
+        assert await members(server) == {b"fresh"}

@@ -227,9 +227,11 @@ class Survey:
         peers = self._topology.peers.keeping.get(node.identity.name.decode(), ())
         await counters.check(node, self._topology.fence, peers, found.gaps, found.unconfirmed)
         await self._beat(node)
-        if self._members.clock.is_due(node.address):
-            self._members.clock.hear({node.address: await probes.clock_s(node.requests)})
-            await store.note_time(node.requests, topology.fence, self._members.clock.now_s())
+        clock = self._members.clock
+        if clock.is_due(node.address):
+            clock.hear({node.address: await probes.clock_s(node.requests)}, topology.instances)
+            if clock.confirmed:
+                await store.note_time(node.requests, topology.fence, clock.now_s())
         if topology.journal:
             await self._trim_journal(node, topology.journal, found.journal)
 

@@ -16,6 +16,7 @@ from roshi.farm.settings import Quorum
 from roshi.pool.clock import MAX_SKEW_S
 from roshi.pool.connections.node import Node
 from roshi.pool.journal.limits import JournalLimits
+from roshi.pool.lost_state import counters
 from roshi.pool.pool import Pool
 from roshi.pool.topology.policies import MAX_POLICIES, LiftingPolicy, Policies
 from roshi.pool.topology.record import Topology
@@ -102,15 +103,20 @@ async def _remove_expired(pool: Pool, topology: Topology, progress: Progress) ->
         keys = scan_instance(routes, node, RETRY_S, prefix)
         await Pace(MAX_MODEST_KEYS_PER_S).run(keys, partial(purge, node))
 
-    await pool.refresh()
-    losses = pool.losses(topology.instances)
+    async def find_losses() -> list[bytes | None]:
+        await pool.refresh()  # a survey stores each loss that it finds, which gives that a name
+        return await together(
+            with_retries(RETRY_S, counters.find_loss, node, topology.fence) for node in nodes
+        )
+
+    nodes = [pool.node(address) for address in topology.instances]
     progress.begin("remove expired events", None)
     try:
-        await together(go_over(pool.node(address)) for address in topology.instances)
-        await pool.refresh()
-        for address, loss in pool.losses(topology.instances).items():
-            if loss != losses.get(address):
-                raise InstanceError(address, "it went back to an older state")
+        losses = await find_losses()
+        await together(map(go_over, nodes))
+        for node, before, loss in zip(nodes, losses, await find_losses(), strict=True):
+            if loss not in (None, before) or loss == counters.UNNAMED:
+                raise InstanceError(node.address, "it went back to an older state")
     except InstanceError as error:
         raise UnavailableError(
             f"the expired events stay hidden, but not all are removed ({error}): run the command again"

@@ -10,6 +10,8 @@ from roshi import metrics as names
 from roshi.errors import InstanceError, UnavailableError
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.repair.sync import Mode, synchronise
+from roshi.farm.routing.retry import on_current_view
+from roshi.pool.connections.node import Node
 from roshi.pool.lost_state import counters
 from roshi.pool.pool import Pool
 from roshi.pool.topology.copies import without_a_source
@@ -17,6 +19,7 @@ from roshi.pool.topology.record import Topology
 from roshi.scanning.pace import Pace
 from roshi.scanning.progress import Progress
 from roshi.scanning.scan import KeyScan, listed_keys
+from roshi.support.tasks import together
 from roshi.walker.summary import Summary
 
 log = logging.getLogger("roshi")
@@ -42,9 +45,8 @@ async def walk(
     """
     started = time.monotonic()
     summary, pool = Summary(), farm.pool
-    await pool.refresh()
+    losses, _ = await _find_losses(farm)
     topology = pool.topology
-    losses = pool.losses(topology.instances)
 
     async def check(keys: list[bytes]) -> None:
         outcome = await synchronise(farm.routes, keys, _mode(pool, dry_run))
@@ -63,24 +65,48 @@ async def walk(
         await pace.run(scan.keys(), check)
         summary.note_failures(scan.failures.values())
         summary.strays = scan.misplaced
-        await pool.refresh()
-        for address, loss in pool.losses(pool.topology.instances).items():
-            if loss != losses.get(address):
+        losses_now, failures = await _find_losses(farm)
+        summary.note_failures(failures)
+        for address, loss in losses_now.items():
+            if loss == counters.UNNAMED:
+                summary.unreachable.setdefault(address, "it has lost state, and has not taken a write since")
+            elif loss != losses.get(address):
                 summary.unreachable.setdefault(address, "it lost its data during the walk")
         if not (summary.unreachable or dry_run):
             await _conclude(pool, topology, losses, summary, accept_loss)
-        summary.lost = sorted(pool.losses(pool.topology.instances))
+        summary.lost = sorted(losses_now.keys() - summary.refilled)
         if not (topology.epoch or summary.keys or summary.unreachable):
             summary.warnings.append("these instances hold no key: check that they are the servers'")
     summary.seconds = round(time.monotonic() - started, 3)
     return summary
 
 
+async def _find_losses(farm: Coordinator) -> tuple[dict[str, bytes], list[InstanceError]]:
+    """Return the loss of each instance that has lost state, and the errors of those that did not say."""
+    losses: dict[str, bytes] = {}
+    failures: list[InstanceError] = []
+
+    async def ask(node: Node) -> None:
+        try:
+            loss = await on_current_view(
+                farm.routes, lambda view: counters.find_loss(node, view.topology.fence)
+            )
+        except InstanceError as error:
+            failures.append(error)
+            loss = node.loss
+        if loss is not None:
+            losses[node.address] = loss
+
+    await farm.pool.refresh()  # a survey stores each loss that it finds, which gives that a name
+    await together(ask(farm.pool.node(address)) for address in farm.pool.topology.instances)
+    return losses, failures
+
+
 def _mode(pool: Pool, dry_run: bool) -> Mode:
     if dry_run:
         return Mode.COMPARE
-    # Our own clock alone must not cost an event.
-    return Mode.TRIM if pool.clock.skew_s is None else Mode.EXPIRE
+    # One machine's clock must not cost an event.
+    return Mode.EXPIRE if pool.clock.confirmed else Mode.TRIM
 
 
 async def _conclude(

@@ -99,6 +99,24 @@ async def test_a_lift_does_not_end_without_every_replica(rig, fault, monkeypatch
     await assert_lifted(rig, farm, server)
 
 
+async def test_a_lift_sees_a_slow_replica_go_back(rig, lab, monkeypatch):
+    far_away = lab.proxy(rig.b1.instance)
+    await with_expired_events(rig, farm := [[rig.a1], [far_away.address]])
+    purge = amend._purge
+
+    async def undone(node, fence, purges):
+        before = rig.b1.snapshot()
+        await purge(node, fence, purges)
+        if node.address == far_away.address:
+            rig.b1.load(before)
+            monkeypatch.setattr("roshi.pool.topology.survey.WAIT_S", 0.01)
+            far_away.delay_s = 0.1
+
+    monkeypatch.setattr(amend, "_purge", undone)
+    with pytest.raises(UnavailableError, match="went back to an older state"):
+        await set_policies(rig, farm)
+
+
 async def test_another_type_under_one_name_spares_no_large_key(rig):
     server = await with_expired_events(rig, farm := [[rig.a1]])
     rig.a1.ask(

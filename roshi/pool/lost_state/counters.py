@@ -28,6 +28,21 @@ _HEARTBEAT_WHEN_FULL = _script(FREES_MEMORY, lua(__package__, "heartbeat"))
 _REFILLED = _script(FREES_MEMORY, lua(__package__, "refilled"))
 _CONFIRM = _script(FREES_MEMORY, "redis.call('HDEL', KEYS[1], 'unconfirmed')")
 _LOST = Script(FREES_MEMORY, fence_source(READS), "lost = true", COUNTER, "return {counter, loss}")
+_LOOK = Script(READS, fence_source(READS), "return {counter, lost and '' or loss}")
+
+#: What `find_loss` gives for a loss that the instance has not stored, as when it takes no writes.
+UNNAMED = b""
+
+
+async def find_loss(node: Node, fence: bytes) -> bytes | None:
+    """Ask an instance for the name of its loss. Unlike a survey, this waits for it, and needs no write."""
+    identity = node.identity
+    loss: bytes | None
+    counter, loss = await node.requests.evaluate(
+        _LOOK, [TOPOLOGY_KEY], fence, identity.name, identity.counter
+    )
+    identity.observe(counter, loss is not None)
+    return loss
 
 
 async def _run(node: Node, script: Script, fence: bytes, *arguments: bytes | int) -> None:

@@ -1,4 +1,4 @@
-"""The FastAPI app behind the data routes: the operators' routes, and the description of the API.
+"""The FastAPI app behind the data endpoints: the operators' endpoints, and the description of the API.
 
 Our errors pass through it, to be answered by the router like any other.
 """
@@ -14,7 +14,7 @@ from roshi.server.api import openapi, operations, pages
 from roshi.server.settings import ServerSettings
 from roshi.telemetry.reporter import Reporter
 
-#: What needs no token. Every other route of the app needs one that may read every key.
+#: What needs no token. Every other endpoint of the app needs one that may read every key.
 OPEN_PATHS = operations.OPEN_PATHS | pages.PATHS
 
 
@@ -29,8 +29,8 @@ def create_app(
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    pages.add_routes(app)
-    operations.add_routes(app, farm, settings, reporter, stopping)
+    pages.add_endpoints(app)
+    operations.add_endpoints(app, farm, settings, reporter, stopping)
     described = cache(lambda: openapi.with_data_routes(FastAPI.openapi(app), settings, OPEN_PATHS))
     app.openapi = described  # type: ignore[method-assign]
     return app

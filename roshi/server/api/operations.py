@@ -1,4 +1,4 @@
-"""The routes for operators: health, status, load and metrics."""
+"""The endpoints for operators: health, status, load and metrics."""
 
 import asyncio
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Health:
     status: Literal["ok"]
 
 
-def add_routes(
+def add_endpoints(
     app: FastAPI, farm: Coordinator, settings: ServerSettings, reporter: Reporter, stopping: asyncio.Event
 ) -> None:
     get = partial(app.get, tags=["operations"])
@@ -50,7 +50,7 @@ def add_routes(
         if stopping.is_set():
             raise UnavailableError("this server is stopping")
         cause = _obstacle_to_traffic(farm) if purpose == "traffic" else await _obstacle_to_writes(farm)
-        if cause:  # it names instances, and this route is open to all
+        if cause:  # it names instances, and this endpoint is open to all
             raise UnavailableError(
                 cause if settings.tokens.is_operator(dict(request.headers.raw)) else "not ready"
             )

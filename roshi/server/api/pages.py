@@ -36,7 +36,7 @@ _UI_HEADERS = {
 PATHS = frozenset({"/docs/", "/openapi.json", "/ui/", *_SWAGGER_FILES, *_DOCS_FILES, *_UI_FILES})
 
 
-def add_routes(app: FastAPI) -> None:
+def add_endpoints(app: FastAPI) -> None:
     app.get("/docs/", include_in_schema=False)(lambda: RedirectResponse("../docs"))
     app.get("/ui/", include_in_schema=False)(lambda: RedirectResponse("../ui"))
     for path, name in _SWAGGER_FILES.items():

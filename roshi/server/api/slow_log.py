@@ -31,11 +31,15 @@ class SlowLog:
             log.warning("slow: %s waited_for=%s", line, instance or "-", extra={"fields": fields})
 
     def _waited_for(self, arrived_s: float, failed: bool) -> str | None:
-        nodes, least_s = self._farm.pool.nodes.values(), MIN_STALL_SHARE * (perf_counter() - arrived_s)
-        stalls = [(*node.requests.latencies.stall, node.address) for node in nodes]
-        ended = [
-            (end_s, name) for start_s, end_s, name in stalls if end_s - max(start_s, arrived_s) > least_s
-        ]
-        # A request that ran out of time may have been waiting for a stall that still lasts.
-        owing = [(node.owed, node.address) for node in nodes if failed and node.owed]
-        return max(ended or owing)[1] if ended or owing else None
+        """Return the address of the instance that most likely held the request up."""
+        least_s = MIN_STALL_SHARE * (perf_counter() - arrived_s)
+        ended, owing = [], []
+        for node in self._farm.pool.nodes.values():
+            start_s, end_s = node.requests.latencies.stall
+            if end_s - max(start_s, arrived_s) > least_s:
+                ended.append((end_s, node.address))
+            # A request that ran out of time may have been waiting for a stall that still lasts.
+            if failed and node.owed:
+                owing.append((node.owed, node.address))
+        _, address = max(ended or owing, default=(0, None))
+        return address

@@ -18,10 +18,10 @@ class Refusal extends Error {
   }
 }
 
-async function get(route) {
+async function get(endpoint) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { authorization: `Bearer ${token}` } : {};
-  const response = await fetch(`v1/${route}`, { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
+  const response = await fetch(`v1/${endpoint}`, { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (response.ok) return response.json();
   const body = await response.json().catch(() => null);
   throw new Refusal(response.status, body?.error ?? "");

@@ -37,12 +37,11 @@ UNNAMED = b""
 async def find_loss(node: Node, fence: bytes) -> bytes | None:
     """Ask an instance for the name of its loss. Unlike a survey, this waits for it, and needs no write."""
     identity = node.identity
-    loss: bytes | None
     counter, loss = await node.requests.evaluate(
         _LOOK, [TOPOLOGY_KEY], fence, identity.name, identity.counter
     )
     identity.observe(counter, loss is not None)
-    return loss
+    return None if loss is None else bytes(loss)
 
 
 async def _run(node: Node, script: Script, fence: bytes, *arguments: bytes | int) -> None:

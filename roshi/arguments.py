@@ -57,7 +57,7 @@ def to_name(value: object, field: str) -> bytes:
 
 
 def to_keys(keys: Keys) -> list[bytes]:
-    """The distinct keys of a read, in the order given."""
+    """Return the distinct keys of a read, in the order given."""
     if isinstance(keys, _STRINGS) or not isinstance(keys, Iterable):
         return [to_name(keys, "key")]
     return list({key if type(key) is bytes else to_name(key, "key"): None for key in keys})

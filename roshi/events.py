@@ -82,7 +82,7 @@ class State(NamedTuple):
 
 
 def merge(states: Iterable[State | None]) -> State | None:
-    """The state that wins. None stands for a replica that has never seen the member."""
+    """Return the state that wins. None stands for a replica that has never seen the member."""
     return max(filter(None, states), default=None)
 
 
@@ -175,7 +175,7 @@ class Window(NamedTuple):
         return self._replace(before=Cursor.below(event))
 
     def through(self, event: Event) -> "Window":
-        """What a read has covered once it has come as far as this event."""
+        """Return what a read has covered once it has come as far as this event."""
         if self.oldest_first:
             return self._replace(before=Cursor.above(event))
         return self._replace(after=Cursor.below(event))
@@ -197,7 +197,7 @@ def to_bytes(value: object, field: str) -> bytes:
 
 
 def to_score(value: object, rounding: bool = False) -> float:
-    """A finite float64. An integer that it cannot hold is refused, unless `rounding` is set."""
+    """Return a score as a finite float. An integer that would be rounded is refused, unless `rounding`."""
     if (type(value) is int or type(value) is float) and -MAX_EXACT_INTEGER < value < MAX_EXACT_INTEGER:
         return value + 0.0
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -225,5 +225,5 @@ def unit_of_time(score: float) -> str | None:
 
 
 def plain_score(score: float) -> int | float:
-    """A score as it is written out: whole ones without a fraction."""
+    """Return a score as it is written out. A whole one has no fraction."""
     return int(score) if score.is_integer() and abs(score) <= MAX_EXACT_INTEGER else score

@@ -35,7 +35,7 @@ class Verified(NamedTuple):
 def feed_token(
     secret: str | bytes, *, expires_in: float | timedelta, keys: Keys | None = None, **lists: Unpack[Claim]
 ) -> str:
-    """A token whose bearer may read, count and watch this feed and nothing else, for `expires_in` seconds.
+    """Make a token whose bearer may read, count and watch only this feed, for `expires_in` seconds.
 
     With `unread_in`, the bearer may also read, count, watch and remove the events of that key.
     `secret` is a line of the server's `--jwt-secret-file`. The bearer can read the names of the keys.
@@ -74,7 +74,7 @@ def to_secret(secret: str | bytes) -> bytes:
 
 
 def verify(token: bytes, secrets: Iterable[bytes]) -> Verified | None:
-    """None unless one of the secrets signed it. AccessError says what else is wrong, quoting nothing."""
+    """Read a token, or return None if no secret signed it. Any other fault is an AccessError."""
     import jwt
 
     if len(token) > MAX_TOKEN_BYTES:

@@ -49,10 +49,13 @@ class Count(NamedTuple):
         return self.events > 0 and not self.digest
 
     def contradicts(self, other: "Count") -> bool:
-        """A whole set's checksum also depends on the server's version, and on what is outside the window."""
+        """Say whether two replicas' counts prove that they differ.
+
+        Unequal checksums do not: they also depend on the server's version, and on what is outside the window.
+        """
         if len(self.digest) == len(other.digest) == _HASH_BYTES:
             return self != other
-        return self.rest is other.rest is None and self.events != other.events
+        return self.rest is None and other.rest is None and self.events != other.events
 
 
 class CountQuery(Query):

@@ -57,7 +57,7 @@ class Coordinator:
         keep_looking: bool = False,
         shared: SharedCells = SharedCells(),  # noqa: B008 - it is immutable
     ) -> None:
-        """With `bootstrap` it may found a farm. With `keep_looking` it opens before it has found one."""
+        """Wire it up. With `bootstrap` it may found a farm, and with `keep_looking` it opens without one."""
         self.settings = settings
         self.metrics = Metrics(shared.metrics)
         self.pool = Pool(pool_settings, holds_events, bootstrap=bootstrap)

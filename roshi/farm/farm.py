@@ -68,7 +68,7 @@ class Farm:
         init: bool = False,
         cache_bytes: int = 0,
     ) -> Self:
-        """The farm at `redis`, such as "a:6379,b:6379;c:6379". The options are those of `roshi serve`.
+        """Make a `Farm` for a farm string like "a:6379,b:6379;c:6379", with the options of `roshi serve`.
 
         A datetime becomes a score in `unit`. Only with `init` does it found a farm on empty instances.
         """
@@ -113,7 +113,7 @@ class Farm:
         return await self._write(events, deleted=False)
 
     async def delete(self, events: Events) -> Written:
-        """As `insert`. A delete beats any insert of the member with the same or a lower score."""
+        """Delete (key, score, member)s. A delete beats an insert with the same or a lower score."""
         return await self._write(events, deleted=True)
 
     async def clear(self, floors: Floors, *, force: bool = False) -> int:
@@ -151,7 +151,7 @@ class Farm:
         since: Score | None = None,
         until: Score | None = None,
     ) -> Selection:
-        """Each key's newest events, from `before` back to `stop`, and from `since` up to but not `until`."""
+        """Read each key's newest events, from `before` back to `stop`, and from `since` up to `until`."""
         check_counts(offset=offset, limit=limit)
         window = self._window(before, arguments.to_cursor(stop, "stop", self._unit), since, until)
         pages, degraded, unavailable = await self._open().reader.select(to_keys(keys), window, offset, limit)
@@ -171,7 +171,7 @@ class Farm:
         partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Timeline:
-        """One timeline of all the keys: the events just newer than `after`, or else the newest."""
+        """Read one timeline of all the keys: the events just newer than `after`, or else the newest."""
         check_counts(offset=offset, limit=limit)
         feed, bounds = to_feed(keys, options), self._window(None, None, since, until)
         window = self._window(before, after, since, until)._replace(oldest_first=after is not None)
@@ -193,7 +193,7 @@ class Farm:
         partial: bool = False,
         **options: Unpack[FeedOptions],
     ) -> Groups:
-        """A page of the feed's events in groups, each with its exact count and its newest `sample` events."""
+        """Read a page of the feed's groups, each with its exact count and its newest `sample` events."""
         feed = to_feed(keys, {**options, "group_by": group_by or ()}, CountOptions)
         grouping = to_grouping(limit, before, sample, unread_in, order)
         bounds = self._window(None, None, since, until)
@@ -210,7 +210,7 @@ class Farm:
         partial: bool = False,
         **options: Unpack[CountOptions],
     ) -> Counts:
-        """How many events a feed of each key would give. Counting stops at `limit`."""
+        """Count the events that a feed of each key would give. Counting stops at `limit`."""
         if limit is not None:
             check_counts(limit=limit)
         feed, bounds = to_feed(keys, options, CountOptions), self._window(None, None, since, until)
@@ -230,7 +230,7 @@ class Farm:
         position: str | None = None,
         **lists: Unpack[Lists],
     ) -> AsyncGenerator[Change, None]:
-        """The changes of some keys, or of all with a prefix, from now or from a change's position."""
+        """Yield the changes of some keys, or of all with a prefix, from now or from a change's position."""
         watched, start = (
             to_watched(keys, prefix, lists),
             None if position is None else Position.parse(position),
@@ -245,7 +245,7 @@ class Farm:
                     yield change._replace(position=position)
 
     async def lookup(self, pairs: Pairs) -> Lookup:
-        """The score of each (key, member), or None where the member is absent or deleted."""
+        """Find the score of each (key, member), or None where the member is absent or deleted."""
         checked = arguments.to_pairs(pairs)
         scores, degraded, unavailable = await self._open().reader.lookup(checked)
         return Lookup(Scores(scores, [key for key, _ in checked], unavailable), degraded, unavailable)
@@ -271,7 +271,7 @@ class Farm:
         )
 
     def _open(self) -> Coordinator:
-        """Its connections carry many calls at once, so a second process or loop would mix up the replies."""
+        """Return the open farm. It refuses a second process or loop, which would mix up the replies."""
         if self._pid is None:
             raise UnavailableError("the farm is not open: use it in `async with`")
         if self._pid != os.getpid():

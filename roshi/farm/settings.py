@@ -41,11 +41,11 @@ class Quorum:
             raise ConfigError(f"the write quorum {self.text} must come to between 1 and {clusters} clusters")
 
     def writes(self, clusters: int) -> int:
-        """A count is capped, so that a running server survives the removal of a cluster."""
+        """Return the write quorum. It is capped, so that a running server survives a cluster's removal."""
         return max(1, min(self._asked(clusters), clusters))
 
     def reads(self, clusters: int) -> int:
-        """The fewest clusters among which one is sure to have any acknowledged write."""
+        """Return the fewest clusters among which one is sure to have any acknowledged write."""
         return clusters - self.writes(clusters) + 1
 
 

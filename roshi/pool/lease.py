@@ -62,7 +62,7 @@ class Lease:
         return None if holder in (None, token.encode()) else printable(holder), left_ms
 
     async def _take(self, address: str) -> None:
-        """A lease that is being renewed has a live holder. One that only runs down is waited out."""
+        """Take the lease. One that is being renewed has a live holder, and any other is waited out."""
         before_ms = float("inf")
         while True:
             holder, left_ms = await self._call(address, TTL_S)

@@ -16,7 +16,7 @@ MODULO_MAX_SIZE = 10_000
 
 
 def one_of(value: str, names: list[str], what: str) -> str:
-    """The name that a value means, in any case."""
+    """Return the name that a value means, in upper or lower case."""
     for name in names:
         if name.lower() == value.lower():
             return name

@@ -32,7 +32,7 @@ MAX_SAMPLED_KEYS = 1_000
 
 
 async def require_quiet(pool: Pool) -> Topology:
-    """The topology to amend. An epoch is published only when every instance takes it."""
+    """Return the topology to amend. An epoch is published only when every instance takes it."""
     await pool.refresh()
     if (topology := pool.topology).change:
         raise BusyError("a reshard is under way: let `roshi reshard` finish it first")

@@ -68,7 +68,8 @@ class Outcome:
 
     def record(self, cells: MutableSequence[float]) -> None:
         """Count it in the metrics, as one batch of repairs."""
-        cells[metrics.REPAIR_CALLS] += bool(self.divergent)
+        if self.divergent:
+            cells[metrics.REPAIR_CALLS] += 1
         cells[metrics.REPAIR_WRITES] += self.written
         cells[metrics.REPAIR_FAILURES] += len(self.unrepaired)
         cells[metrics.TOMBSTONES_DROPPED] += self.tombstones_dropped

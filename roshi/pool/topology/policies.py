@@ -22,7 +22,7 @@ class Policy:
     unit: str = "s"
 
     def __str__(self) -> str:
-        """Its limits, as the options that set them."""
+        """Spell its limits as the options that set them."""
         options = []
         if self.max_size:
             options.append(f"--max-size {spell_max_size(self.max_size)}")
@@ -35,7 +35,7 @@ class Policy:
         return " ".join(options) or "no limits of its own"
 
     def expiry(self, now_s: float) -> float | None:
-        """The score at or below which events have expired."""
+        """Return the score at or below which events have expired."""
         return None if self.max_age_s is None else (now_s - self.max_age_s) * UNITS_PER_SECOND[self.unit]
 
     def keeps_older_than(self, other: "Policy", now_s: float) -> bool:
@@ -48,7 +48,7 @@ class Policy:
         return Policy(self.prefix, self.max_size, self.max_age_s, self.max_ahead_s, self.unit)
 
     def ceiling(self, now_s: float) -> float | None:
-        """The highest score that a write may have."""
+        """Return the highest score that a write may have."""
         return None if self.max_ahead_s is None else (now_s + self.max_ahead_s) * UNITS_PER_SECOND[self.unit]
 
 
@@ -91,7 +91,7 @@ class Policies(tuple[Policy, ...]):
         return NO_POLICY
 
     def expiries(self, keys: Iterable[bytes], now_s: float) -> dict[bytes, float]:
-        """For the keys with a maximum age, the score at or below which their events have expired."""
+        """Return the score at or below which events have expired, for each key that has a max age."""
         return {key: at for key in keys if (at := self.find(key).expiry(now_s)) is not None}
 
     @property

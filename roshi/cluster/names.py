@@ -14,8 +14,10 @@ def set_names(keys: list[bytes], deleted: bool) -> list[bytes]:
 
 def both_names(keys: list[bytes], deleted_first: bool = False) -> list[bytes]:
     """Return the name of one kind of set for every key, and then those of the other kind."""
-    signs = (DELETED, LIVE) if deleted_first else (LIVE, DELETED)
-    return [key + sign for sign in signs for key in keys]
+    first, second = (DELETED, LIVE) if deleted_first else (LIVE, DELETED)
+    if len(keys) == 1:
+        return [keys[0] + first, keys[0] + second]
+    return [key + first for key in keys] + [key + second for key in keys]
 
 
 def key_of(name: bytes) -> bytes:

@@ -60,7 +60,10 @@ def reply_bytes(reply: Reply) -> int:
     """Estimate a reply's memory. A script's reply is packed, and plain commands give lists of rows."""
     if type(reply) is bytes:
         return len(reply)
-    return sum([sum(map(len, rows)) + _OBJECT_BYTES * (1 + len(rows)) for rows in reply])
+    size = 0
+    for rows in reply:
+        size += sum(map(len, rows)) + _OBJECT_BYTES * (1 + len(rows))
+    return size
 
 
 def read_job(script: Script, names: list[bytes], args: tuple[Any, ...], entries: int, members: int) -> Job:

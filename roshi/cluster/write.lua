@@ -1,64 +1,74 @@
 -- Applies inserts, or deletes, by the merge rule: the higher score wins, and a delete wins a tie.
--- What lies at or below a key's floor is dropped.
--- Keys: the set that each key's entries go to, then each key's other set.
--- args: the most entries of such a set, or that for each key; whether these are deletes; all entries,
--- as {score, member, ...}; where in those each key's end, since a table for each key would cost a tenth
--- more; whether what changes is news for the journal; and whether the entries are relayed from another farm.
--- Returns how many entries changed, how many fell off the end, and how many a floor kept out.
-local call, try, max, tonumber, type, unpack, KEYS = redis.call, redis.pcall, math.max, tonumber, type, unpack, KEYS
+-- What lies at or below a key's floor is kept out.
+-- Keys: the set that each key's entries go to, and then each key's other set. A job's arguments:
+--   caps      the most entries of such a set: false for no limit, a number, or a number for each key
+--   deleting  whether the entries are deletes
+--   entries   those of all the keys, as {score, member, ...}
+--   ends      where in `entries` each key's end, since a table for each key would be slower
+--   is_news   whether what changes goes in the journal
+--   relayed   whether the entries come from another farm's journal
+-- Returns how many entries changed. If some fell off the end, or a floor kept some out, it returns
+-- {changed, dropped, below the floor}: Redis takes longer to send a table than to add an event.
+local call, try, KEYS = redis.call, redis.pcall, KEYS
 -- A set may be far above a cap that was lowered. One call trims this many more events than it adds,
 -- but never more tombstones: see tombstones.py.
 local trim_budget = 500
-local FEW = 4
-local below_floor, is_news -- of the job that is running
-local members, NONE = {}, {} -- a table is costly to grow, so all keys share one
+local FEW, NONE = 4, {}
 
--- Writes entries `from` to `last` of {score, member, ...}. It overwrites them with those for its one ZADD.
--- Returns how many changed, the floor if it is in their set, and the members taken from the other.
-local function merge(own, other, contested, entries, from, last, deleting)
-  local count, to, beaten = (last - from + 1) / 2, from, nil
+-- Writes the entries from index `from` to `last`, which it overwrites with those for its one ZADD.
+-- Returns how many changed, how many the floor kept out, the floor if it is in their own set, and the
+-- members that were taken from the other set.
+local function merge(own, other, contested, entries, from, last, deleting, is_news)
+  local count, members = (last - from + 1) / 2, {}
   for i = 1, count do
     members[i] = entries[from + 2 * i - 1]
   end
   local own_floor = deleting and call('ZSCORE', own, FLOOR)
-  local rivals = contested and call('ZMSCORE', other, FLOOR, unpack(members, 1, count)) or NONE
-  -- ZADD does not say which of several it took. So a few go singly, and more are looked up first.
-  local singly, added = is_news and count <= FEW, 0
-  local before = is_news and not singly and try('ZMSCORE', own, unpack(members, 1, count)) or NONE
+  local rivals = contested and call('ZMSCORE', other, FLOOR, unpack(members)) or NONE
   local floor = tonumber(own_floor or rivals[1])
+  -- ZADD does not say which of several entries it took. So a few go singly, and more are looked up first.
+  local singly = is_news and count <= FEW
+  local before = is_news and not singly and try('ZMSCORE', own, unpack(members)) or NONE
+  local added, below_floor, to, beaten = 0, 0, from, nil
   for i = 1, count do
-    local text, rival, old = entries[from + 2 * i - 2], rivals[i + 1], before[i]
-    local score = (floor or rival or old) and text + 0
+    local text, member, rival, old = entries[from + 2 * i - 2], members[i], rivals[i + 1], before[i]
+    local score = (floor or rival or old) and tonumber(text)
     if floor and score <= floor then
       below_floor = below_floor + 1
-    elseif not rival or score > rival + 0 or (deleting and score == rival + 0) then
+    elseif not rival or score > tonumber(rival) or (deleting and score == tonumber(rival)) then
       if rival then
         beaten = beaten or {}
-        beaten[#beaten + 1] = members[i]
+        beaten[#beaten + 1] = member
       end
       if singly then
-        if call('ZADD', own, 'GT', 'CH', text, members[i]) == 1 then
+        if call('ZADD', own, 'GT', 'CH', text, member) == 1 then
           added = added + 1
-          note(own, text, members[i])
+          note(own, text, member)
         end
-      elseif not old or score > old + 0 then
-        entries[to], entries[to + 1], to = text, members[i], to + 2
+      elseif not old or score > tonumber(old) then
+        entries[to], entries[to + 1] = text, member
+        to = to + 2
       end
     end
   end
-  added = to > from and call('ZADD', own, 'GT', 'CH', unpack(entries, from, to - 1)) or added
-  for i = from, is_news and added > 0 and to - 1 or 0, 2 do
-    note(own, entries[i], entries[i + 1])
+  if to > from then
+    added = call('ZADD', own, 'GT', 'CH', unpack(entries, from, to - 1))
+    if is_news and added > 0 then
+      for i = from, to - 1, 2 do
+        note(own, entries[i], entries[i + 1])
+      end
+    end
   end
   if beaten then
     call('ZREM', other, unpack(beaten))
   end
-  return added, own_floor, beaten
+  return added, below_floor, own_floor, beaten
 end
 
+-- Removes a set's oldest entries, but not its floor. Returns how many went.
 local function trim(name, excess, added, floor)
   local count = math.min(excess, added + trim_budget)
-  trim_budget = trim_budget - max(count - added, 0)
+  trim_budget = trim_budget - math.max(count - added, 0)
   if floor then
     call('ZREM', name, FLOOR)
   end
@@ -79,7 +89,7 @@ local function keep_lasting_notes(own, since, beaten)
   for i, score in ipairs(call('ZMSCORE', own, unpack(members))) do
     lasting[members[i]] = score
   end
-  for _, member in ipairs(beaten or {}) do
+  for _, member in ipairs(beaten or NONE) do
     lasting[member] = true
   end
   keep_notes(since, lasting)
@@ -87,36 +97,39 @@ end
 
 -- A key of the wrong type must not keep the others from being written, so its error is raised last.
 local function job(first, args)
-  local count, caps, deleting, values, ends = args[1] / 2, args[2], args[3], args[4], args[5]
-  local cap = type(caps) == 'number' and caps
+  local set_count, caps, deleting, entries, ends, is_news, relayed = unpack(args)
+  local key_count = set_count / 2
+  is_news = is_news and journal_limit
   -- One look at all the other sets saves a look at each when none of them exists.
-  local contested = call('EXISTS', unpack(KEYS, first + count, first + 2 * count - 1)) > 0
-  local changed, trimmed, last, failure = 0, 0, 0, nil
-  below_floor, is_news = 0, args[6] and journal_limit
-  for i = 1, count do
-    local own, from, added, floor, _ = KEYS[first + i - 1], last + 1, 0, nil, nil
-    local size_before = deleting and try('ZCARD', own)
-    local noted_before, beaten = noted, nil
+  local contested = call('EXISTS', unpack(KEYS, first + key_count, first + set_count - 1)) > 0
+  local changed, dropped, below_floor, last, failure = 0, 0, 0, 0, nil
+  for i = 1, key_count do
+    local own, from, noted_before = KEYS[first + i - 1], last + 1, noted
+    local size_before = caps and deleting and try('ZCARD', own)
+    local added, kept_out, floor, beaten, _
     last = ends[i]
     if contested or deleting or last ~= from + 1 then
-      local other = KEYS[first + count + i - 1]
-      _, added, floor, beaten = pcall(merge, own, other, contested, values, from, last, deleting)
-    else
-      added = try('ZADD', own, 'GT', 'CH', values[from], values[last])
+      local other = KEYS[first + key_count + i - 1]
+      _, added, kept_out, floor, beaten = pcall(merge, own, other, contested, entries, from, last, deleting, is_news)
+      below_floor = below_floor + (kept_out or 0)
+    else -- one insert, which no tombstone can beat
+      added = try('ZADD', own, 'GT', 'CH', entries[from], entries[last])
       if is_news and added == 1 then
-        note(own, values[from], values[last])
+        note(own, entries[from], entries[last])
       end
     end
     if type(added) ~= 'number' then
       failure = added
     elseif added > 0 then
-      local room = (cap or caps[i]) + (floor and 1 or 0)
-      local excess = call('ZCARD', own) - (deleting and max(room, size_before) or room)
       changed = changed + added
-      if excess > 0 then
-        trimmed = trimmed + trim(own, excess, added, floor)
-        if deleting and args[7] and noted > noted_before then
-          keep_lasting_notes(own, noted_before, beaten)
+      if caps then
+        local room = (type(caps) == 'number' and caps or caps[i]) + (floor and 1 or 0)
+        local excess = call('ZCARD', own) - (deleting and math.max(room, size_before) or room)
+        if excess > 0 then
+          dropped = dropped + trim(own, excess, added, floor)
+          if deleting and relayed and noted > noted_before then
+            keep_lasting_notes(own, noted_before, beaten)
+          end
         end
       end
     end
@@ -124,5 +137,8 @@ local function job(first, args)
   if failure then
     error(failure, 0)
   end
-  return {changed, trimmed, below_floor}
+  if dropped == 0 and below_floor == 0 then
+    return changed
+  end
+  return {changed, dropped, below_floor}
 end

@@ -1,14 +1,15 @@
 """Jobs that change sets."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from roshi.cluster.names import FLOOR_IN_LUA, both_names, set_names
 from roshi.cluster.tombstones import tombstone_bound
 from roshi.events import Event
 from roshi.pool.fence.script import FREES_MEMORY, WRITES, Job, Script, lua, make_job
 from roshi.pool.journal.stream import APPEND
+from roshi.pool.placement.layout import NO_MAX_SIZE
 
 #: Lua's `unpack` fails near 8,000 values, and a script blocks its instance while it runs.
 MAX_EVENTS_PER_JOB = 1_000
@@ -26,15 +27,17 @@ Entries = dict[bytes, list[str | bytes]]
 Caps = int | list[int]
 
 
-def portions(events: list[Event]) -> Iterator[list[Event]]:
-    """The events in parts that one job can take."""
-    for at in range(0, len(events), MAX_EVENTS_PER_JOB):
-        part = events[at : at + MAX_EVENTS_PER_JOB]
-        if len(part) == 1 or sum(map(len, map(_member, part))) <= MAX_MEMBER_BYTES_PER_JOB:
-            yield part
-        else:
-            yield from portions(part[: len(part) // 2])
-            yield from portions(part[len(part) // 2 :])
+def portions(events: list[Event]) -> list[list[Event]]:
+    """Split the events into parts that one job can take."""
+    if len(events) <= 1:
+        return [events] if events else []
+    if len(events) > MAX_EVENTS_PER_JOB:
+        size = MAX_EVENTS_PER_JOB
+    elif sum(map(len, map(_member, events))) > MAX_MEMBER_BYTES_PER_JOB:
+        size = (len(events) + 1) // 2
+    else:
+        return [events]
+    return [part for at in range(0, len(events), size) for part in portions(events[at : at + size])]
 
 
 def entries_by_key(events: Iterable[Event]) -> Entries:
@@ -49,19 +52,31 @@ def entries_by_key(events: Iterable[Event]) -> Entries:
     return entries
 
 
+def highest_score(entries: list[str | bytes]) -> float:
+    """Return the highest score among one key's entries."""
+    return max(map(float, entries[::2]))
+
+
 def write_job(
     keys: list[bytes], entries: Entries, deleted: bool, caps: Caps, news: bool = True, relayed: bool = False
 ) -> Job:
-    """Its reply is (entries changed, entries trimmed, entries at or below a floor)."""
+    """Make a job that inserts or deletes. `applied` decodes its reply."""
     values: list[str | bytes] = []
     ends = []
     for key in keys:
         values += entries[key]
         ends.append(len(values))
-    if deleted:
+    if caps == NO_MAX_SIZE:
+        caps = False
+    elif deleted:
         caps = tombstone_bound(caps) if isinstance(caps, int) else list(map(tombstone_bound, caps))
     arguments = caps, deleted, values, ends, news, relayed
     return make_job(_WRITE, both_names(keys, deleted), arguments, len(values))
+
+
+def applied(reply: Any) -> tuple[int, int, int]:
+    """Return how many entries a write changed, how many it dropped, and how many a floor kept out."""
+    return (reply, 0, 0) if type(reply) is int else tuple(reply)
 
 
 class Purge(NamedTuple):

@@ -1,20 +1,17 @@
 """What a write may store: the reserved member, and the policies' limits on scores. No I/O."""
 
 from collections.abc import Callable
-from operator import itemgetter
 
 from roshi.errors import InputError
 from roshi.events import FLOOR, UNITS_PER_SECOND, Event, plain_score
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.support.text import duration, quoted
 
-_member = itemgetter(2)
-
 
 def refuse_reserved(events: list[Event]) -> None:
-    if FLOOR in map(_member, events):
-        index = list(map(_member, events)).index(FLOOR)
-        raise InputError(f"event {index}: this member is reserved for the floor of a key")
+    for event in events:
+        if event[2] == FLOOR:
+            raise InputError(f"event {events.index(event)}: this member is reserved for the floor of a key")
 
 
 def likely_unit(score: float, now_s: float) -> str | None:

@@ -13,6 +13,10 @@ def pack_part(arguments: tuple[bytes | str | int, ...]) -> bytes:
     return pack(arguments).partition(b"\n")[2] if arguments else b""
 
 
+def pack_argument(argument: bytes) -> bytes:
+    return b"$%d\r\n%b\r\n" % (len(argument), argument)
+
+
 def pack_start(arguments: tuple[bytes | str | int, ...], more: int) -> bytes:
     """The start of a command, which parts with so many `more` arguments complete."""
     return b"*%d\r\n%b" % (len(arguments) + more, pack_part(arguments))

@@ -45,7 +45,7 @@ def test_a_server_restarts_under_a_crowd_of_watchers_and_no_request_fails(lab):
 
 
 def test_a_broken_tie_rule_is_caught(lab, tmp_path):
-    env = broken_copy(tmp_path, "cluster/write.lua", " or (deleting and score == rival + 0)", "")
+    env = broken_copy(tmp_path, "cluster/write.lua", " or (deleting and score == tonumber(rival))", "")
     result = run(lab, Schedule(1, SMALL, [], pace=1_000), env)
     assert result.troubles == []
 

@@ -1,7 +1,7 @@
 import pytest
 
 from roshi import ConfigError
-from roshi.pool.connections.address import Location, parse_endpoint, parse_farm
+from roshi.pool.connections.address import Location, parse_farm, parse_location
 from roshi.pool.placement.instances import Instance, Login
 
 
@@ -19,7 +19,7 @@ def test_every_form_of_an_instance():
     )
     assert list(spec.logins.values()) == [Login("u", "p@ss"), Login("default", "pw")]
     assert "p@ss" not in repr(spec)
-    assert [parse_endpoint(instance.address) for instance in spec.instances[1:]] == [
+    assert [parse_location(instance.address) for instance in spec.instances[1:]] == [
         Location("::1", 2),
         Location("c", 6379),
         Location("d", 4, db=2, tls=True),
@@ -81,4 +81,4 @@ def test_only_the_place_and_the_user_of_a_url_can_be_stored(text, address, user,
     spec = parse_farm(text)
     assert [(instance.address, instance.user) for instance in spec.instances] == [(address, user)]
     assert spec.logins.get(address) == login
-    assert parse_endpoint(address).address == address
+    assert parse_location(address).address == address

@@ -4,12 +4,14 @@ import asyncio
 import json
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from roshi.errors import InputError
 from roshi.server.api import bodies
-from roshi.server.api.original_bodies import OriginalBodies
+from roshi.server.api.decoding import EventDecoder, OriginalEventDecoder
+from roshi.server.api.shapes import Event
+from roshi.server.api.validation import Validator
 from roshi.server.settings import Limits
 
 AWKWARD = st.text('a"\\,[]{} \n', max_size=6)
@@ -29,7 +31,7 @@ def in_pieces(body, size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bodies, "PIECE_BYTES", size)
         patch.setattr(bodies, "_SCANNED_BYTES_PER_TURN", 2 + size % 5)
-        return asyncio.run(bodies.parse_array(body.encode(), load, "event", Limits(), "max_events"))
+        return asyncio.run(bodies.ArrayBody(load, "event", Limits(), "max_events").in_pieces(body.encode()))
 
 
 @given(st.lists(VALUES, max_size=8), st.sampled_from([None, 1]), st.integers(1, 60), st.data())
@@ -73,5 +75,33 @@ def test_a_cut_hides_no_stray_comma(body, size):
 async def test_a_fault_in_a_late_piece_is_placed_in_the_whole_body(last, error):
     body = "[" + '{"key": "", "score": 1, "member": "", "extra": [{"a": "},"}]},\n' * 5000 + last + "]"
     with pytest.raises(InputError) as caught:
-        await OriginalBodies(Limits()).events(body.encode())
+        decode = OriginalEventDecoder(Limits()).decode
+        await bodies.ArrayBody(decode, "event", Limits(), "max_events").in_pieces(body.encode())
     assert str(caught.value) == error
+
+
+SMALL = Limits(max_key_bytes=8, max_member_bytes=12)
+STRINGS = st.text("aA=é😀\n\ud800", max_size=10) | st.sampled_from(
+    ["YQ==", "YR==", "YQ", "YWJj" * 3, "-_-_", None]
+)
+SCORES = st.floats() | st.integers(2**53 - 2, 2**53 + 3) | st.sampled_from([-0.0, 10**400, True, "1", None])
+ITEMS = st.fixed_dictionaries(
+    {"key": STRINGS, "score": SCORES, "member": STRINGS}, optional={"op": st.none()}
+)
+
+
+@pytest.mark.parametrize("base64", [False, True])
+@settings(max_examples=500)
+@given(ITEMS)
+def test_the_quick_decoder_takes_what_the_validator_takes_and_nothing_else(base64, item):
+    def outcome(decode):
+        try:
+            return repr([tuple(event) for event in decode(json.dumps([item]).encode(), 0)])
+        except InputError as error:
+            return str(error)
+
+    def validate(body, first):
+        items = Validator(Event, SMALL, base64=base64, noun="event").json(body, first)
+        return [(item["key"], item["score"] + 0.0, item["member"]) for item in items]
+
+    assert outcome(EventDecoder(SMALL, base64=base64).decode) == outcome(validate)

@@ -104,7 +104,7 @@ async def test_by_default_an_idle_connection_outlasts_a_load_balancers(served, m
     for idle_s, closed in ((600, False), (700, True)):
         with monkeypatch.context() as patch:
             patch.setattr(connection._loop, "time", lambda at=now + idle_s: at)
-            connection._watch()
+            connection._check_deadline()
         assert connection._transport.is_closing() == closed
     assert await reader.read() == b'["POST",""]'
 

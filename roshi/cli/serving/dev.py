@@ -16,7 +16,7 @@ from roshi.cli.common.console import warn
 from roshi.cli.serving.serve import NAMESPACE, Access, Port, Workers
 from roshi.errors import ConfigError, UnavailableError
 from roshi.farm.settings import SERVER_CACHE_BYTES, FarmSettings
-from roshi.pool.connections.address import MAX_CLUSTERS, parse_endpoint, parse_farm
+from roshi.pool.connections.address import MAX_CLUSTERS, parse_farm, parse_location
 from roshi.pool.settings import PoolSettings
 from roshi.server.settings import Limits, ServerSettings, default_workers
 from roshi.support.platforms import require_unix
@@ -72,7 +72,7 @@ def dev(
         options = ("--appendonly", "yes", "--appendfsync", "everysec" if data_dir else "no")
         servers = [
             cleanup.enter_context(LocalRedis(binary, number, folder / str(number), *options))
-            for number in (parse_endpoint(instance.address).port for instance in spec.instances)
+            for number in (parse_location(instance.address).port for instance in spec.instances)
         ]
         for server in servers:
             server.wait_until_ready()

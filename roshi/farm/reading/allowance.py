@@ -21,27 +21,27 @@ _member = itemgetter(2)
 class Allowance:
     """The bytes of members that one answer has left."""
 
-    __slots__ = ("_left", "_max_bytes", "_member_bytes")
+    __slots__ = ("_max_bytes", "_member_bytes", "left")
 
     def __init__(self, max_bytes: int | None, member_bytes: int = 0) -> None:
         """Start an allowance. `member_bytes` is the longest member's size, if that is more than usual."""
         self._member_bytes = max(member_bytes, LARGEST_MEMBER_BYTES)
-        self._max_bytes = self._left = maxsize if max_bytes is None else max_bytes
+        self._max_bytes = self.left = maxsize if max_bytes is None else max_bytes
 
     def spend(self, events: Iterable[Event]) -> None:
         """Charge events that are sure to be in the answer. It raises if they do not fit."""
-        self._left -= sum(map(len, map(_member, events)))
-        if self._left < 0:
+        self.left -= sum(map(len, map(_member, events)))
+        if self.left < 0:
             raise AnswerTooLargeError(f"the answer has more than {self._max_bytes} bytes of members")
 
     def fitting(self, events: list[Event], start: int) -> int:
         """Return how many of the events from `start` on there is room for."""
         sizes = map(len, map(_member, events[start:]))
-        return bisect_right(list(accumulate(sizes)), self._left)
+        return bisect_right(list(accumulate(sizes)), self.left)
 
     def plain_rows(self) -> int:
         """Return how many rows plain commands may read in one round trip, as they cannot stop at a size."""
-        return min(self._left, MAX_BYTES_PER_ROUND_TRIP) // self._member_bytes
+        return min(self.left, MAX_BYTES_PER_ROUND_TRIP) // self._member_bytes
 
     def budget(self, jobs: int) -> Budget:
         """Return where each of some scripts that run side by side is to stop. Each still gives one row."""

@@ -7,6 +7,7 @@ takes the general path from the start. That has all the rules for retries, dispu
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
+from sys import maxsize
 
 from roshi.cluster.counts import CountQuery, Method
 from roshi.cluster.reads import (
@@ -18,6 +19,7 @@ from roshi.cluster.reads import (
     Reply,
     ScoresQuery,
     SelectQuery,
+    reply_bytes,
 )
 from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance
@@ -35,21 +37,21 @@ MAX_FEED_KEYS = 3
 MAX_PAIRS = 100
 
 
-class Attempt:
-    """One read's attempt. Its `strategy` and `measures` go on to the general path if it fails."""
+class Attempt(Measures):
+    """One read's attempt. If it fails, the general path goes on with its `strategy` and its measures."""
 
-    __slots__ = ("_view", "measures", "strategy")
+    __slots__ = ("_view", "strategy")
 
     def __init__(self, view: View, strategy: Strategy) -> None:
+        Measures.__init__(self)
         self._view = view
         self.strategy = strategy
-        self.measures = Measures()
 
     async def pages(
         self, keys: list[bytes], window: Window, depth: int, allowance: Allowance
     ) -> dict[bytes, list[Event]] | None:
-        """Read the first `depth` events of each key. It spends nothing of the allowance."""
-        if not 0 < depth <= MAX_ROWS_PER_COMMAND or len(keys) > MAX_KEYS:
+        """Read the first `depth` events of each key, if they are sure to fit the allowance."""
+        if not (0 < depth <= MAX_ROWS_PER_COMMAND and 0 < len(keys) <= MAX_KEYS):
             return None
         if depth * len(keys) > allowance.plain_rows():
             return None
@@ -58,18 +60,17 @@ class Attempt:
         if PlainSelectQuery.can_read(window):
             make_query = partial(PlainSelectQuery, window, cutoffs, depth)
         else:
-            make_query = partial(SelectQuery, window, cutoffs, depth, allowance.budget(len(keys) or 1))
-        if not (agreed := await self._agreed(keys, make_query)):
+            make_query = partial(SelectQuery, window, cutoffs, depth, allowance.budget(len(keys)))
+        if (agreed := await self._agreed(keys, make_query, allowance.left)) is None:
             return None
-        found: dict[bytes, list[Event]] = dict.fromkeys(keys, [])  # noqa: RUF024 - each is replaced
-        for query, replies in agreed:
-            pages = query.pages(replies[0])
+        found: dict[bytes, list[Event]] = {}
+        for query, reply, replicas in agreed:
+            pages = query.pages(reply)
             if len(pages) < len(query.keys) or type(pages[-1]) is Cut:
                 return None
-            for key, page in zip(query.keys, pages, strict=True):
-                found[key] = page
-                self.measures.retrieved += len(page) * len(replies)
-        return found
+            found.update(zip(query.keys, pages, strict=True))
+            self.retrieved += replicas * sum(map(len, pages))
+        return found if len(keys) == 1 else {key: found[key] for key in keys}
 
     async def timeline(
         self, keys: list[bytes], window: Window, depth: int, allowance: Allowance
@@ -91,8 +92,8 @@ class Attempt:
         if not (agreed := await self._agreed(keys, make_query)):
             return None
         found = dict.fromkeys(keys, 0)
-        for query, replies in agreed:
-            counts = query.counts(replies[0])
+        for query, reply, _ in agreed:
+            counts = query.counts(reply)
             if len(counts) < len(query.keys):
                 return None
             for key, count in zip(query.keys, counts, strict=True):
@@ -109,15 +110,15 @@ class Attempt:
         if not (agreed := await self._agreed(keys, partial(ScoresQuery, with_floors(portions[0]), expiries))):
             return None
         states: States = {}
-        for query, replies in agreed:
-            states |= query.states(replies[0])
+        for query, reply, _ in agreed:
+            states |= query.states(reply)
         cutoffs = {key: max(floor, expiries.get(key, floor)) for key, floor in floors_in(states).items()}
         return live_scores(pairs, states, expiries | cutoffs)
 
     async def _agreed(
-        self, keys: list[bytes], make_query: Callable[[list[bytes]], Q]
-    ) -> list[tuple[Q, list[Reply]]] | None:
-        """Ask each route once. Returns each query and its replies, if these are enough and all equal."""
+        self, keys: list[bytes], make_query: Callable[[list[bytes]], Q], max_bytes: int = maxsize
+    ) -> list[tuple[Q, Reply, int]] | None:
+        """Ask each route once. Returns each query, the reply that enough replicas gave, and how many did."""
         tallies, agreed = [], []
         for route, part in self._view.split(keys).items():
             tallies.append(self.strategy.ask(route, make_query(part)))
@@ -127,9 +128,12 @@ class Attempt:
                 replies = tally.replies
                 if not tally.complete or replies.count(replies[0]) < len(replies):
                     return None
-                self.measures.note_replies(tally)
-                agreed.append((tally.query, replies))
+                if (max_bytes := max_bytes - (size := reply_bytes(replies[0]))) < 0:
+                    return None
+                self.note_replies(tally)
+                agreed.append((tally.query, replies[0], len(replies)))
+                tally.release_agreed(size)
             return agreed
         finally:
-            for tally in tallies:
+            for tally in tallies[len(agreed) :]:
                 tally.release()

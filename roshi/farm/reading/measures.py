@@ -1,4 +1,4 @@
-"""The metrics of one read."""
+"""The metrics of reads."""
 
 from time import perf_counter_ns
 from typing import Any
@@ -7,9 +7,11 @@ from roshi import metrics as names
 from roshi.farm.reading.tallies import ReadTally
 from roshi.metrics import Metrics
 
+SAMPLE_INTERVAL_NS = 1_000_000
+
 
 class Measures:
-    """Filled in while a read runs. `width` is how many clusters it was first sent to."""
+    """What is noted while one read runs. `width` is how many clusters it was first sent to."""
 
     __slots__ = ("answered_ns", "first_reply_ns", "retrieved", "started_ns", "width")
 
@@ -22,16 +24,32 @@ class Measures:
             self.first_reply_ns, self.width = first.first_reply_ns, first.width
         self.answered_ns = perf_counter_ns()
 
-    def record(self, metrics: Metrics, keys: list[bytes], returned: int) -> None:
-        now_ns, started_ns, answered_ns = perf_counter_ns(), self.started_ns, self.answered_ns
-        cells, time = metrics.cells, metrics.time
+
+class ReadMeter:
+    """Records finished reads. A busy process times the stages of only some, which stand for the others."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._next_sample_ns = self._since_sample = 0
+
+    def record(self, measures: Measures, keys: list[bytes], returned: int) -> None:
+        metrics, now_ns = self._metrics, perf_counter_ns()
+        cells = metrics.cells
         cells[names.SELECT_CALLS] += 1
         cells[names.SELECT_KEYS] += len(keys)
-        cells[names.SELECT_SEND_TO] += self.width
-        cells[names.SELECT_RETRIEVED] += self.retrieved
+        cells[names.SELECT_SEND_TO] += measures.width
+        cells[names.SELECT_RETRIEVED] += measures.retrieved
         cells[names.SELECT_RETURNED] += returned
         metrics.keys_read.see(keys)
-        time(names.SELECT_DURATION, now_ns - started_ns)
-        time(names.SELECT_FIRST_RESPONSE, (self.first_reply_ns or answered_ns) - started_ns)
-        time(names.SELECT_BLOCKING, answered_ns - started_ns)
-        time(names.SELECT_OVERHEAD, now_ns - answered_ns)
+        metrics.time(names.SELECT_DURATION, now_ns - measures.started_ns)
+        self._since_sample += 1
+        if now_ns >= self._next_sample_ns:
+            self._time_stages(measures, now_ns)
+
+    def _time_stages(self, measures: Measures, now_ns: int) -> None:
+        reads, started_ns, answered_ns = self._since_sample, measures.started_ns, measures.answered_ns
+        self._next_sample_ns, self._since_sample = now_ns + SAMPLE_INTERVAL_NS, 0
+        time = self._metrics.time
+        time(names.SELECT_FIRST_RESPONSE, (measures.first_reply_ns or answered_ns) - started_ns, reads)
+        time(names.SELECT_BLOCKING, answered_ns - started_ns, reads)
+        time(names.SELECT_OVERHEAD, now_ns - answered_ns, reads)

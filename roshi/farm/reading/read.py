@@ -1,6 +1,6 @@
 """The general path of a read: its queries go to their replicas, and are retried where that can help."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InstanceError, UnavailableError
@@ -10,6 +10,7 @@ from roshi.farm.reading.tallies import Answer, Q, ReadTally
 from roshi.farm.repair.members import Repairs
 from roshi.farm.routing.retry import Retry, explain
 from roshi.farm.routing.routes import Route, Routes
+from roshi.feeds import Feed
 
 #: Keys by route, in portions that one job can take.
 Parts = list[tuple[Route, list[bytes]]]
@@ -109,13 +110,13 @@ class Read:
                 tally.release()
         return answers
 
-    def require_whole(self, filter_lists: Iterable[bytes]) -> None:
+    def require_whole(self, feed: Feed) -> None:
         """Raise if a key is unavailable, or if a list that leaves events out may lack some of its members."""
         for key, errors in self.unavailable.items():
             raise explain(
                 UnavailableError, "only a partial answer is possible: no replica answered", key, errors
             )
-        for key in filter_lists:
+        for key in (*feed.except_from, *feed.hiding_lists):
             if key in self.degraded:
                 what = "only a partial answer is possible: a list that hides events has no read quorum"
                 raise explain(UnavailableError, what, key, self.degraded[key])

@@ -14,6 +14,7 @@ from roshi.farm.reading.attempt import Attempt
 from roshi.farm.reading.filters import MAX_LARGE_SCANS, Filter, Turn
 from roshi.farm.reading.groups import groups
 from roshi.farm.reading.lists import FeedLimits, keys_of
+from roshi.farm.reading.measures import ReadMeter
 from roshi.farm.reading.merging import repair_late
 from roshi.farm.reading.pages import pages
 from roshi.farm.reading.read import Read
@@ -50,10 +51,10 @@ class Reader:
         self, routes: Routes, settings: FarmSettings, repairs: Repairs, metrics: Metrics, threshold: Rate
     ) -> None:
         self._routes, self._repairs, self._metrics = routes, repairs, metrics
+        self._meter = ReadMeter(metrics)
         self._member_bytes = settings.max_member_bytes
-        shared = Shared(metrics.cells, functools.partial(repair_late, repairs), settings.threshold_latency_s)
-        self._for_strategies = shared, threshold, settings.zone
-        self._strategy = STRATEGIES[settings.read_strategy](*self._for_strategies)
+        self._shared = Shared(settings, metrics.cells, functools.partial(repair_late, repairs), threshold)
+        self._strategy = STRATEGIES[settings.read_strategy](self._shared)
         self._large_scans = asyncio.Semaphore(MAX_LARGE_SCANS)
         #: Gives a feed's source, from one that asks the replicas. The cache puts itself here.
         self.source_for: Callable[[Source, Feed], Source] = lambda direct, _: direct
@@ -67,9 +68,8 @@ class Reader:
             returned = 0
             for page in records.values():
                 del page[:offset]
-                allowance.spend(page)
                 returned += len(page)
-            attempt.measures.record(self._metrics, keys, returned)
+            self._meter.record(attempt, keys, returned)
             return records, False, []
         read = self._after(attempt, keys)
         records = await pages(read, window, offset, limit, allowance) if limit else {key: [] for key in keys}
@@ -79,7 +79,9 @@ class Reader:
         self, keys: list[bytes], window: Window, offset: int, limit: int, max_bytes: int | None = None
     ) -> Found[list[Event]]:
         """Read one page of those of the keys that answer, from the window's origin. It is newest first."""
-        found = await self.page(Feed(keys), Window(), window, offset, limit, FeedLimits(max_bytes), True)
+        found = await self.page(
+            Feed(keys), Window(), window, offset, limit, FeedLimits(max_bytes), partial=True
+        )
         return found.events, found.degraded, found.unavailable
 
     async def page(
@@ -98,8 +100,7 @@ class Reader:
             allowance = Allowance(limits.max_bytes, self._member_bytes)
             if (events := await attempt.timeline(feed.keys, window, offset + limit, allowance)) is not None:
                 del events[:offset]
-                allowance.spend(events)
-                attempt.measures.record(self._metrics, feed.keys, len(events))
+                self._meter.record(attempt, feed.keys, len(events))
                 return Timeline(events[::-1] if window.oldest_first else events, False, [])
         source = self._source_after(attempt, feed, limits)
         keys = await keys_of(source, feed, limits)
@@ -114,9 +115,10 @@ class Reader:
             events = await source.timeline(keys, window, offset, limit)
         if window.oldest_first:
             events.reverse()
-        return Timeline(
-            *self._finish(source.read, events, len(events), keys, None if partial else feed), rest
-        )
+        found = self._finish(source.read, events, len(events), keys)
+        if not partial:
+            source.read.require_whole(feed)
+        return Timeline(*found, rest)
 
     async def groups(
         self, feed: Feed, bounds: Window, grouping: Grouping, limits: FeedLimits, partial: bool = False
@@ -126,14 +128,14 @@ class Reader:
         keys = await keys_of(source, feed, limits)
         with Turn(self._large_scans) as turn:
             found, older = await groups(source, feed, keys, bounds, grouping, limits.max_rows_looked_at, turn)
-        _, degraded, unavailable = self._finish(
-            source.read, found, len(found), keys, None if partial else feed
-        )
+        _, degraded, unavailable = self._finish(source.read, found, len(found), keys)
+        if not partial:
+            source.read.require_whole(feed)
         return Groups(found, older and str(older), degraded, unavailable)
 
     async def count(self, keys: list[bytes], window: Window, limit: int | None) -> Found[dict[bytes, int]]:
         """Count the events that a feed of each key would give, up to `limit`."""
-        return await self.count_feed(Feed(keys), window, window, limit, FeedLimits(), True)
+        return await self.count_feed(Feed(keys), window, window, limit, FeedLimits(), partial=True)
 
     async def count_feed(
         self,
@@ -148,7 +150,7 @@ class Reader:
         attempt = self._attempt(feed.keys)
         limit = MAX_EXACT_INTEGER if limit is None else min(limit, MAX_EXACT_INTEGER)
         if (counts := await _attempt_counts(attempt, feed, window, limit)) is not None:
-            attempt.measures.record(self._metrics, feed.keys, 0)
+            self._meter.record(attempt, feed.keys, 0)
             return counts, False, []
         source = self._source_after(attempt, feed, limits)
         keys = await keys_of(source, feed, limits)
@@ -166,7 +168,10 @@ class Reader:
             counts = {key: found[key] for key in keys if key not in source.read.unavailable}
         else:
             counts = await source.counts(keys, window, limit)
-        return self._finish(source.read, counts, 0, keys, None if partial else feed)
+        counted = self._finish(source.read, counts, 0, keys)
+        if not partial:
+            source.read.require_whole(feed)
+        return counted
 
     def source(self, keys: list[bytes], max_bytes: int | None = None) -> Source:
         """Return a source that reads from the replicas, never from the cache."""
@@ -179,7 +184,7 @@ class Reader:
 
     async def heads(self, keys: list[bytes], depth: int, max_bytes: int) -> tuple[Records, set[str]]:
         """For the cache: the newest events of the keys that had a quorum, and the instances that failed."""
-        read = Read(self._routes, SendAllReadAll(*self._for_strategies), self._repairs, keys)
+        read = Read(self._routes, SendAllReadAll(self._shared), self._repairs, keys)
         allowance = Allowance(max_bytes, self._member_bytes)
         # Deep pages would take a round trip each, one after the other.
         parts = [keys] if depth <= MAX_ROWS_PER_COMMAND else [[key] for key in keys]
@@ -188,11 +193,11 @@ class Reader:
         return {k: page for part in found for k, page in part.items() if k not in read.degraded}, unheard
 
     async def lookup(self, pairs: list[tuple[bytes, bytes]]) -> Found[list[float | None]]:
-        """The score of each (key, member). It is None for an absent member, and for an unavailable key."""
+        """Look up the score of each (key, member). It is None if absent, or if the key is unavailable."""
         keys = list(dict(pairs))
         attempt = self._attempt(keys)
         if (found := await attempt.scores(keys, pairs)) is not None:
-            attempt.measures.record(self._metrics, keys, len(found) - found.count(None))
+            self._meter.record(attempt, keys, len(found) - found.count(None))
             return found, False, []
         read = self._after(attempt, keys)
         found = await scores(read, pairs)
@@ -207,9 +212,7 @@ class Reader:
         return await states_of(read, pairs), read
 
     def _start_on_quorum(self, keys: list[bytes], including: set[str]) -> Read:
-        strategy = QuorumIncluding(*self._for_strategies)
-        strategy.addresses = including
-        return Read(self._routes, strategy, self._repairs, keys)
+        return Read(self._routes, QuorumIncluding(self._shared, including), self._repairs, keys)
 
     def _attempt(self, keys: list[bytes]) -> Attempt:
         return Attempt(self._routes.current(), self._strategy.choose(len(keys)))
@@ -217,24 +220,20 @@ class Reader:
     def _after(self, attempt: Attempt, keys: list[bytes]) -> Read:
         """Start the general path of a read that its attempt did not answer."""
         read = Read(self._routes, attempt.strategy, self._repairs, keys)
-        read.measures = attempt.measures
+        read.measures = attempt
         return read
 
     def _source_after(self, attempt: Attempt, feed: Feed, limits: FeedLimits) -> Source:
         direct = Source(self._after(attempt, feed.keys), limits.max_bytes, self._member_bytes)
         return self.source_for(direct, feed)
 
-    def _finish(
-        self, read: Read, found: T, returned: int, keys: list[bytes], whole: Feed | None = None
-    ) -> Found[T]:
-        """Count a read of the general path, and add its flags. `whole` is a feed that may not be partial."""
-        read.measures.record(self._metrics, keys, returned)
-        self._metrics.cells[SELECT_DEGRADED] += bool(read.degraded)
+    def _finish(self, read: Read, found: T, returned: int, keys: list[bytes]) -> Found[T]:
+        """Count a read of the general path, and add its flags."""
+        self._meter.record(read.measures, keys, returned)
+        if read.degraded:
+            self._metrics.cells[SELECT_DEGRADED] += 1
         self._metrics.cells[SELECT_UNAVAILABLE] += len(read.unavailable)
-        unavailable = read.unavailable_among(keys)
-        if whole is not None and (read.unavailable or read.degraded):
-            read.require_whole([*whole.except_from, *whole.hiding_lists])
-        return found, bool(read.degraded), unavailable
+        return found, bool(read.degraded), read.unavailable_among(keys)
 
 
 async def _attempt_counts(

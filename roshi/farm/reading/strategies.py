@@ -6,16 +6,15 @@ from collections.abc import Container
 from roshi.farm.reading.tallies import Agreeing, Q, ReadTally, Shared, Widening, WideningAtOnce
 from roshi.farm.routing.routes import Route, Target, never
 from roshi.metrics import SELECT_GRANTED, SELECT_REJECTED
-from roshi.support.rate import Rate
 
 
 class Strategy:
-    """A way to ask replicas. `threshold` limits the reads that go to all, and `zone` is this process's."""
+    """A way to ask replicas."""
 
     sees_all_writes = True
 
-    def __init__(self, shared: Shared, threshold: Rate, zone: str | None) -> None:
-        self._shared, self._threshold, self._zone = shared, threshold, zone
+    def __init__(self, shared: Shared) -> None:
+        self._shared, self._zone = shared, shared.zone
 
     def choose(self, keys: int) -> "Strategy":
         """The strategy for one whole read."""
@@ -88,11 +87,13 @@ class SendAllReadAll(Strategy):
 class QuorumIncluding(Strategy):
     """Waits for a read quorum, and for the instances at some `addresses` unless they fail."""
 
-    addresses: Container[str] = ()
+    def __init__(self, shared: Shared, addresses: Container[str]) -> None:
+        super().__init__(shared)
+        self._addresses = addresses
 
     def ask(self, route: Route, query: Q) -> ReadTally[Q]:
         targets = route.readers()
-        included = sum(bit for link, bit in targets if link.address in self.addresses)
+        included = sum(bit for link, bit in targets if link.address in self._addresses)
 
         def enough(bits: int) -> bool:
             return route.seen(bits) and bits & included == included
@@ -134,9 +135,9 @@ class SendVarReadFirstLinger(Strategy):
     sees_all_writes = False
 
     def choose(self, keys: int) -> Strategy:
-        if self._threshold.allow(keys):
+        if self._shared.threshold.allow(keys):
             self._shared.cells[SELECT_GRANTED] += 1
-            return SendAllReadFirstLinger(self._shared, self._threshold, self._zone)
+            return SendAllReadFirstLinger(self._shared)
         self._shared.cells[SELECT_REJECTED] += 1
         return self
 

@@ -7,7 +7,9 @@ from roshi.cluster.reads import Query, Reply, reply_bytes
 from roshi.errors import InstanceError, StaleError
 from roshi.farm.routing.routes import Enough, Route, Target
 from roshi.farm.routing.tally import Tally
+from roshi.farm.settings import FarmSettings
 from roshi.metrics import SELECT_PARTIAL_ERRORS, SELECT_PROMOTIONS
+from roshi.support.rate import Rate
 from roshi.support.tasks import Deadlines
 
 Q = TypeVar("Q", bound=Query)
@@ -27,14 +29,18 @@ class Shared:
     """What all the reads of a process share.
 
     `repair` takes a query and its replies, if a late one differed. `deadlines` calls a tally back when it
-    has waited for `--threshold-latency`.
+    has waited for `--threshold-latency`, and `threshold` is the rate of `--threshold-rate`.
     """
 
     def __init__(
-        self, cells: MutableSequence[float], repair: Callable[[Any, list[Reply]], None], threshold_s: float
+        self,
+        settings: FarmSettings,
+        cells: MutableSequence[float],
+        repair: Callable[[Any, list[Reply]], None],
+        threshold: Rate,
     ) -> None:
-        self.cells, self.repair = cells, repair
-        self.deadlines = Deadlines(threshold_s)
+        self.cells, self.repair, self.threshold, self.zone = cells, repair, threshold, settings.zone
+        self.deadlines = Deadlines(settings.threshold_latency_s)
         self.lingering_bytes = 0
 
 
@@ -76,6 +82,14 @@ class ReadTally(Tally, Generic[Q]):
         self.decided.cancel()
         if self.owed:
             self._hold(sum(map(reply_bytes, self.replies + self.late)))
+
+    def release_agreed(self, size: int) -> None:
+        """As `release`, when the replies are equal and have this size. Only one of them need linger."""
+        if self.late:
+            self.release()
+        elif self.owed:
+            del self.replies[1:]
+            self._hold(size)
 
     def on_error(self, bit: int, error: InstanceError) -> None:
         if not isinstance(error, StaleError):
@@ -124,6 +138,9 @@ class Widening(ReadTally[Q]):
         self._shared.deadlines.stop(self._ask_all)
         super().release()
 
+    def release_agreed(self, size: int) -> None:
+        self.release()
+
     def on_shortfall(self) -> None:
         if self._spare and not self.decided.done():
             self._ask(1)
@@ -167,9 +184,8 @@ class Agreeing(Widening[Q]):
         super().receive(bit, reply)
 
     def release(self) -> None:
-        self.enough = (
-            self._needed
-        )  # `_agreed` makes a cycle, which would keep large replies until a collection
+        # `_agreed` makes a cycle, which would keep large replies until the next collection of garbage.
+        self.enough = self._needed
         super().release()
 
     def _agreed(self, good: int) -> bool:

@@ -9,6 +9,7 @@ from roshi.cluster.reads import LookupQuery
 from roshi.cluster.writes import (
     MAX_EVENTS_PER_JOB,
     Purge,
+    applied,
     entries_by_key,
     portions,
     purge_job,
@@ -110,9 +111,8 @@ class Replicas:
                 entries = entries_by_key(part)
                 keys = list(entries)
                 caps = NO_MAX_SIZE if deleted and not bounded else self.route.caps(keys)
-                changed, trimmed, _ = await link.run(
-                    write_job(keys, entries, deleted, caps, news), self.fence
-                )
+                reply = await link.run(write_job(keys, entries, deleted, caps, news), self.fence)
+                changed, trimmed, _ = applied(reply)
                 self.changed += changed
                 self.trimmed += trimmed
                 if deleted:

@@ -91,7 +91,7 @@ class Tally:
         """A replica has failed, before the decision or after it."""
 
     def on_shortfall(self) -> None:
-        """The replicas that were asked so far may well be too few."""
+        """A reply has not made a quorum, and either its replica has lost state or no other reply is owed."""
 
     def on_late(self, reply: Any) -> None:
         """A reply has come after the decision, and differs from the first."""

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, MutableSequence
 from typing import Any
 
+from roshi.cluster.writes import applied
 from roshi.errors import FencedError, InstanceError
 from roshi.farm.routing.routes import Target
 from roshi.farm.routing.tally import Tally
@@ -78,7 +79,7 @@ class DeleteTally(WriteTally):
 
     def receive(self, bit: int, reply: Any) -> None:
         if not isinstance(reply, InstanceError):
-            _, dropped, _ = reply
+            _, dropped, _ = applied(reply)
             self.cells[TOMBSTONES_DROPPED] += dropped
         super().receive(bit, reply)
 

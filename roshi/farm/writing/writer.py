@@ -4,13 +4,22 @@ import asyncio
 import time
 from typing import NamedTuple
 
-from roshi.cluster.writes import Entries, Purge, entries_by_key, portions, purge_job, write_job
+from roshi.cluster.writes import (
+    Entries,
+    Purge,
+    applied,
+    entries_by_key,
+    highest_score,
+    portions,
+    purge_job,
+    write_job,
+)
 from roshi.errors import InputError, InstanceError, QueueFullError, QuorumError
 from roshi.events import FLOOR, Event, new_event
 from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
 from roshi.farm.repair.keys import KeyRepairs
 from roshi.farm.routing.retry import Retry, any_of, explain
-from roshi.farm.routing.routes import Route, Routes, never
+from roshi.farm.routing.routes import Route, Routes, View, never
 from roshi.farm.writing.tallies import ClearTally, DeleteTally, WriteTally
 from roshi.metrics import DELETE, INSERT, Metrics, WriteCells
 from roshi.pool.placement.layout import NO_MAX_SIZE
@@ -57,22 +66,41 @@ class Outcome:
     def ignored(self) -> int:
         return self.below_floor + self.expired
 
-    def add(self, tally: WriteTally) -> None:
-        """Count a job that has its quorum. A replica that is behind may lack a floor, so the most counts."""
-        most_dropped = most_below_floor = 0
-        for _, dropped, below_floor in tally.replies:
-            if dropped or below_floor:
-                most_dropped = max(most_dropped, dropped)
-                most_below_floor = max(most_below_floor, below_floor)
-        self.dropped += most_dropped
-        self.below_floor += most_below_floor
-        self.expired += tally.expired
-        self.missed += tally.errors
+    async def count(self, sent: list[WriteTally]) -> list[WriteTally]:
+        """Wait for some jobs, and count those that have their quorum. Returns the others."""
+        failed = []
+        for tally in sent:
+            await tally.decided
+            if not tally.complete:
+                failed.append(tally)
+                continue
+            most_dropped = most_below_floor = 0  # a replica that is behind may lack a floor, or have room
+            for reply in tally.replies:
+                if type(reply) is not int:
+                    _, dropped, below_floor = applied(reply)
+                    most_dropped = max(most_dropped, dropped)
+                    most_below_floor = max(most_below_floor, below_floor)
+            self.dropped += most_dropped
+            self.below_floor += most_below_floor
+            self.expired += tally.expired
+            self.missed += tally.errors
+        return failed
 
     def raise_first_failure(self, events: list[Event]) -> None:
         for key, _, _ in events:
             if key in self.failures:
                 raise explain(QuorumError, "no write quorum", key, self.failures[key])
+
+
+class _Failed(NamedTuple):
+    """A portion of a request's `events` after its first round, with the jobs `sent` and those `failed`."""
+
+    mode: Mode
+    events: list[Event]
+    entries: Entries
+    view: View
+    sent: list[WriteTally]
+    failed: list[WriteTally]
 
 
 class Writer:
@@ -99,57 +127,62 @@ class Writer:
         self._conclude(DELETE, events, await self.store(events, CLEARS), started_ns)
 
     async def store(self, events: list[Event], mode: Mode) -> Outcome:
-        """Send the events a portion at a time, and send again where that can help."""
-        routes, outcome = self._routes, Outcome()
-        if routes.current().topology.policies and not mode.bulk:
+        """Send the events a portion at a time. Only a portion that misses a quorum goes to `_send_again`."""
+        outcome = Outcome()
+        if self._routes.current().topology.policies and not mode.bulk:
             await self._refuse_far_ahead(events)
-        #: The jobs so far, for as long as a new policy could still refuse the whole request.
+        #: The jobs that have failed so far, for as long as a new policy could refuse the whole request.
         unsure: list[WriteTally] | None = None if mode.bulk else []
         for portion in portions(events):
-            entries = entries_by_key(portion)
-            parts, retry, overloaded = [list(entries)], None, None
-            while parts:
-                view, sent, failed = routes.current(), [], []
-                for part in parts:
-                    for route, keys in view.split(part).items():
-                        sent.append(self._send(mode, entries, route, keys))
-                for tally in sent:
-                    await tally.decided
-                    if tally.complete:
-                        outcome.add(tally)
-                    else:
-                        failed.append(tally)
-                if not failed:
-                    unsure = None
-                    break
-                retry = retry or Retry(routes)
-                parts, given_up = await retry.triage(view, failed)
-                if unsure is not None:
-                    unsure = await self._admit_again(events, unsure + sent, retry.moved)
-                for tally in given_up:
-                    outcome.failures |= dict.fromkeys(tally.keys, tally.errors)
-                    if any_of(QueueFullError, tally.errors):
-                        overloaded = tally
-            if overloaded:  # more portions would only add to the load
-                outcome.failures = {event.key: overloaded.errors for event in events}
-                break
+            view, entries = self._routes.current(), entries_by_key(portion)
+            sent = []
+            for route, keys in view.split(entries).items():
+                sent.append(self._send(mode, entries, route, keys))
+            if not (failed := await outcome.count(sent)):
+                unsure = None
+                continue
+            unsure = await self._send_again(
+                _Failed(mode, events, entries, view, sent, failed), unsure, outcome
+            )
+            if full := next((e for e in outcome.failures.values() if any_of(QueueFullError, e)), None):
+                outcome.failures = {event.key: full for event in events}
+                break  # more portions would only add to the load
         return outcome
+
+    async def _send_again(
+        self, first: _Failed, unsure: list[WriteTally] | None, outcome: Outcome
+    ) -> list[WriteTally] | None:
+        """Repeat a portion's failed jobs for as long as that can help. Returns what is `unsure` by then."""
+        mode, events, entries, view, sent, failed = first
+        retry = Retry(self._routes)
+        while failed:
+            parts, given_up = await retry.triage(view, failed)
+            if unsure is not None:
+                unsure = await self._admit_again(events, unsure + sent, retry.moved)
+            for tally in given_up:
+                outcome.failures |= dict.fromkeys(tally.keys, tally.errors)
+            if not parts:
+                return unsure
+            view, sent = self._routes.current(), []
+            for part in parts:
+                sent += [self._send(mode, entries, route, keys) for route, keys in view.split(part).items()]
+            failed = await outcome.count(sent)
+        return None
 
     def _send(self, mode: Mode, entries: Entries, route: Route, keys: list[bytes]) -> WriteTally:
         deleted, floors, bulk, bounded, relayed = mode
         enough, expired = never if bulk else route.written, 0
         if floors:
-            purges = {key: Purge(floor=max(map(float, entries[key][::2])), news=True) for key in keys}
+            purges = {key: Purge(floor=highest_score(entries[key]), news=True) for key in keys}
             tally: WriteTally = ClearTally(route, keys, purge_job(purges), enough)
         elif deleted:  # an expired delete is stored too: its event may live on in a backup or a region
-            job = write_job(keys, entries, True, route.caps(keys) if bounded else NO_MAX_SIZE, True, relayed)
-            tally = DeleteTally(route, keys, job, enough)
+            caps = route.caps(keys) if bounded else NO_MAX_SIZE
+            tally = DeleteTally(route, keys, write_job(keys, entries, deleted, caps, relayed=relayed), enough)
             tally.cells = self._metrics.cells
         else:
             if route.policies:
                 entries, expired = self._without_expired(entries, route, keys)
-            job = write_job(keys, entries, False, route.caps(keys), True, relayed)
-            tally = WriteTally(route, keys, job, enough)
+            tally = WriteTally(route, keys, write_job(keys, entries, deleted, route.caps(keys)), enough)
         tally.start(route.bulk_writers() if bulk else route.writers, self._hint, expired)
         return tally
 

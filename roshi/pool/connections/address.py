@@ -24,7 +24,7 @@ TLS_OPTIONS = (
 )
 _OWN_OPTIONS = ("weight", "name", "zone")
 _LOGIN_OPTIONS = ("username", "password")
-_NO_PLACE = "needs a host and a port from 1 to 65535"
+_NO_HOST = "needs a host and a port from 1 to 65535"
 _LABEL = re.compile(r"[\w.:/@%+\[\]-]{1,200}")
 _HOST = re.compile(r"[\w.:%-]+")
 
@@ -40,13 +40,15 @@ class Location(NamedTuple):
 
     @property
     def address(self) -> str:
-        """The one spelling by which we know this endpoint."""
+        """The one spelling by which we know this location."""
         if self.path:
             return f"unix://{quote(self.path)}" + (f"?db={self.db}" if self.db else "")
-        place = f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        host_and_port = f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
         if self.tls or self.db:
-            return f"{'rediss' if self.tls else 'redis'}://{place}" + (f"/{self.db}" if self.db else "")
-        return place
+            return f"{'rediss' if self.tls else 'redis'}://{host_and_port}" + (
+                f"/{self.db}" if self.db else ""
+            )
+        return host_and_port
 
 
 def parse_farm(text: str) -> FarmSpec:
@@ -67,7 +69,8 @@ def parse_farm(text: str) -> FarmSpec:
                 # A stray separator can leave part of a password in any item, so none is shown.
                 secret = "@" in text or "password" in text
                 hint = " (percent-encode , ; / ? # and @ in a password)" if secret else f": {quoted(item)}"
-                hint += " (put , or ; between instances, not a space)" * bool(spaced)
+                if spaced:
+                    hint += " (put , or ; between instances, not a space)"
                 raise ConfigError(f"instance {position} of cluster {number} {error}{hint}") from None
             instances.append(instance)
             if login:
@@ -94,21 +97,21 @@ def spell_farm(clusters: Iterable[Iterable[Instance]]) -> str:
 
 def _spell(instance: Instance) -> str:
     options = {
-        "name": instance.name != instance.address and instance.name,
-        "weight": instance.weight != 1 and repr(instance.weight).removesuffix(".0"),
+        "name": None if instance.name == instance.address else instance.name,
+        "weight": None if instance.weight == 1 else repr(instance.weight).removesuffix(".0"),
         "zone": instance.zone,
     }
     query = "&".join(f"{name}={quote(value, safe=':/')}" for name, value in options.items() if value)
     url = instance.address
     if instance.user:  # with no password, a process tries those that it knows
-        scheme, _, place = url.rpartition("://")
-        url = f"{scheme or 'redis'}://{quote(instance.user, safe='')}:@{place}"
+        scheme, _, host_and_port = url.rpartition("://")
+        url = f"{scheme or 'redis'}://{quote(instance.user, safe='')}:@{host_and_port}"
     return url + (query and ("&" if "?" in url else "?") + query)
 
 
 @lru_cache(MAX_INSTANCES)
-def parse_endpoint(address: str) -> Location:
-    return _endpoint(_parse_url(address))
+def parse_location(address: str) -> Location:
+    return _location(_parse_url(address))
 
 
 def _parse_url(item: str) -> dict[str, Any]:
@@ -132,31 +135,31 @@ def _parse_url(item: str) -> dict[str, Any]:
     if url.scheme == "unix" and (url.hostname or not url.path):
         raise ConfigError("needs an absolute path, as in unix:///run/redis.sock")
     own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
-    login, at, place = url.netloc.rpartition("@")
-    place = place.replace("%", "%25")  # it starts an IPv6 scope, and no escape
+    login, at, host_and_port = url.netloc.rpartition("@")
+    host_and_port = host_and_port.replace("%", "%25")  # it starts an IPv6 scope, and no escape
     try:
-        parsed = parse_url(f"{url.scheme}://{login}{at}{place}{url.path}?{urlencode(options)}")
+        parsed = parse_url(f"{url.scheme}://{login}{at}{host_and_port}{url.path}?{urlencode(options)}")
     except ValueError as error:
         wrong = next((name for name in TLS_OPTIONS if f"'{name}'" in str(error)), None)
-        raise ConfigError(f"has a wrong value for {wrong}" if wrong else _NO_PLACE) from None
+        raise ConfigError(f"has a wrong value for {wrong}" if wrong else _NO_HOST) from None
     if "://" not in item and "port" not in parsed:
-        raise ConfigError(_NO_PLACE)
+        raise ConfigError(_NO_HOST)
     if login and ":" not in login and "password" not in parsed:
         parsed["password"] = parsed.pop("username")  # as redis-cli reads redis://WORD@host
     return {**parsed, **own, "tls": url.scheme == "rediss"}
 
 
-def _endpoint(url: dict[str, Any]) -> Location:
+def _location(url: dict[str, Any]) -> Location:
     if "path" in url:
         return Location(path=url["path"], db=url.get("db", 0))
     host, port = url.get("host", "localhost"), url.get("port", DEFAULT_PORT)
     if not port or not _HOST.fullmatch(host):
-        raise ConfigError(_NO_PLACE)
+        raise ConfigError(_NO_HOST)
     return Location(host, port, db=url.get("db", 0), tls=url["tls"])
 
 
 def _instance(url: dict[str, Any]) -> tuple[Instance, Login | None]:
-    address = _endpoint(url).address
+    address = _location(url).address
     try:
         weight = float(url.get("weight", 1))
     except ValueError:

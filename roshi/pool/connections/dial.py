@@ -13,7 +13,7 @@ from redis.asyncio import Connection, UnixDomainSocketConnection
 from redis.asyncio.connection import AbstractConnection
 
 from roshi.errors import ConfigError
-from roshi.pool.connections.address import Location, parse_endpoint
+from roshi.pool.connections.address import Location, parse_location
 from roshi.pool.connections.handshake import reply_text, shake_hands
 from roshi.pool.connections.logins import Logins
 from roshi.pool.connections.names import NameResolver
@@ -44,41 +44,40 @@ class Dialer:
 
     async def has_moved(self, address: str, wire: Wire) -> bool:
         """Whether the address's name now leads somewhere else than this connection does."""
-        endpoint = parse_endpoint(address)
-        if endpoint.path or not wire.peer:
+        location = parse_location(address)
+        if location.path or not wire.peer:
             return False
         try:
-            hosts = await self._resolve(endpoint)
+            hosts = await self._resolve(location)
         except OSError:
             return False
         connected = ip_address(wire.peer[0].partition("%")[0])
         return all(ip_address(host.partition("%")[0]) != connected for host in hosts)
 
-    async def dial(self, address: str, patience_s: float = 0) -> Wire:
+    async def dial(self, address: str, extra_timeout_s: float = 0) -> Wire:
         """A connection on which Redis has shown that it serves, or a ConnectionError with the cause."""
         connection = await self._open(address)
-        # redis-py's own reply loop served selects at about 0.9 of the wire's rate. It has no public way
-        # to give a socket up, so tests/pool/test_dial.py guards these two attributes.
+        # redis-py has no public way to give a socket up, so tests/pool/test_dial.py guards these attributes.
         reader, writer = connection._reader, connection._writer
         connection._reader = connection._writer = None
         assert reader and writer
         if reader.at_eof() or writer.is_closing():
             writer.transport.abort()
             raise ConnectionRefusedError("connection lost")
-        return Wire(writer, self._timeout_s + patience_s)
+        return Wire(writer, self._timeout_s + extra_timeout_s)
 
     async def _open(self, address: str) -> AbstractConnection:
         try:
             logins = self._logins.candidates(address)
         except (OSError, UnicodeError) as error:
             raise ConnectionError(f"cannot read the password file: {_explain(error)}") from None
-        endpoint = parse_endpoint(address)
+        location = parse_location(address)
         try:
-            hosts = await self._resolve(endpoint)
+            hosts = await self._resolve(location)
             for login in [None] if logins is None else logins:
-                if connection := await self._log_in(endpoint, hosts, login):
+                if connection := await self._log_in(location, hosts, login):
                     try:
-                        await shake_hands(connection, endpoint.db)
+                        await shake_hands(connection, location.db)
                     except BaseException:
                         await connection.disconnect(nowait=True)
                         raise
@@ -94,23 +93,23 @@ class Dialer:
         # which may be a password in the wrong place.
         raise ConnectionError("wrong password or user name, or no password known")
 
-    async def _resolve(self, endpoint: Location) -> list[str]:
-        if endpoint.path:
-            return [endpoint.path]
+    async def _resolve(self, location: Location) -> list[str]:
+        if location.path:
+            return [location.path]
         try:
             async with asyncio.timeout(self._connect_timeout_s):
-                return await self._resolver.resolve(endpoint.host)
+                return await self._resolver.resolve(location.host)
         except TimeoutError:
             raise ConnectionError(
                 f"timed out: its name did not resolve within {self._connect_timeout_s:g} s"
             ) from None
 
     async def _log_in(
-        self, endpoint: Location, hosts: list[str], login: Login | None
+        self, location: Location, hosts: list[str], login: Login | None
     ) -> AbstractConnection | None:
         """None if the login is refused."""
         for host in hosts:
-            connection = self._connection(endpoint, host, login)
+            connection = self._connection(location, host, login)
             try:
                 await connection.connect()  # type: ignore[no-untyped-call]
             except (exceptions.AuthenticationError, exceptions.ResponseError) as error:
@@ -124,7 +123,7 @@ class Dialer:
                 return connection
         return None
 
-    def _connection(self, endpoint: Location, host: str, login: Login | None) -> AbstractConnection:
+    def _connection(self, location: Location, host: str, login: Login | None) -> AbstractConnection:
         """A bare connection makes no retries: the link decides when to dial again."""
         options: dict[str, Any] = {
             "protocol": 2,
@@ -134,11 +133,11 @@ class Dialer:
         }
         if login:
             options |= {"username": login.user, "password": login.password}
-        if endpoint.path:
-            return UnixDomainSocketConnection(path=endpoint.path, **options)
-        options |= {"host": host, "port": endpoint.port, "socket_keepalive": True}
-        if endpoint.tls:
-            return TlsConnection(endpoint.host, self._tls.for_address(endpoint.address), **options)
+        if location.path:
+            return UnixDomainSocketConnection(path=location.path, **options)
+        options |= {"host": host, "port": location.port, "socket_keepalive": True}
+        if location.tls:
+            return TlsConnection(location.host, self._tls.for_address(location.address), **options)
         return Connection(**options)
 
 

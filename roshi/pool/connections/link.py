@@ -29,6 +29,7 @@ from roshi.errors import (
 )
 from roshi.metrics.latencies import Latencies
 from roshi.pool.connections.calls import Batch, Call, Command, PlainBatch, Sink
+from roshi.pool.connections.departures import Departures
 from roshi.pool.connections.wire import Wire
 from roshi.pool.fence.script import FENCE_ALONE, TOPOLOGY_KEY, Job, Script
 from roshi.pool.lost_state.rule import Identity
@@ -80,6 +81,8 @@ class Link:
         self.identity = Identity()
         #: Why no job may be sent, although the address answers. Only a survey can lift it.
         self.excluded: str | None = None
+        #: It says when to send. The links of a pool share one.
+        self.departures = Departures()
         #: The link that `run` and `evaluate` hand a script to if it writes.
         self.for_writes = self
         #: Called when the address takes writes again after READONLY, and so may lead to another server.
@@ -213,10 +216,11 @@ class Link:
 
     def _post(self, call: Call) -> None:
         if not self._outbox:
-            self._loop.call_soon(self._flush)
+            self.departures.add(self)
         self._outbox.append(call)
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Send what is in the outbox, in one write."""
         if not self._outbox:
             return
         if (wire := self._wire) is None:
@@ -358,7 +362,7 @@ class Link:
             self.state, self.fault = State.OPEN, None
             self.connections += 1
             self._loaded.clear()
-            self._flush()
+            self.flush()
 
 
 def _kind_of(error: Exception) -> type[InstanceError]:

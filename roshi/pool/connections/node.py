@@ -4,6 +4,7 @@ import logging
 import time
 from functools import partial
 
+from roshi.pool.connections.departures import Departures
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.wire import Wire
@@ -25,13 +26,16 @@ class Node:
     `bulk` carries repairs and walks, and `blocking` the calls that block.
     """
 
-    def __init__(self, address: str, dialer: Dialer) -> None:
+    def __init__(self, address: str, dialer: Dialer, departures: Departures | None = None) -> None:
         self.address = address
         self.requests = Link(address, self._dial_requests, self._report_outage)
         self.writes = Link(address, self._dial_writes, lambda cause: self._note_problem())
         self.bulk = Link(address, self._dial_for_writing, lambda cause: None)
-        self.blocking = Link(address, partial(dialer.dial, patience_s=MAX_BLOCKING_S), lambda cause: None)
+        self.blocking = Link(
+            address, partial(dialer.dial, extra_timeout_s=MAX_BLOCKING_S), lambda cause: None
+        )
         self.requests.for_writes = self.writes
+        self.requests.departures = self.writes.departures = departures or Departures()
         self.writes.latencies = self.requests.latencies
         self.writes.on_failover = self._follow_failover
         self._requests_wire: Wire | None = None

@@ -31,7 +31,7 @@ _INCOMPLETE = object()
 
 
 class Wire(asyncio.Protocol):
-    """Callers never touch the socket, so a cancelled caller's reply is still consumed in its turn."""
+    """An open connection. Callers never touch it, so a cancelled caller's reply is still consumed."""
 
     def __init__(self, writer: asyncio.StreamWriter, timeout_s: float) -> None:
         """Takes over an open stream on which no reply is due."""
@@ -67,7 +67,7 @@ class Wire(asyncio.Protocol):
             receiver(ConnectionError(self.closed))
 
     def write(self, packed: bytes) -> None:
-        """The commands whose replies were just expected."""
+        """Send the commands whose replies were just expected."""
         if not self._transport.is_closing():  # else connection_lost is on its way, and fails the receivers
             self._transport.write(packed)
 
@@ -112,7 +112,8 @@ class Wire(asyncio.Protocol):
         kind = ConnectionResetError if replace else ConnectionRefusedError if restarting else ConnectionError
         self.on_close(kind(cause) if self._waiting and not replace else None)
         while self._waiting:
-            self._waiting.popleft()[0](kind(cause))
+            receiver, _, _, _ = self._waiting.popleft()
+            receiver(kind(cause))
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(self._timeout_s / _TICKS_PER_TIMEOUT, self._tick)
@@ -120,6 +121,8 @@ class Wire(asyncio.Protocol):
         self._silent_ticks = self._silent_ticks + 1 if self._waiting else 0
         if self._silent_ticks > _TICKS_PER_TIMEOUT:
             self.close(f"timed out: no reply for {self._timeout_s:g} s")
-        elif self._waiting and self._ticks - self._waiting[0][3] > MAX_TIMEOUTS_BEHIND * _TICKS_PER_TIMEOUT:
-            self.behind = True
-            self.close(f"timed out: its replies are {MAX_TIMEOUTS_BEHIND * self._timeout_s:g} s behind")
+        elif self._waiting:
+            _, _, _, sent_at_tick = self._waiting[0]
+            if self._ticks - sent_at_tick > MAX_TIMEOUTS_BEHIND * _TICKS_PER_TIMEOUT:
+                self.behind = True
+                self.close(f"timed out: its replies are {MAX_TIMEOUTS_BEHIND * self._timeout_s:g} s behind")

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import msgpack
 
-from roshi.pool.resp import pack_part
+from roshi.pool.resp import pack_argument, pack_part
 
 TOPOLOGY_KEY = b"roshi:topology"
 JOURNAL_KEY = b"roshi:journal"
@@ -75,7 +75,7 @@ _job = partial(tuple.__new__, Job)
 
 def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int) -> Job:
     """In Lua, `args[1]` is the number of the job's keys, and the given arguments follow."""
-    names, packed = pack_part((*keys,)), pack_part((_pack((len(keys), *args)),))
+    names, packed = pack_part((*keys,)), pack_argument(_pack((len(keys), *args)))
     size = _JOB_BYTES + work * _ENTRY_BYTES + len(names) + len(packed)
     return _job((script, len(keys), names, packed, work, size))
 

@@ -3,10 +3,12 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from functools import cached_property
 from typing import Any
 
 from roshi.errors import ConfigError, InstanceError, WrongInstanceError
 from roshi.pool.clock import Clock, Moment
+from roshi.pool.connections.departures import Departures
 from roshi.pool.connections.dial import Dialer
 from roshi.pool.connections.link import Link
 from roshi.pool.connections.node import Node
@@ -41,9 +43,14 @@ class Members:
         self.progress: dict[str, Any] | None = None
         self.clock = Clock()
 
+    @cached_property
+    def _departures(self) -> Departures:
+        """It is made with the first node, since a pool can be set up outside an event loop."""
+        return Departures()
+
     def node(self, address: str) -> Node:
         if address not in self.nodes:
-            self.nodes[address] = Node(address, self.dialer)
+            self.nodes[address] = Node(address, self.dialer, self._departures)
         return self.nodes[address]
 
     def link(self, address: str) -> Link:

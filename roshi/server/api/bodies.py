@@ -3,12 +3,13 @@
 A parser holds the event loop until it is done, and builds up to 30 bytes of objects for each byte of
 tiny values. So a long array is cut between its elements and parsed piece by piece, and any other long
 value is first checked for how much it holds. Nothing here decides what is valid: the parser sees all.
+No library does that: msgspec splits an array only in one go, and ijson builds each element without a limit.
 """
 
 import asyncio
 import re
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from roshi.errors import InputError
 from roshi.server.settings import Limits
@@ -49,38 +50,60 @@ async def check_size(body: bytes, limits: Limits) -> None:
     await _end_of_value(await _masked(body), 0, "the body", limits, holds_keys=True)
 
 
-async def parse_array(
-    body: bytes, parse: Callable[[bytes, int], list[T]], noun: str, limits: Limits, limit: str
-) -> list[T]:
-    """`parse` takes a JSON array and the index of its first element. `limit` names the most elements."""
-    most = getattr(limits, limit)
-    if len(body) <= PIECE_BYTES or not (opening := _ARRAY_START.match(body)):
+class ArrayBody(Generic[T]):
+    """A kind of body that is a JSON array.
+
+    `parse` takes a JSON array and the index of its first element. `noun` is what errors call an element,
+    and `limit` names the limit on their number.
+    """
+
+    def __init__(self, parse: Callable[[bytes, int], list[T]], noun: str, limits: Limits, limit: str) -> None:
+        self._parse, self._noun, self._limits, self._limit = parse, noun, limits, limit
+        self._most: int = getattr(limits, limit)
+
+    def at_once(self, body: bytes) -> list[T] | None:
+        """Parse a body in one go, or return None if it is so long that it must be parsed `in_pieces`."""
         if len(body) > PIECE_BYTES:
-            await check_size(body, limits)
-        if len(items := parse(body, 0)) > most:
-            raise limits.exceeded(limit, f"{len(items)} {noun}s")
+            return None
+        if len(items := self._parse(body, 0)) > self._most:
+            raise self._limits.exceeded(self._limit, f"{len(items)} {self._noun}s")
         return items
-    items, masked, start = [], await _masked(body), opening.end()
-    while True:
-        short = _ELEMENTS.match(masked, start, start + PIECE_BYTES)
-        end = short.end() - 1 if short else await _end_of_value(masked, start, f"{noun} {len(items)}", limits)
-        last = end == len(body)
-        piece = body[start:] if last else body[start:end] + b"]"
-        try:
-            found = parse(b"[" + piece, len(items))
-        except JsonError:
+
+    async def in_pieces(self, body: bytes) -> list[T]:
+        parse, noun, limits, limit, most = self._parse, self._noun, self._limits, self._limit, self._most
+        if not (opening := _ARRAY_START.match(body)):
+            await check_size(body, limits)
+            return parse(body, 0)  # which names its fault, or takes a null
+        items: list[T]
+        items, masked, start = [], await _masked(body), opening.end()
+        while True:
+            short = _ELEMENTS.match(masked, start, start + PIECE_BYTES)
+            end = (
+                short.end() - 1
+                if short
+                else await _end_of_value(masked, start, f"{noun} {len(items)}", limits)
+            )
+            last = end == len(body)
+            piece = body[start:] if last else body[start:end] + b"]"
+            try:
+                found = parse(b"[" + piece, len(items))
+            except JsonError:
+                await asyncio.sleep(0)
+                parse(
+                    b"[%b%b" % (body[1:start].translate(_BLANKS), piece), len(items)
+                )  # for the true position
+                raise
+            if not found and (items or not last):
+                raise JsonError(f"expected a value at byte {start}")
+            items += found
+            if len(items) > most:
+                raise limits.exceeded(
+                    limit, f"{len(items)} {noun}s" + ("" if last else " and those after them")
+                )
+            if last:
+                return items
+            start = end + 1
             await asyncio.sleep(0)
-            parse(b"[%b%b" % (body[1:start].translate(_BLANKS), piece), len(items))  # for the true position
-            raise
-        if not found and (items or not last):
-            raise JsonError(f"expected a value at byte {start}")
-        items += found
-        if len(items) > most:
-            raise limits.exceeded(limit, f"{len(items)} {noun}s" + ("" if last else " and those after them"))
-        if last:
-            return items
-        start = end + 1
-        await asyncio.sleep(0)
 
 
 async def _masked(body: bytes) -> bytes:

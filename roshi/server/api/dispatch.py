@@ -5,10 +5,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from roshi.errors import InputError
-from roshi.server.api.bodies import PIECE_BYTES, check_size, parse_array
+from roshi.server.api import shapes
+from roshi.server.api.bodies import PIECE_BYTES, ArrayBody, check_size
+from roshi.server.api.decoding import EventDecoder
+from roshi.server.api.endpoints import Endpoint, Operation
 from roshi.server.api.queries import by_part, number, parameters
 from roshi.server.api.rendering import Encoder, base64_events, text_events
-from roshi.server.api.routes import HttpRoute, Operation
 from roshi.server.api.scope import confine
 from roshi.server.api.validation import Validator
 from roshi.server.http.messages import Body, Request, Stream
@@ -40,33 +42,52 @@ ENCODINGS = {
 Method = Callable[[Any, Encoding, Request], Awaitable[Body | Stream]]
 
 
+class _Decoder:
+    """Decodes and checks the requests of one operation, in one encoding."""
+
+    def __init__(self, operation: Operation, limits: Limits, base64: bool) -> None:
+        self.validator = Validator(operation.request, limits, base64=base64, noun=operation.noun)
+        self._limits = limits
+        self._array: ArrayBody[Any] | None = None
+        if operation.noun:
+            is_events = operation.request is shapes.Event
+            parse = EventDecoder(limits, base64=base64).decode if is_events else self.validator.json
+            self._array = ArrayBody(parse, operation.noun, limits, "max_events")
+
+    def at_once(self, body: bytes) -> Any:
+        """Return a body's fields, or None if it is so long that it must be decoded `in_turns`."""
+        if self._array:
+            return self._array.at_once(body)
+        return self.validator.json(body) if len(body) <= PIECE_BYTES else None
+
+    async def in_turns(self, body: bytes) -> Any:
+        if self._array:
+            return await self._array.in_pieces(body)
+        await check_size(body, self._limits)
+        return self.validator.json(body)
+
+
 class Dispatcher:
-    """The routes of one operation. Each checks a request, holds it to its grant, and calls the method."""
+    """The endpoints of one operation. Each checks a request, holds it to its grant, and calls the method."""
 
     def __init__(self, operation: Operation, method: Method, limits: Limits) -> None:
-        self._method, self._limits, self._noun = method, limits, operation.noun or ""
-        self._validators = [
-            Validator(operation.request, limits, base64=base64, noun=operation.noun)
-            for base64 in (False, True)
-        ]
-        self.routes = {b"POST": HttpRoute(operation.right, self._by_body)}
+        self._method, self._limits = method, limits
+        self._decoders = {base64: _Decoder(operation, limits, base64) for base64 in (False, True)}
+        self.endpoints = {b"POST": Endpoint(operation.right, self._by_body)}
         if operation.by_query:
-            fields = self._validators[0].fields
+            fields = self._decoders[False].validator.fields
             self._parameters = [*("key" if field == "keys" else field for field in fields), "encoding"]
-            self.routes[b"GET"] = HttpRoute(operation.right, self._by_query)
+            self.endpoints[b"GET"] = Endpoint(operation.right, self._by_query)
 
-    async def _by_body(self, request: Request) -> Body | Stream:
-        encoding, body = _encoding_of(request.query), bytes(request.body)
-        parse = self._validators[encoding.base64].json
-        if self._noun:
-            fields = await parse_array(body, parse, self._noun, self._limits, "max_events")
-        else:
-            if len(body) > PIECE_BYTES:
-                await check_size(body, self._limits)
-            fields = parse(body)
-        if request.grant:
-            fields = confine(fields, request.grant, self._limits)
-        return await self._method(fields, encoding, request)
+    def _by_body(self, request: Request) -> Awaitable[Body | Stream]:
+        encoding = _encoding_of(request.query)
+        if (fields := self._decoders[encoding.base64].at_once(bytes(request.body))) is None:
+            return self._by_long_body(encoding, request)
+        return self._call(fields, encoding, request)
+
+    async def _by_long_body(self, encoding: Encoding, request: Request) -> Body | Stream:
+        fields = await self._decoders[encoding.base64].in_turns(bytes(request.body))
+        return await self._call(fields, encoding, request)
 
     def _by_query(self, request: Request) -> Awaitable[Body | Stream]:
         fields = parameters(request.query, self._parameters)
@@ -75,7 +96,9 @@ class Dispatcher:
             fields["keys"] = fields.pop("key")
         for name in _FROM_TEXT.keys() & fields.keys():
             fields[name] = _FROM_TEXT[name](fields[name])
-        fields = self._validators[encoding.base64].python(fields)
+        return self._call(self._decoders[encoding.base64].validator.python(fields), encoding, request)
+
+    def _call(self, fields: Any, encoding: Encoding, request: Request) -> Awaitable[Body | Stream]:
         if request.grant:
             fields = confine(fields, request.grant, self._limits)
         return self._method(fields, encoding, request)

@@ -1,4 +1,4 @@
-"""Judging a request's head by its token."""
+"""Judging a request by its token, as soon as its headers have come."""
 
 import re
 from collections.abc import Awaitable
@@ -8,7 +8,7 @@ from roshi.errors import AccessError, InputError
 from roshi.server.access.grants import Grant, Right, TokenError
 from roshi.server.access.tokens import Tokens, bearer
 from roshi.server.api import shapes
-from roshi.server.api.routes import HttpRoute
+from roshi.server.api.endpoints import Endpoint
 from roshi.server.api.validation import Validator
 from roshi.server.http.messages import Body, Request, Response, Stream
 from roshi.server.http.problems import answer_to, problem
@@ -18,12 +18,14 @@ _IN_QUERY = re.compile(rb"(?:^|&)token=([^&]*)")
 
 
 class Gate:
+    """Finds what a request's token grants, and refuses a request that it does not cover."""
+
     def __init__(self, tokens: Tokens, limits: Limits) -> None:
         self._tokens = tokens
         self._claims = Validator(shapes.Claim, limits, base64=False)
 
     def refusal(self, request: Request, right: Right) -> Response | None:
-        """It also gives the request its `grant`."""
+        """Return the answer to a request that lacks the right, if it does. It also sets its `grant`."""
         if right is Right.NONE:
             return None
         try:
@@ -32,9 +34,9 @@ class Gate:
             return answer_to(TokenError(str(error)))
         return problem(403, cause) if (cause := grant.lacks(right)) else None
 
-    def guarded(self, route: HttpRoute) -> HttpRoute:
+    def guarded(self, endpoint: Endpoint) -> Endpoint:
         """The token is judged again at a request's turn, which a slow body or a pipeline can put off."""
-        right, handle, _ = route
+        right, handle, _ = endpoint
 
         def guard(request: Request) -> Awaitable[Body | Stream]:
             assert handle
@@ -45,7 +47,7 @@ class Gate:
             request.grant = grant
             return handle(request)
 
-        return route._replace(handle=guard) if handle and self._tokens.closed else route
+        return endpoint._replace(handle=guard) if handle and self._tokens.closed else endpoint
 
     def _grant(self, request: Request) -> Grant:
         need = "this server needs a valid token: send `Authorization: Bearer TOKEN`"
@@ -57,7 +59,8 @@ class Gate:
             need = "?token= must be a valid feed token: send any other as `Authorization: Bearer TOKEN`"
         if not (grant := self._tokens.feed_grant(token)):
             raise AccessError(need)
-        if type(feed := grant.feed) is not dict or feed.get("keys") is feed.get("keys_from") is None:
+        feed = grant.feed
+        if type(feed) is not dict or (feed.get("keys") is None and feed.get("keys_from") is None):
             raise AccessError("the token's claim feed must be an object with keys or keys_from")
         try:
             claim = self._claims.python(feed)

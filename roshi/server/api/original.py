@@ -4,9 +4,8 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from functools import lru_cache, partial
-from itertools import chain
 from time import perf_counter_ns
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Raw
 
@@ -14,11 +13,12 @@ from roshi.errors import InputError
 from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window
 from roshi.farm.coordinator import Coordinator
 from roshi.server.access.grants import Right
-from roshi.server.api.original_bodies import OriginalBodies
+from roshi.server.api.bodies import ArrayBody
+from roshi.server.api.decoding import OriginalEventDecoder, OriginalKeyDecoder
+from roshi.server.api.endpoints import Endpoint
 from roshi.server.api.queries import original_cursor, parse_query
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.rendering import array_parts, base64_events, collect, flag_parts, records_parts
-from roshi.server.api.routes import HttpRoute
+from roshi.server.api.rendering import array_body, base64_events, collect, flag_parts, records_body
 from roshi.server.http.messages import Body, Request
 from roshi.server.settings import Limits
 from roshi.support.text import GO_BOOLEANS
@@ -38,23 +38,27 @@ class _SelectOptions(NamedTuple):
 
 
 class Original:
+    """Serves the three methods of `/`."""
+
     def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter) -> None:
         self._farm, self._limits, self._limiter = farm, limits, limiter
-        self._bodies = OriginalBodies(limits)
+        self._events = ArrayBody(OriginalEventDecoder(limits).decode, "event", limits, "max_events")
+        self._keys = ArrayBody(OriginalKeyDecoder(limits).decode, "key", limits, "max_keys")
 
-    def routes(self) -> dict[bytes, dict[bytes, HttpRoute]]:
-        """The original answers 500 when the farm cannot."""
+    def endpoints(self) -> dict[bytes, dict[bytes, Endpoint]]:
+        """Return its endpoints, by path and method. The original answers 500 when the farm cannot."""
         return {
             b"/": {
-                b"GET": HttpRoute(Right.READ, self.select, 500),
-                b"POST": HttpRoute(Right.INSERT, partial(self.write, False), 500),
-                b"DELETE": HttpRoute(Right.DELETE, partial(self.write, True), 500),
+                b"GET": Endpoint(Right.READ, self.select, 500),
+                b"POST": Endpoint(Right.INSERT, partial(self.write, False), 500),
+                b"DELETE": Endpoint(Right.DELETE, partial(self.write, True), 500),
             }
         }
 
     async def write(self, deleted: bool, request: Request) -> Body:
-        started_ns = perf_counter_ns()
-        events = await self._bodies.events(bytes(request.body))
+        started_ns, body = perf_counter_ns(), bytes(request.body)
+        if (events := self._events.at_once(body)) is None:
+            events = await self._events.in_pieces(body)
         if request.grant:
             request.grant.vet(event.key for event in events)
         await self._farm.writer.write(events, deleted)
@@ -62,14 +66,17 @@ class Original:
         return [b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))]
 
     async def select(self, request: Request) -> Body:
-        started_ns, is_short = perf_counter_ns(), len(request.query) <= _MAX_CACHED_QUERY_BYTES
-        query = (_cached_query_of if is_short else _query_of)(request.query)
-        keys = list(dict.fromkeys(await self._bodies.keys(bytes(request.body))))
+        started_ns, body = perf_counter_ns(), bytes(request.body)
+        is_short = len(request.query) <= _MAX_CACHED_QUERY_BYTES
+        query = _cached_query_of(request.query) if is_short else _query_of(request.query)
+        if (keys := self._keys.at_once(body)) is None:
+            keys = await self._keys.in_pieces(body)
+        if len(keys) > 1:
+            keys = list(dict.fromkeys(keys))
         if request.grant:
             request.grant.vet(keys)
         count = self._limiter.feed_rows if query.coalesce else self._limiter.select_rows
-        async with self._limiter.turn(count(len(keys), query.offset, query.limit)):
-            answer = await self._read(keys, query)
+        answer = await self._limiter.run(count(len(keys), query.offset, query.limit), self._read(keys, query))
         answer[-1] += b',"duration":"%b"}\n' % _since(started_ns)
         return answer
 
@@ -78,15 +85,15 @@ class Original:
         reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
         if coalesce:
             events, degraded, unavailable = await reader.feed(keys, window, offset, limit, max_bytes)
+            body = await array_body(b'{"records":', events, _encode, self._limits)
             name = _namer(keys if unavailable else [])
-            parts = array_parts(events, _encode)
         else:
             pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
             name = _namer(keys)
-            parts = records_parts(pages, name, _encode)
+            body = await records_body(pages, name, _encode, self._limits)
         if degraded or unavailable:
-            parts = chain(parts, flag_parts(degraded, unavailable, name))
-        return await collect(b'{"records":', parts, self._limits)
+            body += await collect(b"", flag_parts(degraded, unavailable, name), self._limits)
+        return body
 
 
 def _query_of(query: bytes) -> _SelectOptions:
@@ -136,7 +143,7 @@ def _namer(keys: list[bytes]) -> Callable[[bytes], str]:
     return spell
 
 
-def _encode(events: list[Event]) -> bytes:
+def _encode(events: list[Event]) -> list[Any]:
     return base64_events(events, _as_go_spells)
 
 

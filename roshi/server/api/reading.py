@@ -1,7 +1,9 @@
 """The limits on a read, which both protocols share: on its rows, on its bytes, and on how many run."""
 
 import asyncio
-from contextlib import AbstractAsyncContextManager, nullcontext
+from collections.abc import Awaitable, Coroutine
+from contextlib import closing
+from typing import Any, TypeVar
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InputError
@@ -10,7 +12,8 @@ from roshi.server.settings import Limits
 #: Reads that may touch more rows than this wait for each other.
 LARGE_READ_ROWS = 10_000
 MAX_LARGE_READS = 2
-_AT_ONCE = nullcontext()
+
+T = TypeVar("T")
 
 
 class ReadLimiter:
@@ -31,6 +34,11 @@ class ReadLimiter:
         """The limit counts one page, though each job over many keys brings its own."""
         return self.select_rows(1, offset, limit) * (1 + keys // MAX_KEYS_PER_JOB)
 
-    def turn(self, rows: int) -> AbstractAsyncContextManager[None]:
-        """Hold it for as long as a read of so many rows runs."""
-        return _AT_ONCE if rows <= LARGE_READ_ROWS else self._large_reads
+    def run(self, rows: int, read: Coroutine[Any, Any, T]) -> Awaitable[T]:
+        """Run a read of so many rows. A large one waits for its turn."""
+        return read if rows <= LARGE_READ_ROWS else self._in_turn(read)
+
+    async def _in_turn(self, read: Coroutine[Any, Any, T]) -> T:
+        with closing(read):  # it may be cancelled before it has begun
+            async with self._large_reads:
+                return await read

@@ -1,7 +1,7 @@
 """Writing answers as JSON, so that a large one neither stalls a worker nor fills its memory.
 
-An answer is written as a series of short parts, which `collect` joins into a few pieces. msgspec writes
-them: 100 events take it 40 to 50 µs, base64 included, where pydantic or formatting takes 90 to 125.
+msgspec writes a small answer in one go. A large one is written as a series of short parts, which `collect`
+joins into a few pieces.
 """
 
 import asyncio
@@ -19,14 +19,17 @@ from roshi.support.text import quoted
 
 #: A part has this many events, or the lower number if their members would be more than a piece.
 EVENTS_PER_PART, LONG_EVENTS_PER_PART = 100, 4
+MAX_KEYS_IN_ONE_GO = 8
 #: Other requests have their turn after each piece.
 PIECE_BYTES = 2**18
 
 #: Bytes come out as base64.
 to_json = msgspec.json.Encoder().encode
 
-#: Writes some events, which are sorted by score, as a JSON array.
-Encoder = Callable[[list[Event]], bytes]
+#: Gives some events, which are sorted by score, in the form that `to_json` takes.
+Encoder = Callable[[list[Event]], list[Any]]
+#: Gives a key in that form.
+Namer = Callable[[bytes], Any]
 
 _member = itemgetter(2)
 
@@ -37,15 +40,17 @@ class _Row(msgspec.Struct, gc=False):
     member: bytes | str
 
 
-def base64_events(events: list[Event], spell_huge: Callable[[float], Any] = float) -> bytes:
+class _RowWithCursor(_Row):
+    cursor: str
+
+
+def base64_events(events: list[Event], spell_huge: Callable[[float], Any] = float) -> list[_Row]:
     """Whole scores have no fraction. `spell_huge` gives the form of those beyond the exact integers."""
     rows = [_Row(key, int(score) if score.is_integer() else score, member) for key, score, member in events]
-    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
-        _respell(rows, spell_huge)
-    return to_json(rows)
+    return _respelt(rows, spell_huge)
 
 
-def text_events(events: list[Event]) -> bytes:
+def text_events(events: list[Event]) -> list[_Row]:
     try:
         rows = [
             _Row(key.decode(), int(score) if score.is_integer() else score, member.decode())
@@ -54,60 +59,72 @@ def text_events(events: list[Event]) -> bytes:
     except UnicodeDecodeError as error:
         value = quoted(error.object)
         raise InputError(f"the stored value {value} is not UTF-8: ask with ?encoding=base64") from None
-    if events[0].score > MAX_EXACT_INTEGER or events[-1].score < -MAX_EXACT_INTEGER:
-        _respell(rows, float)
-    return to_json(rows)
+    return _respelt(rows, float)
 
 
-def with_cursors(encode: Encoder, events: list[Event]) -> bytes:
+def _respelt(rows: list[_Row], spell: Callable[[float], Any]) -> list[_Row]:
+    """Give the scores beyond the exact integers their form. The rows are sorted, so such lie at an end."""
+    if rows and (rows[0].score > MAX_EXACT_INTEGER or rows[-1].score < -MAX_EXACT_INTEGER):
+        for row in rows:
+            if abs(row.score) > MAX_EXACT_INTEGER:
+                row.score = spell(float(row.score))
+    return rows
+
+
+def with_cursors(encode: Encoder, events: list[Event]) -> list[_RowWithCursor]:
     """As `encode`, with the cursor below each event."""
-    rows = (b'%b,"cursor":"%b"}' % (encode([e])[1:-2], str(Cursor.below(e)).encode()) for e in events)
-    return b"[%b]" % b",".join(rows)
+    return [
+        _RowWithCursor(row.key, row.score, row.member, str(Cursor.below(event)))
+        for row, event in zip(encode(events), events, strict=True)
+    ]
 
 
-def _respell(rows: list[_Row], spell: Callable[[float], Any]) -> None:
-    for row in rows:
-        if abs(row.score) > MAX_EXACT_INTEGER:
-            row.score = spell(float(row.score))
+async def array_body(opening: bytes, events: list[Event], encode: Encoder, limits: Limits) -> Body:
+    """Write an answer up to the end of its array of events. The caller adds the rest to the last piece."""
+    if _are_large(events):
+        return await collect(opening, array_parts(events, encode), limits)
+    return [opening + to_json(encode(events))]
 
 
-def array_parts(events: list[Event], encode: Encoder) -> Iterable[bytes]:
-    """It may empty the list, so that the events are freed as their JSON grows."""
-    if len(events) > EVENTS_PER_PART or _are_long(events):
-        return _long_array_parts(events, encode)
-    return (encode(events) if events else b"[]",)
+async def records_body(pages: dict[bytes, list[Event]], name: Namer, encode: Encoder, limits: Limits) -> Body:
+    """Write an answer up to the end of its `records`, an object with each key's events."""
+    if len(pages) > MAX_KEYS_IN_ONE_GO or any(map(_are_large, pages.values())):
+        return await collect(b'{"records":', _records_parts(pages, name, encode), limits)
+    records = {}
+    for key, page in pages.items():
+        records[name(key)] = encode(page)
+    return [b'{"records":' + to_json(records)]
 
 
-def _are_long(events: list[Event]) -> bool:
-    return sum(map(len, map(_member, events))) > PIECE_BYTES
-
-
-def _long_array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
+def array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
+    """Write the events as a JSON array. It may empty the list, so that they are freed as their JSON grows."""
+    if not _are_large(events):
+        yield to_json(encode(events))
+        return
     events.reverse()
     separator = b"["
     while events:
         yield separator
-        count = LONG_EVENTS_PER_PART if _are_long(events[-EVENTS_PER_PART:]) else EVENTS_PER_PART
-        yield encode(events[: -count - 1 : -1])[1:-1]
+        count = LONG_EVENTS_PER_PART if _are_large(events[-EVENTS_PER_PART:]) else EVENTS_PER_PART
+        part = events[-count:]
         del events[-count:]
+        part.reverse()
+        yield to_json(encode(part)).removeprefix(b"[").removesuffix(b"]")
         separator = b","
     yield b"]"
 
 
-def records_parts(
-    pages: dict[bytes, list[Event]], name: Callable[[bytes], Any], encode: Encoder
-) -> Iterator[bytes]:
-    """An object with each key's events, under the name that `name` gives the key. It empties `pages`."""
-    separator = b"{"
-    for key in list(pages):
-        yield b"%b%b:" % (separator, to_json(name(key)))
+def _records_parts(pages: dict[bytes, list[Event]], name: Namer, encode: Encoder) -> Iterator[bytes]:
+    """Write an object with each key's events. It empties `pages`."""
+    yield b"{"
+    for index, key in enumerate(list(pages)):
+        yield b"%b%b:" % (b"," if index else b"", to_json(name(key)))
         yield from array_parts(pages.pop(key), encode)
-        separator = b","
-    yield b"}" if separator == b"," else b"{}"
+    yield b"}"
 
 
-def flag_parts(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> Iterator[bytes]:
-    """The fields that a read has only when they apply."""
+def flag_parts(degraded: bool, unavailable: list[bytes], name: Namer) -> Iterator[bytes]:
+    """Write the fields that a read has only when they apply."""
     if degraded:
         yield b',"degraded":true'
     if unavailable:
@@ -116,12 +133,12 @@ def flag_parts(degraded: bool, unavailable: list[bytes], name: Callable[[bytes],
         yield b"]"
 
 
-def read_flags(degraded: bool, unavailable: list[bytes], name: Callable[[bytes], Any]) -> bytes:
+def read_flags(degraded: bool, unavailable: list[bytes], name: Namer) -> bytes:
     return b"".join(flag_parts(degraded, unavailable, name)) if degraded or unavailable else b""
 
 
 async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Body:
-    """The caller adds the answer's closing to the last piece."""
+    """Join the parts into pieces. The caller adds the answer's closing to the last one."""
     pieces, piece, size, total = [], [opening], 0, 0
     for part in parts:
         piece.append(part)
@@ -133,3 +150,7 @@ async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Bod
             await asyncio.sleep(0)
     pieces.append(b"".join(piece))
     return pieces
+
+
+def _are_large(events: list[Event]) -> bool:
+    return len(events) > EVENTS_PER_PART or sum(map(len, map(_member, events))) > PIECE_BYTES

@@ -1,7 +1,7 @@
 """What every request passes: routing, access, and the limits on what a worker holds.
 
-The data routes are served here, in front of FastAPI, whose per-request machinery costs more than
-all the rest of a small request. The other routes are passed on to it.
+The data endpoints are served here, in front of FastAPI, whose per-request machinery costs more than
+all the rest of a small request. The other endpoints are passed on to it.
 """
 
 import asyncio
@@ -18,10 +18,10 @@ from roshi.server.access.grants import Right
 from roshi.server.access.origins import OriginCheck
 from roshi.server.api import scope
 from roshi.server.api.app import OPEN_PATHS
+from roshi.server.api.endpoints import Endpoint
 from roshi.server.api.gate import Gate
 from roshi.server.api.original import Original
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.routes import HttpRoute
 from roshi.server.api.slow_log import SlowLog
 from roshi.server.api.v1 import V1
 from roshi.server.api.watches import EVENT_STREAM, Watches
@@ -46,7 +46,7 @@ _PRIVATE = b"cache-control: private, no-store\r\n"
 
 
 class Router:
-    """A worker's `Handler`."""
+    """Takes each request of a worker to its endpoint. It is the `Handler` of all its connections."""
 
     def __init__(self, farm: Coordinator, settings: ServerSettings, app: FastAPI) -> None:
         self._limits, self._closed, self._app = settings.limits, settings.tokens.closed, app
@@ -62,35 +62,35 @@ class Router:
         self._free_body_bytes = MAX_FULL_BODIES * max(self._limits.max_body_bytes, Limits.max_body_bytes)
         limiter = ReadLimiter(self._limits)
         self.watches = Watches(self._limits, farm.metrics, settings.tokens)
-        self._routes = (
-            Original(farm, self._limits, limiter).routes()
-            | V1(farm, self._limits, limiter, self.watches).routes()
+        self._endpoints = (
+            Original(farm, self._limits, limiter).endpoints()
+            | V1(farm, self._limits, limiter, self.watches).endpoints()
         )
-        self._routes |= {path.encode(): {b"GET": HttpRoute(Right.NONE)} for path in OPEN_PATHS}
-        for route in app.routes:
-            if isinstance(route, APIRoute) and route.path not in OPEN_PATHS:
-                methods = self._routes.setdefault(route.path.encode(), {})
-                methods |= {method.encode(): HttpRoute(Right.OPERATE) for method in route.methods or ()}
-        for methods in self._routes.values():
-            methods |= {method: self._gate.guarded(route) for method, route in methods.items()}
+        self._endpoints |= {path.encode(): {b"GET": Endpoint(Right.NONE)} for path in OPEN_PATHS}
+        for endpoint in app.routes:
+            if isinstance(endpoint, APIRoute) and endpoint.path not in OPEN_PATHS:
+                methods = self._endpoints.setdefault(endpoint.path.encode(), {})
+                methods |= {method.encode(): Endpoint(Right.OPERATE) for method in endpoint.methods or ()}
+        for methods in self._endpoints.values():
+            methods |= {method: self._gate.guarded(endpoint) for method, endpoint in methods.items()}
             if b"GET" in methods:
                 methods[b"HEAD"] = methods[b"GET"]
-        self._names = {path: path.decode() for path in self._routes}
+        self._names = {path: path.decode() for path in self._endpoints}
 
     def admit(self, request: Request) -> None:
-        """Judge a request by its head, before any of its body is kept."""
+        """Judge a request by its headers, before any of its body is kept."""
         if cause := self._origin_check.refusal(request.headers):
             request.refusal = problem(403, cause)
         elif self._cors and (preflight := self._cors.preflight(request)):
             request.refusal = preflight
-        elif (methods := self._routes.get(request.path)) is None:
+        elif (methods := self._endpoints.get(request.path)) is None:
             request.refusal = problem(404, "no such path: see /docs")
-        elif (route := methods.get(request.method)) is None:
+        elif (endpoint := methods.get(request.method)) is None:
             allowed = b", ".join(methods)
             request.refusal = problem(405, f"this path takes {allowed.decode()}", b"allow: %b\r\n" % allowed)
         elif request.path == b"/" and _is_a_visit(request):
             request.refusal = Response(307, b"location: ui\r\n", [b""])
-        elif self._closed and (refusal := self._gate.refusal(request, route.right)):
+        elif self._closed and (refusal := self._gate.refusal(request, endpoint.right)):
             request.refusal = refusal
         elif b"content-encoding" in request.headers and _coding(request) not in IS_GZIP:
             message = f"Content-Encoding {quoted(_coding(request))} is not supported: send gzip, or none"
@@ -113,27 +113,29 @@ class Router:
             )
 
     def finish(self, request: Request, response: Response) -> Response:
-        route, now_s = self._names.get(request.path, "other"), perf_counter()
-        self._answers[route, response.status] += 1
-        self._latencies[route].observe(request.arrived_s, now_s)
+        endpoint, now_s = self._names.get(request.path, "other"), perf_counter()
+        self._answers[endpoint, response.status] += 1
+        self._latencies[endpoint].observe(request.arrived_s, now_s)
         if now_s - request.arrived_s > self._slow_s:
             self._slow_log.write(request, response)
         if request.grant:
             self._by_token[request.grant.label, response.status] += 1
             if request.grant.feed and type(response.body) is list:  # a stream says so already
-                response = response._replace(headers=response.headers + _PRIVATE)
+                response = response.with_headers(_PRIVATE)
         if self._logs_access:
             access_log.write(request, response)
         return self._cors.with_headers(request, response) if self._cors else response
 
     def release(self, request: Request) -> None:
-        self._requests, request.begun = self._requests - request.begun, False
+        if request.begun:
+            self._requests -= 1
+            request.begun = False
         self._free_body_bytes += len(request.body)
         request.body.clear()
 
     async def answer(self, request: Request) -> Response:
-        """A request is in flight from here on, so a client that pipelines has only one."""
-        _, handle, unavailable = self._routes[request.path][request.method]
+        """Answer a whole request. It is in flight from here on, so a client that pipelines has only one."""
+        _, handle, unavailable = self._endpoints[request.path][request.method]
         task = asyncio.current_task(self._loop)  # to find the loop would take a system call
         assert task
         self._deadlines.start(cancel := task.cancel)
@@ -169,7 +171,7 @@ class Router:
             self._deadlines.stop(cancel)
 
     async def _unpack(self, request: Request) -> Response | None:
-        """The unpacked bytes take the body's place, under the same limits."""
+        """Replace a gzipped body by its bytes, under the same limits. Returns a refusal, if any."""
         if IS_GZIP[_coding(request)]:
             packed = bytes(request.body)
             self._free_body_bytes += len(packed)
@@ -185,7 +187,8 @@ class Router:
         return problem(413, f"the body is longer than {self._limits.describe('max_body_bytes')}")
 
     def _failure(self, error: RoshiError, unavailable: int = 503) -> Response:
-        self._cells[REQUESTS_SHED] += isinstance(error, OverloadedError)
+        if isinstance(error, OverloadedError):
+            self._cells[REQUESTS_SHED] += 1
         return answer_to(error, unavailable)
 
 

@@ -6,6 +6,7 @@ A feed token's requests come from the internet. So they have low limits, and lea
 from typing import Any
 
 from roshi.errors import AccessError, InputError, OverloadedError, RoshiError, UnavailableError
+from roshi.events import Event
 from roshi.farm.reading.lists import FeedLimits
 from roshi.feeds import Feed
 from roshi.server.access.grants import Grant
@@ -31,7 +32,7 @@ def confine(fields: Any, grant: Grant, limits: Limits) -> Any:
     if grant.feed:
         return _with_claim(fields, grant.feed, limits)
     if type(fields) is list:
-        grant.vet(item["key"] for item in fields)
+        grant.vet(item.key if type(item) is Event else item["key"] for item in fields)
     elif grant.prefixes:
         for name in ("keys", "except_from", "hide_from"):
             grant.vet(fields.get(name, ()))

@@ -9,8 +9,7 @@ from typing import Annotated, Any, Generic, Literal, NotRequired, Required, Type
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict  # pydantic refuses the one in Python 3.11's typing
 
-from roshi import events
-from roshi.events import CURSOR_PATTERN, DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, new_event, to_score
+from roshi.events import CURSOR_PATTERN, DEFAULT_LIMIT, MAX_EXACT_INTEGER, Cursor, to_score
 from roshi.farm.changes.position import POSITION_PATTERN, Position
 from roshi.groups import DEFAULT_SAMPLE, GROUPS_CURSOR_PATTERN, GroupsCursor, Order
 
@@ -63,11 +62,6 @@ class Event(TypedDict, Generic[Key, Member]):
     key: Key
     score: Score
     member: Member
-
-
-def to_events(items: list[Event[bytes, bytes]]) -> list[events.Event]:
-    """Adding 0.0 turns -0.0 into 0.0, as Redis does."""
-    return [new_event((item["key"], item["score"] + 0.0, item["member"])) for item in items]
 
 
 class Lookup(TypedDict, Generic[Key, Member]):

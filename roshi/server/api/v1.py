@@ -2,11 +2,12 @@
 
 import functools
 import logging
+from collections.abc import Awaitable
 from math import inf
 from typing import Any
 
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Window, plain_score
+from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_score
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
 from roshi.farm.clearing import refuse_wrong_units
@@ -16,12 +17,13 @@ from roshi.farm.reading.lists import FeedLimits
 from roshi.farm.removal import remove
 from roshi.farm.writing.writer import Outcome
 from roshi.feeds import CountOptions, Feed, total_of
+from roshi.groups import Grouping
 from roshi.server.api import scope, shapes
 from roshi.server.api.dispatch import Dispatcher, Encoding
+from roshi.server.api.endpoints import Endpoint
 from roshi.server.api.groups import grouping_of, groups_parts
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.rendering import array_parts, collect, read_flags, records_parts, to_json, with_cursors
-from roshi.server.api.routes import HttpRoute
+from roshi.server.api.rendering import array_body, collect, read_flags, records_body, to_json, with_cursors
 from roshi.server.api.v1_table import OPERATIONS
 from roshi.server.api.watches import Watches
 from roshi.server.http.messages import Body, Request, Stream
@@ -37,29 +39,29 @@ _EVERYTHING = Window()
 _FEED_OPTIONS = frozenset(CountOptions.__annotations__)
 
 _Keys = list[bytes]
+_FeedFields = shapes.Feed[bytes, _Keys, _Keys]
+_GroupsFields = shapes.Groups[bytes, _Keys, _Keys]
 
 
 class V1:
-    """Each operation's method takes fields that have passed their checks."""
+    """Serves the operations of `/v1`. Each method takes fields that have passed their checks."""
 
     def __init__(self, farm: Coordinator, limits: Limits, limiter: ReadLimiter, watches: Watches) -> None:
         self._farm, self._limits, self._limiter, self._watches = farm, limits, limiter, watches
         # Going back, one event more shows whether a page is the last. It is no part of the answer.
         self._feed_limits = FeedLimits(limits.max_answer_bytes + limits.max_member_bytes, limits.max_keys)
 
-    def routes(self) -> dict[bytes, dict[bytes, HttpRoute]]:
+    def endpoints(self) -> dict[bytes, dict[bytes, Endpoint]]:
         return {
-            b"/v1/" + name.encode(): Dispatcher(operation, getattr(self, name), self._limits).routes
+            b"/v1/" + name.encode(): Dispatcher(operation, getattr(self, name), self._limits).endpoints
             for name, operation in OPERATIONS.items()
         }
 
-    async def insert(self, items: list[shapes.Event[bytes, bytes]], *_: object) -> Body:
-        return _receipt(
-            b"inserted", len(items), await self._farm.writer.write(shapes.to_events(items), False)
-        )
+    async def insert(self, events: list[Event], *_: object) -> Body:
+        return _receipt(b"inserted", len(events), await self._farm.writer.write(events, False))
 
-    async def delete(self, items: list[shapes.Event[bytes, bytes]], *_: object) -> Body:
-        return _receipt(b"deleted", len(items), await self._farm.writer.write(shapes.to_events(items), True))
+    async def delete(self, events: list[Event], *_: object) -> Body:
+        return _receipt(b"deleted", len(events), await self._farm.writer.write(events, True))
 
     async def remove(self, fields: shapes.Remove[bytes, _Keys], *_: object) -> Body:
         feed = Feed([fields["key"]], parts=fields.get("parts"), where=fields.get("where", {})).checked()
@@ -67,65 +69,74 @@ class V1:
         return [b'{"removed":%d}\n' % removed]
 
     async def clear(self, items: list[shapes.Clear[bytes]], _: Encoding, request: Request) -> Body:
-        floors = [(item["key"], item["score"] + 0.0) for item in items]
+        floors = [(item["key"], to_score(item["score"])) for item in items]
         unforced = {number: floors[number] for number, item in enumerate(items) if not item.get("force")}
         await refuse_wrong_units(self._farm.reader, self._farm.pool, unforced)
         _log_clear(items, request)
         await self._farm.writer.clear(floors)
         return [b'{"cleared":%d}\n' % len(items)]
 
-    async def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Body:
-        keys, window, limits = _distinct(fields["keys"]), _within(_EVERYTHING, fields), self._limits
+    def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Awaitable[Body]:
+        keys, window = _distinct(fields["keys"]), _within(_EVERYTHING, fields)
         offset, limit = fields.get("offset", 0), fields.get("limit", DEFAULT_LIMIT)
-        async with self._limiter.turn(self._limiter.select_rows(len(keys), offset, limit)):
-            pages, degraded, unavailable = await self._farm.reader.select(
-                keys, window, offset, limit, limits.max_answer_bytes
-            )
-            body = await collect(b'{"records":', records_parts(pages, encoding.name, encoding.events), limits)
+        rows = self._limiter.select_rows(len(keys), offset, limit)
+        return self._limiter.run(rows, self._select(keys, window, offset, limit, encoding))
+
+    async def _select(self, keys: _Keys, window: Window, offset: int, limit: int, encoding: Encoding) -> Body:
+        reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
+        pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
+        body = await records_body(pages, encoding.name, encoding.events, self._limits)
         body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
         return body
 
-    async def feed(
-        self, fields: shapes.Feed[bytes, _Keys, _Keys], encoding: Encoding, request: Request
-    ) -> Body:
-        before, after, since = fields.get("before"), fields.get("after"), fields.get("since")
-        if before and after:
+    def feed(self, fields: _FeedFields, encoding: Encoding, request: Request) -> Awaitable[Body]:
+        if fields.get("before") and fields.get("after"):
             raise InputError("before and after cannot be combined")
         feed, limit = _feed_of(fields, request), fields.get("limit", DEFAULT_LIMIT)
-        bounds, limits = _within(_EVERYTHING, fields), self._limits_of(request)
-        window = _within(Window(before, after, after is not None), fields)
-        async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, limit)):
-            found = await self._farm.reader.page(
-                feed, bounds, window, 0, limit + (not after), limits, fields.get("partial", False)
-            )
-            events, rest, start = found.events, found.rest, _BEGINNING if since is None else Cursor(since)
-            has_older = after > start if after else len(events) > limit
-            del events[limit:]
-            Allowance(self._limits.max_answer_bytes).spend(events)
-            newer = Cursor.above(events[0]) if events else after or before or rest or start
-            older = (Cursor.below(events[-1]) if events else after) if has_older else None
-            if rest:
-                older, newer = (older, rest) if after else (rest, newer)
-            encode = (
-                functools.partial(with_cursors, encoding.events) if fields.get("cursors") else encoding.events
-            )
-            body = await collect(b'{"events":', array_parts(events, encode), self._limits)
-        body[-1] += b',"older":%b,"newer":"%b"%b}\n' % (
-            b'"%b"' % str(older).encode() if older else b"null",
-            str(newer).encode(),
-            read_flags(found.degraded, found.unavailable, encoding.name),
+        rows = self._limiter.feed_rows(len(feed.keys), 0, limit)
+        return self._limiter.run(rows, self._feed(feed, limit, fields, encoding, self._limits_of(request)))
+
+    async def _feed(
+        self, feed: Feed, limit: int, fields: _FeedFields, encoding: Encoding, limits: FeedLimits
+    ) -> Body:
+        before, after = fields.get("before"), fields.get("after")
+        bounds, window = (
+            _within(_EVERYTHING, fields),
+            _within(Window(before, after, after is not None), fields),
+        )
+        wanted = limit if after else limit + 1
+        found = await self._farm.reader.page(
+            feed, bounds, window, 0, wanted, limits, fields.get("partial", False)
+        )
+        events, has_more = found.events[:limit], len(found.events) > limit
+        found.events.clear()  # so that a large page is freed as it is written
+        Allowance(self._limits.max_answer_bytes).spend(events)
+        older, newer = _cursors(events, has_more, found.rest, fields)
+        encode = encoding.events
+        if fields.get("cursors"):
+            encode = functools.partial(with_cursors, encode)
+        body = await array_body(b'{"events":', events, encode, self._limits)
+        flags = read_flags(found.degraded, found.unavailable, encoding.name)
+        body[-1] += b',"older":%b,"newer":%b%b}\n' % (
+            to_json(older and str(older)),
+            to_json(str(newer)),
+            flags,
         )
         return body
 
-    async def groups(
-        self, fields: shapes.Groups[bytes, _Keys, _Keys], encoding: Encoding, request: Request
+    def groups(self, fields: _GroupsFields, encoding: Encoding, request: Request) -> Awaitable[Body]:
+        feed, grouping = _feed_of(fields, request), grouping_of(fields)
+        rows = self._limiter.feed_rows(len(feed.keys), 0, grouping.limit)
+        return self._limiter.run(
+            rows, self._groups(feed, grouping, fields, encoding, self._limits_of(request))
+        )
+
+    async def _groups(
+        self, feed: Feed, grouping: Grouping, fields: _GroupsFields, encoding: Encoding, limits: FeedLimits
     ) -> Body:
-        feed, grouping, bounds = _feed_of(fields, request), grouping_of(fields), _within(_EVERYTHING, fields)
-        async with self._limiter.turn(self._limiter.feed_rows(len(feed.keys), 0, grouping.limit)):
-            found = await self._farm.reader.groups(
-                feed, bounds, grouping, self._limits_of(request), fields.get("partial", False)
-            )
-            body = await collect(b'{"groups":', groups_parts(found.groups, encoding), self._limits)
+        bounds = _within(_EVERYTHING, fields)
+        found = await self._farm.reader.groups(feed, bounds, grouping, limits, fields.get("partial", False))
+        body = await collect(b'{"groups":', groups_parts(found.groups, encoding), self._limits)
         flags = read_flags(found.degraded, found.unavailable, encoding.name)
         body[-1] += b',"older":%b%b}\n' % (to_json(found.older), flags)
         return body
@@ -136,7 +147,8 @@ class V1:
         feed, limit = _feed_of(fields, request), fields.get("limit")
         has_total = not _FEED_OPTIONS.isdisjoint(fields)
         if request.grant and request.grant.feed:
-            (feed, limit), has_total = scope.bounded_count(feed, limit, self._limits), True
+            feed, limit = scope.bounded_count(feed, limit, self._limits)
+            has_total = True
         bounds, window = _within(_EVERYTHING, fields), _within(Window(after=fields.get("after")), fields)
         counts, degraded, unavailable = await self._farm.reader.count_feed(
             feed, bounds, window, limit, self._limits_of(request), fields.get("partial") or not has_total
@@ -167,18 +179,34 @@ class V1:
         pairs = [(item["key"], item["member"]) for item in items]
         if (keys := len(dict(pairs))) > self._limits.max_keys:
             raise self._limits.exceeded("max_keys", f"{keys} keys")
-        async with self._limiter.turn(len(pairs)):
-            found, degraded, unavailable = await self._farm.reader.lookup(pairs)
+        found, degraded, unavailable = await self._limiter.run(len(pairs), self._farm.reader.lookup(pairs))
         unknown = set(unavailable)
-        scores = [
-            "unavailable" if key in unknown else None if score is None else plain_score(score)
-            for (key, _), score in zip(pairs, found, strict=True)
-        ]
+        scores: list[str | float | None] = []
+        for item, score in zip(items, found, strict=True):
+            if item["key"] in unknown:
+                scores.append("unavailable")
+            else:
+                scores.append(None if score is None else plain_score(score))
         return [b'{"scores":%b%b}\n' % (to_json(scores), read_flags(degraded, unavailable, encoding.name))]
 
     def _limits_of(self, request: Request) -> FeedLimits:
         usual = self._feed_limits
         return scope.feed_limits(usual, request.grant, self._limits) if request.grant else usual
+
+
+def _cursors(
+    events: list[Event], has_more: bool, rest: Cursor | None, fields: _FeedFields
+) -> tuple[Cursor | None, Cursor]:
+    """Return a page's `older` and `newer`. `rest` is where it stopped, if it looked at all that it may."""
+    before, after, since = fields.get("before"), fields.get("after"), fields.get("since")
+    start = _BEGINNING if since is None else Cursor(since)
+    if after:  # the page went forward from there
+        older = Cursor.below(events[-1]) if events else after
+        newer = Cursor.above(events[0]) if events else after
+        return (older if after > start else None), rest or newer
+    if not events:
+        return rest, before or rest or start
+    return rest or (Cursor.below(events[-1]) if has_more else None), Cursor.above(events[0])
 
 
 def _receipt(verb: bytes, given: int, outcome: Outcome) -> Body:
@@ -188,17 +216,18 @@ def _receipt(verb: bytes, given: int, outcome: Outcome) -> Body:
 
 
 def _log_clear(items: list[shapes.Clear[bytes]], request: Request) -> None:
-    """Before it is written, since one that fails may still land."""
+    """Log a clear. That is done before it is written, since one that fails may still land."""
     floors = [
         f"{quoted(item['key'])} up to {plain_score(item['score'])}" for item in items[:MAX_CLEARS_LOGGED]
     ]
-    floors += ["..."] * (len(items) > MAX_CLEARS_LOGGED)
+    if len(items) > MAX_CLEARS_LOGGED:
+        floors.append("...")
     token = f" with the token {request.grant.label}" if request.grant else ""
     log.info("%s%s clears %s: %s", request.client, token, plural(len(items), "key"), ", ".join(floors))
 
 
 def _distinct(keys: _Keys) -> _Keys:
-    """In the order given."""
+    """Return each key once, in the order given."""
     return keys if len(keys) == 1 else list(dict.fromkeys(keys))
 
 

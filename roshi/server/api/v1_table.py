@@ -1,4 +1,4 @@
-"""The operations of `/v1`, from which its routes and its OpenAPI entries are made.
+"""The operations of `/v1`, from which its endpoints and its OpenAPI entries are made.
 
 To add one, declare its request and answer in `shapes`, give it a row here, and write the method of `V1`
 that has its name.
@@ -6,7 +6,7 @@ that has its name.
 
 from roshi.server.access.grants import Right
 from roshi.server.api import shapes
-from roshi.server.api.routes import Operation
+from roshi.server.api.endpoints import Operation
 
 _KEYS = ["timeline:ana", "timeline:bo"]
 _EVENTS = [{"key": _KEYS[0], "score": 1700000000, "member": "post:1"}]

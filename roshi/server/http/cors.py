@@ -26,7 +26,7 @@ class Cors:
         return Response(200, _PREFLIGHT, [b""])
 
     def with_headers(self, request: Request, response: Response) -> Response:
-        return response._replace(headers=response.headers + self._headers_for(request))
+        return response.with_headers(self._headers_for(request))
 
     def _headers_for(self, request: Request) -> bytes:
         return self._headers.get(request.headers.get(b"origin", b""), self._to_others)

@@ -33,7 +33,7 @@ async def serving(
     *,
     graceful: bool = True,
 ) -> AsyncIterator[None]:
-    """Leaving the block stops accepting. `graceful` finishes the requests in flight, and takes 0.2 s."""
+    """Serve until the block is left. `graceful` then finishes the requests in flight, which takes 0.2 s."""
     config = uvicorn.Config(
         app,
         interface="asgi3",
@@ -53,7 +53,12 @@ async def serving(
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener]))
     owner = asyncio.current_task()
-    task.add_done_callback(lambda _: server.should_exit or not owner or owner.cancel())
+
+    def end_the_block(_: object) -> None:
+        if owner and not server.should_exit:
+            owner.cancel()
+
+    task.add_done_callback(end_the_block)
     try:
         yield
     finally:
@@ -68,7 +73,7 @@ async def serving(
 
 @contextlib.asynccontextmanager
 async def serving_metrics(render: Callable[[], bytes], host: str, port: int) -> AsyncIterator[None]:
-    """All that a walker, a replication or a backup serves."""
+    """Serve `/metrics` alone, as a walker, a replication or a backup does."""
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] == "/metrics":

@@ -31,31 +31,40 @@ class Stream(NamedTuple):
     farewell: bytes = b""
 
 
-class Response(NamedTuple):
-    """`headers` holds whole lines. The date is added to them, and the length of a whole body."""
+class Response:
+    """An answer. `headers` holds whole lines, to which `start` adds the usual ones."""
 
-    status: int
-    headers: bytes
-    body: Body | Stream
+    __slots__ = ("body", "headers", "status")
+
+    def __init__(self, status: int, headers: bytes, body: Body | Stream) -> None:
+        self.status = status
+        self.headers = headers
+        self.body = body
 
     @property
     def length(self) -> int:
         return sum(map(len, self.body)) if type(self.body) is list else 0
 
-    def head(self, request_id: bytes, more_headers: bytes) -> bytes:
-        status, headers, body = self
-        length = b"content-length: %d\r\n" % sum(map(len, body)) if type(body) is list else b""
-        parts = (_STATUS_LINES[status], headers, more_headers, request_id, _date(int(time())), length)
-        return b"%b%b%bx-request-id: %b\r\ndate: %b\r\n%b\r\n" % parts
+    def with_headers(self, more: bytes) -> "Response":
+        return Response(self.status, self.headers + more, self.body)
+
+    def start(self, request_id: bytes, more_headers: bytes) -> bytes:
+        """Write the status line and all the headers."""
+        length = b""
+        if type(body := self.body) is list:
+            length = b"content-length: %d\r\n" % (len(body[0]) if len(body) == 1 else self.length)
+        lines = _STATUS_LINES[self.status], self.headers, more_headers, b"x-request-id: ", request_id
+        return b"".join((*lines, _date_line(int(time())), length, b"\r\n"))
 
 
 @lru_cache(1)
-def _date(second: int) -> bytes:
-    return formatdate(second, usegmt=True).encode()
+def _date_line(second: int) -> bytes:
+    """Return the header `Date`, after the end of the line before it."""
+    return b"\r\ndate: %b\r\n" % formatdate(second, usegmt=True).encode()
 
 
 class Request:
-    """Header names are in lower case. A request with a `refusal` keeps no more of its body.
+    """A request, whose headers' names are in lower case. One with a `refusal` keeps no more of its body.
 
     `awaits_continue` says that the client holds its body back until it is sent a 100. `grant` is what
     its token opens, on a server that has tokens. While its answer is streamed, `hang_up` ends that cleanly.
@@ -88,7 +97,7 @@ class Handler(Protocol):
     """What a connection gives its requests to. It releases each one that it admits, refused or not."""
 
     def admit(self, request: Request) -> None:
-        """The head has arrived. This and `take` may set the request's `refusal`."""
+        """The headers have arrived. This and `take` may set the request's `refusal`."""
 
     def take(self, request: Request, chunk: bytes) -> None:
         """A piece of the body has arrived."""

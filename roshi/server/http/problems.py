@@ -1,4 +1,4 @@
-"""Errors as HTTP answers. Every route uses the original's shape."""
+"""Errors as HTTP answers. Every endpoint uses the original's shape."""
 
 from http import HTTPStatus
 
@@ -18,7 +18,7 @@ def problem(status: int, message: str, headers: bytes = b"", **more: str) -> Res
 
 
 def answer_to(error: RoshiError, unavailable: int = 503) -> Response:
-    """`unavailable` is the route's status for a farm that cannot answer: the original's is 500."""
+    """`unavailable` is the endpoint's status for a farm that cannot answer: the original's is 500."""
     if isinstance(error, UnavailableError):
         return problem(
             503 if isinstance(error, OverloadedError) else unavailable, str(error), kind=error.kind

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterable
 
-from roshi.pool.connections.address import parse_endpoint, spell_farm
+from roshi.pool.connections.address import parse_location, spell_farm
 from roshi.pool.placement.instances import Instance
 from roshi.pool.placement.layout import MODULO, Layout
 
@@ -47,7 +47,7 @@ def redis_cli(instances: Iterable[Instance], command: str) -> str:
     for instance in instances:
         address = instance.address
         rest = f"--user {shlex.quote(instance.user)} --askpass {command}" if instance.user else command
-        if path := parse_endpoint(address).path:
+        if path := parse_location(address).path:
             calls.append(f"redis-cli -s {shlex.quote(path)} {rest}")
         else:
             url = address if "://" in address else f"redis://{address}"

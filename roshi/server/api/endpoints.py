@@ -1,4 +1,4 @@
-"""What the router and the OpenAPI document need to know of a route."""
+"""What the router and the OpenAPI document need to know of an endpoint."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
@@ -10,8 +10,11 @@ from roshi.server.http.messages import Body, Request, Stream
 Handle = Callable[[Request], Awaitable[Body | Stream]]
 
 
-class HttpRoute(NamedTuple):
-    """Without `handle`, the route is FastAPI's. `unavailable` is its status when the farm cannot answer."""
+class Endpoint(NamedTuple):
+    """A path with one method. Without `handle`, it is FastAPI's.
+
+    `unavailable` is its status when the farm cannot answer.
+    """
 
     right: Right
     handle: Handle | None = None

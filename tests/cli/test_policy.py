@@ -90,6 +90,22 @@ def test_export_and_keys_take_a_prefix_literally(clusters):
     assert run("keys", "--redis", clusters, "--prefix", "ab").stdout == "ab1\n"
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "policy set inbox:* --max-size 5",
+        "export --prefix inbox:*",
+        "keys --prefix inbox:*",
+        "replicate --prefix inbox:* --to unix:///elsewhere",
+        "restore nowhere --prefix inbox:*",
+        "watch --prefix inbox:* --url http://127.0.0.1:1",
+    ],
+)
+def test_a_prefix_that_is_written_like_a_pattern_is_refused(command):
+    refused = run(*command.split(), env={"ROSHI_REDIS": "unix:///nowhere"}, check=False)
+    assert (refused.returncode, "leave the * out of 'inbox:*'" in refused.stderr) == (2, True)
+
+
 @pytest.mark.parametrize("option", ["--max-age=30", "--max-age=0s", "--max-size=0", "--unit=ns"])
 def test_a_bad_limit_is_refused_before_any_connection(option):
     refused = run("policy", "set", "p", "--redis", "unix:///nowhere", option, check=False)

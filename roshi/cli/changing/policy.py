@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from roshi.backup.retention import Retention
-from roshi.cli.common.consent import Yes, confirm, overrule
+from roshi.cli.common.consent import Yes, confirm, overrule, refuse_pattern
 from roshi.cli.common.console import print_json
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.options import HASH_HELP, Connection, Redis
@@ -90,6 +90,7 @@ async def set_(
         raise ConfigError("give a limit: --max-size, --max-age or --max-ahead")
     if limits.get("max_age_s") == 0:
         raise ConfigError("--max-age must be above 0")
+    refuse_pattern(prefix)
     raw = os.fsencode(prefix)
 
     def changed(policies: Policies) -> Policies:

@@ -1,4 +1,4 @@
-"""Asking the operator before a change to the farm."""
+"""Asking the operator before a change to the farm, and refusing what they cannot have meant."""
 
 import os
 import sys
@@ -9,6 +9,7 @@ from typer import Option
 from roshi.cli.common.console import StoppedError, warn
 from roshi.errors import ConfigError
 from roshi.support.tasks import in_own_thread
+from roshi.support.text import quoted
 
 Yes = Annotated[bool, Option("--yes", help="Do not ask.")]
 Force = Annotated[bool, Option("--force", help="Go ahead despite objections.", allow_from_autoenv=False)]
@@ -30,3 +31,9 @@ async def confirm(question: str) -> None:
         print(file=sys.stderr)
     if said.strip().lower() not in (b"y", b"yes"):
         raise StoppedError("not confirmed, so nothing was changed (--yes skips the question)")
+
+
+def refuse_pattern(prefix: str) -> None:
+    """Refuse a prefix that is written like a Redis pattern, since it would silently match no key."""
+    if prefix.endswith("*"):
+        raise ConfigError(f"a prefix is plain text, and no pattern: leave the * out of {quoted(prefix)}")

@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple, cast
 from typer import Argument, Option
 
 from roshi.arguments import Unit, check_unit, score_of
+from roshi.cli.common.consent import refuse_pattern
 from roshi.cli.common.console import warn
 from roshi.cli.common.groups import Group, Json
 from roshi.cli.common.servers import MAX_WAIT_S, Servers
@@ -359,6 +360,7 @@ def watch(
     has_neither = prefix is None and not (keys or lists or servers.may_be_feed_token)
     if has_both or has_neither:
         raise ConfigError("give either keys or --prefix")
+    refuse_pattern(prefix or "")
     chosen = _chosen(keys, lists, servers) if prefix is None else {"prefix": os.fsencode(prefix)}
     with servers.client() as client:
         for change in client.watch(**chosen, position=position):

@@ -10,6 +10,7 @@ from typer import Option
 from roshi.backup import export as exporter
 from roshi.backup.export import IncompleteError, JobCoverage, Scope
 from roshi.backup.retention import Retention
+from roshi.cli.common.consent import refuse_pattern
 from roshi.cli.common.console import warn
 from roshi.cli.common.options import KeysPerSecond, Pool, WriteQuorum
 from roshi.cli.common.progress import showing
@@ -38,6 +39,7 @@ def scope_of(prefixes: list[str] | None, keys: list[str] | None, allow_degraded:
         raise ConfigError("--prefix can be given only once: run the command for each prefix")
     if prefix and keys:
         raise ConfigError("--prefix and --key cannot be combined")
+    refuse_pattern(prefix)
     return Scope(os.fsencode(prefix), tuple(dict.fromkeys(map(os.fsencode, keys or ()))), allow_degraded)
 
 

@@ -8,7 +8,6 @@ from roshi.pool.connections import wire
 from tests.harness.faults import readonly
 
 
-@pytest.mark.xfail(strict=True, reason="a gap that was refused is not opened later")
 async def test_a_replica_that_was_behind_is_promoted_after_the_servers_have_reached_it(
     rig, peers, monkeypatch
 ):
@@ -30,7 +29,6 @@ async def test_a_replica_that_was_behind_is_promoted_after_the_servers_have_reac
     assert await knows.lost() == {"a1"}
 
 
-@pytest.mark.xfail(strict=True, reason="a repeated batch carries the counter from before it was queued")
 async def test_a_read_that_is_repeated_after_a_restart_hides_no_loss(rig, monkeypatch):
     monkeypatch.setattr(wire, "MIN_AGE_TO_REPLACE_S", 0)
     server, other = await rig.serve([[rig.a1]]), await rig.serve([[rig.a1]])

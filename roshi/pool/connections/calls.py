@@ -66,7 +66,7 @@ class Command(Call):
 class Batch(Call):
     """Jobs of one script. They share one script call, and so one fence and one entry in the journal."""
 
-    __slots__ = ("fence", "identity", "jobs", "key_count", "known_counter", "opened_s", "work")
+    __slots__ = ("fence", "identity", "jobs", "key_count", "opened_s", "work")
 
     script: Script
 
@@ -74,7 +74,6 @@ class Batch(Call):
         self.script = script
         self.fence = fence
         self.identity = identity
-        self.known_counter = identity.counter
         self.jobs: list[Job] = []
         self.sinks = []
         self.key_count = self.size = self.work = self.repeats = 0
@@ -83,7 +82,7 @@ class Batch(Call):
     def pack(self, invoke: Invoke) -> bytes:
         jobs = self.jobs
         start = _start_of_call(invoke(self.script), self.key_count, len(jobs))
-        fence = pack_part((self.fence, self.identity.name, self.known_counter))
+        fence = pack_part((self.fence, self.identity.name, self.identity.counter))
         return b"".join((start, *map(_keys_of, jobs), fence, *map(_arguments_of, jobs)))
 
     def unpack(self, reply: list[Any]) -> Replies | None:
@@ -104,7 +103,7 @@ class _Check(Enum):
 class PlainBatch(Batch):
     """Jobs that are plain read commands, with the fence behind them. Its script is the fence alone."""
 
-    __slots__ = ("_check", "kept", "leading")
+    __slots__ = ("_check", "kept", "known_counter", "leading")
 
     def __init__(self, script: Script, fence: bytes, identity: Identity) -> None:
         Batch.__init__(self, script, fence, identity)
@@ -112,6 +111,7 @@ class PlainBatch(Batch):
 
     def pack(self, invoke: Invoke) -> bytes:
         self.leading, self.kept = self.key_count, []
+        self.known_counter = self.identity.counter  # as of now: a repeat may follow a restart
         commands = b"".join(map(_arguments_of, self.jobs))
         if self._check is _Check.PLAIN:
             return commands + READ_FENCE

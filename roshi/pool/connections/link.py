@@ -229,6 +229,8 @@ class Link:
             elif self.fault is not None:  # a call that was to be repeated
                 self._fail_outbox(ConnectionError(self.fault))
             return
+        if wire.opening:
+            wire.send_opening()
         calls, self._outbox, self._open_batches = self._outbox, [], {}
         packed = []
         for call in calls:

@@ -165,7 +165,7 @@ class Node:
         self._note_restart()
         if known := self._counter_before_restart:
             command = ("EVAL", OPEN_GAP.source, 1, TOPOLOGY_KEY, self.identity.name, known)
-            wire.send(pack(command), lambda _: None)  # an instance that refuses this takes no other write
+            wire.opening = pack(command)  # a replica refuses it, and may be promoted later
         return wire
 
     def _note_restart(self) -> None:

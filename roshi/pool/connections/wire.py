@@ -43,6 +43,8 @@ class Wire(asyncio.Protocol):
         self._opened_at = time.monotonic()
         self.closed: str | None = None
         self.behind = False
+        #: A command that must have run before any other. It leads each write until Redis has taken it.
+        self.opening: bytes | None = None
         self._writer = writer  # which would close the socket if it were collected
         self._transport = writer.transport
         #: The socket's other end: an IP address and a port, or a path.
@@ -58,6 +60,14 @@ class Wire(asyncio.Protocol):
     def send(self, packed: bytes, receiver: Receiver) -> None:
         self.expect(receiver, 0, [])
         self.write(packed)
+
+    def send_opening(self) -> None:
+        def receive(reply: Any) -> None:
+            if not isinstance(reply, Exception):
+                self.opening = None
+
+        assert self.opening
+        self.send(self.opening, receive)
 
     def expect(self, receiver: Receiver, leading: int, kept: list[Any]) -> None:
         """The replies to the `leading` commands are put in `kept`. The receiver gets the next one."""

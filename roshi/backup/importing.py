@@ -8,13 +8,14 @@ soon as it has been checked.
 import os
 from collections.abc import AsyncIterator, Iterator
 from itertools import chain, compress, islice
+from operator import attrgetter, not_
 from typing import BinaryIO, cast
 
 from roshi.backup.load import Loader
 from roshi.backup.retention import Retention
 from roshi.backup.source import Input, Spool, in_batches
 from roshi.errors import InputError
-from roshi.events import FLOOR, Event
+from roshi.events import FLOOR, Event, unit_of_time
 from roshi.farm.admission import first_expired, likely_unit, too_far_ahead
 from roshi.farm.clearing import refuse_wrong_units
 from roshi.farm.coordinator import Coordinator
@@ -65,6 +66,10 @@ class Import:
         self._rows = checked_rows(cast(BinaryIO, self._input), options, self.report)
         self._spool = Spool() if self._input.seekable() else None
         self._has_clears = self._has_later_exports = False
+        #: The unit of the rows' scores, once some have read as times.
+        self._unit: str | None = None
+        #: Whether all clears have passed. To judge one again among the writes could stop a file halfway.
+        self._clears_are_checked = False
 
     def stop(self) -> None:
         """Read no further. A pipe's whole rows are still written, and then an InputError comes."""
@@ -89,6 +94,7 @@ class Import:
         if self._spool and (farm.pool.topology.policies or self._has_clears or self._has_later_exports):
             async for _ in self._admitted("check", farm, ReadReport()):
                 pass
+            self._clears_are_checked = True
 
     async def write(self, farm: Coordinator, loader: Loader) -> None:
         async for batch in self._admitted("import", farm, self.report):
@@ -103,6 +109,7 @@ class Import:
         position = 0
         async for batch in in_batches(self._rows):
             spool.add(batch)
+            self._unit = self._unit or _unit_of(batch)
             self._has_clears |= bool(_clears(batch))
             self._has_later_exports |= batch.export not in (None, self.report.first_export)
             self._progress.advance(self.report.bytes_read - position, len(batch.events))
@@ -118,7 +125,9 @@ class Import:
             if batch.export != export:
                 export = batch.export
                 self._require_kept(export, farm.pool)
-            if clears := _clears(batch):
+            if not self._spool:
+                self._unit = self._unit or _unit_of(batch)
+            if not self._clears_are_checked and (clears := _clears(batch)):
                 await self._check_clears(clears, farm, forced=export is not None or self._options.as_is)
             # A farm has held an export's events, so they come back whatever their scores.
             if export is None and farm.pool.topology.policies:
@@ -136,7 +145,9 @@ class Import:
         except InputError as error:
             raise at_line(min(clears), error) from None
         if not forced:
-            await refuse_wrong_units(farm.reader, farm.pool, clears, noun="line", flag="--as-is")
+            await refuse_wrong_units(
+                farm.reader, farm.pool, clears, noun="line", flag="--as-is", files_unit=self._unit
+            )
 
     def _within_policies(self, batch: Batch, pool: Pool, report: ReadReport) -> Iterator[Row]:
         now_s = pool.latest_now_s()
@@ -159,6 +170,12 @@ class Import:
             return None
         in_own_unit = likely_unit(event.score, now_s) in (None, policies.find(event.key).unit)
         return None if in_own_unit else f"{expired[1]}. --unit sets the unit of dates"
+
+
+def _unit_of(batch: Batch) -> str | None:
+    """Give the unit of the newest insert's score, if that is a time."""
+    inserts = compress(batch.events, map(not_, batch.deleted))
+    return unit_of_time(max(map(attrgetter("score"), inserts), default=0))
 
 
 def _clears(batch: Batch) -> dict[int, tuple[bytes, float]]:

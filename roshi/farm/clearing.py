@@ -26,13 +26,15 @@ async def refuse_wrong_units(
     *,
     noun: str = "item",
     flag: str = "force (--force)",
+    files_unit: str | None = None,
 ) -> None:
     """Raise InputError if a floor is far ahead in the unit of its key's scores, or is in a coarser unit.
 
     `floors` has the (key, score) items to check, by the number that an error is to call them by.
     The error puts `noun` before that number, and names the `flag` that overrules it.
+    A key that is still empty is taken to have `files_unit`, that of the events which come with the floors.
     """
-    await _refuse_far_ahead(reader, pool, floors, noun, flag)
+    await _refuse_far_ahead(reader, pool, floors, noun, flag, files_unit)
     await _refuse_coarser(reader, floors, noun, flag)
 
 
@@ -86,7 +88,12 @@ async def _first_scores(reader: Reader, keys: list[bytes], window: Window) -> di
 
 
 async def _refuse_far_ahead(
-    reader: Reader, pool: Pool, floors: Mapping[int, tuple[bytes, float]], noun: str, flag: str
+    reader: Reader,
+    pool: Pool,
+    floors: Mapping[int, tuple[bytes, float]],
+    noun: str,
+    flag: str,
+    files_unit: str | None,
 ) -> None:
     latest_s = pool.latest_now_s() + MAX_AHEAD_S
     doubtful = {number: floor for number, floor in floors.items() if floor[1] > latest_s}
@@ -100,7 +107,8 @@ async def _refuse_far_ahead(
             unit = policy.unit
             evidence = f"the policy for {quoted(key)} takes times in {unit}"
         else:
-            continue
+            unit = files_unit
+            evidence = f"the file's scores are times in {unit}"
         if unit and score > latest_s * UNITS_PER_SECOND[unit]:
             given = unit_of_time(score)
             cause = f"looks like a time in {given}" if given and given != unit else "is over a year ahead"

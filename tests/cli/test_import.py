@@ -157,3 +157,14 @@ def test_the_advice_for_an_array_in_javascript_works(file, tmp_path, gap):
     advice = re.search("sed .*json", refusal(path, "--dry-run"))[0]
     subprocess.run(advice.replace("FILE", path.name), shell=True, cwd=tmp_path, check=True)
     assert shown(tmp_path / "events.json") == [("insert", "k", 1, "a=b")]
+
+
+@pytest.mark.parametrize("place", ["first", "next to its events", "after a whole batch"])
+def test_a_clear_far_ahead_of_the_files_own_events_is_refused_before_any_write(lab, file, place):
+    clusters, clear = lab.clusters(1), "k,9999999999,,clear\n"
+    count = 60_000 if place == "after a whole batch" else 1
+    rows = "".join(f"k,{1709294400 + n},m{n},\n" for n in range(count))
+    path = file("key,score,member,op\n" + (clear + rows if place == "first" else rows + clear))
+    said = refusal(path, "--redis", clusters)
+    assert re.search("over a year ahead.*--as-is.*nothing was written", said)
+    assert clusters.contents() == [{}]

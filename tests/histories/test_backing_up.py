@@ -25,9 +25,11 @@ from roshi.farm.changes.reader import JournalReader
 from roshi.farm.reading.reader import Reader
 from roshi.pool.journal.limits import JournalLimits
 from roshi.pool.topology.policies import Policy
+from roshi.reshard import amend
 from roshi.scanning.progress import Progress
 from tests.harness.exports import exported
 from tests.harness.following import QUICK, Running, pause_copies
+from tests.harness.rig import Crash
 from tests.histories.test_clocks import DAY_S, errors_s, steps, true_time  # noqa: F401
 from tests.histories.test_erasing import set_policies
 from tests.histories.test_replicating import (
@@ -197,6 +199,23 @@ async def test_events_that_are_written_anew_after_a_lift_are_backed_up(backups):
     await backups.once()
     await set_policies(backups.rig, backups.farm)
     await put(backups.server, b"old")
+    await backups.once()
+    assert await backups.is_current()
+
+
+async def test_what_had_expired_stays_out_of_a_backup_while_a_lift_is_unfinished(backups, monkeypatch):
+    async def crash(*_):
+        raise Crash
+
+    await put(backups.server, b"expired", score=time.time() - 2 * DAY_S)
+    await put(backups.server, b"young", score=time.time())
+    await backups.once()
+    await set_policies(backups.rig, backups.farm, Policy(max_age_s=DAY_S))
+    assert await backups.once() == 0
+    monkeypatch.setattr(amend, "_purge", crash)
+    monkeypatch.setattr(amend, "PUBLISHING_S", 60)
+    with pytest.raises(Crash):
+        await set_policies(backups.rig, backups.farm)
     await backups.once()
     assert await backups.is_current()
 

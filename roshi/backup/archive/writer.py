@@ -104,6 +104,8 @@ def _still_fits(limits: Retention | None, epoch: int, pool: Pool) -> bool:
     present = Retention.of(topology)
     if limits is None or present == limits or topology.limits_epoch > epoch + 1:
         return False
+    if present.policies.lifting:  # it hides what has expired, but a restore reads only the looser limit
+        return False
     return not present.losses_under(limits, pool.now_s())
 
 

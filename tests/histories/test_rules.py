@@ -93,7 +93,8 @@ async def test_deleting_without_comparing(rig, posts, monkeypatch):
 
 async def test_tombstones_without_room_past_the_cap(rig, posts, monkeypatch):
     monkeypatch.setattr("roshi.cluster.writes.tombstone_bound", lambda max_size: max_size)
-    with fails("it read"):
+    # A read shows the post only if the restarted replica is among the first two to answer.
+    with fails("it read|a deleted post is stored as live"):
         await tombstones.test_an_old_post_is_deleted_while_a_replica_restarts(rig, posts, 3, "2", "a walk")
 
 

@@ -35,7 +35,8 @@ async def test_an_old_post_is_deleted_while_a_replica_restarts(rig, posts, clust
     await posts.assert_all_read(server)
     await (rig.walk(farm) if healer == "a walk" else server.coordinator.drain())
 
-    assert not any(name.endswith(b"+") for (instance,) in farm for name in instance.sets())
+    live = [name for (instance,) in farm for name in instance.sets() if name.endswith(b"+")]
+    assert not live, "a deleted post is stored as live"
     await posts.assert_all_read(server)
 
 

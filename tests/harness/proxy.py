@@ -25,6 +25,10 @@ class Proxy:
         self._sockets = {self._listener}
         threading.Thread(target=self._accept, daemon=True).start()
 
+    def lead_to(self, target_port):
+        """New connections go there, and the open ones stay."""
+        self._target = ("127.0.0.1", target_port)
+
     def stop(self):
         self._end(*list(self._sockets))
         self.flowing.set()

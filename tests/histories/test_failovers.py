@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from roshi.errors import QuorumError
 from roshi.pool.connections import wire
 from tests.harness.faults import readonly
 
@@ -83,3 +84,25 @@ async def test_a_walk_waits_to_hear_whether_a_slow_replica_has_lost_state(rig, l
     summary = await rig.walk_in(server, once=False)
 
     assert (summary.refilled, len(summary.lost)) == ([], 2)
+
+
+@pytest.mark.xfail(strict=True, reason="only READONLY makes the connection for reads follow a failover")
+async def test_reads_follow_a_failover_that_paused_writes_for_longer_than_the_timeout(rig, lab):
+    address = lab.proxy(rig.a1.instance)
+    farm = [[address.address]]
+    server = await rig.serve(farm, timeout_s=0.5)
+    await server.write([(b"key", 1, b"before")])
+    rig.spare.load(rig.a1.snapshot())
+
+    rig.a1.ask(("CLIENT", "PAUSE", 10_000, "WRITE"))
+    try:
+        address.lead_to(rig.spare.instance.port)
+        with pytest.raises(QuorumError):
+            await server.write([(b"key", 2, b"paused")])
+    finally:
+        rig.a1.ask(("CLIENT", "UNPAUSE"))
+    await server.reconnect()
+    await server.write([(b"key", 3, b"after")])
+    await server.survey()
+
+    assert await server.read([b"key"]) == ({b"key": {b"before": 1, b"after": 3}}, False)

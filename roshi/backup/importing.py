@@ -152,7 +152,7 @@ class Import:
     def _within_policies(self, batch: Batch, pool: Pool, report: ReadReport) -> Iterator[Row]:
         now_s = pool.latest_now_s()
         for line, event, deleted in zip(batch.lines, batch.events, batch.deleted, strict=True):
-            if objection := self._objection(event, pool.topology.policies, now_s):
+            if objection := self._objection(event, deleted, pool.topology.policies, now_s):
                 report.bad_row(line, objection, skip=self._options.skip_bad_rows)
             else:
                 yield line, event, deleted, None
@@ -162,9 +162,9 @@ class Import:
         if limits and not self._accept_loss:
             limits.require_kept_in(pool, "the export")
 
-    def _objection(self, event: Event, policies: Policies, now_s: float) -> str | None:
+    def _objection(self, event: Event, deleted: bool, policies: Policies, now_s: float) -> str | None:
         """Say why a policy refuses a score, or would drop it only because it is in the wrong unit."""
-        if ahead := too_far_ahead([event], policies, now_s):
+        if ahead := too_far_ahead([event], policies, now_s, inserts=not deleted):
             return ahead[1]
         if self._options.as_is or not (expired := first_expired([event], policies, now_s)):
             return None

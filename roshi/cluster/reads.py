@@ -260,11 +260,12 @@ class LookupQuery(Query):
 
     def states(self, reply: Reply) -> dict[tuple[bytes, bytes], State | None]:
         """Decode a reply into the state of each (key, member)."""
-        return {
-            (key, member): merge((live and State(float(live), False), dead and State(float(dead), True)))
-            for key, members, found in zip(self.keys, self._members, unpack(reply), strict=True)
-            for member, live, dead in zip(members, *found, strict=True)
-        }
+        states: dict[tuple[bytes, bytes], State | None] = {}
+        for key, members, (lives, tombstones) in zip(self.keys, self._members, unpack(reply), strict=True):
+            for member, live, tombstone in zip(members, lives, tombstones, strict=True):
+                state = State(float(live), False) if live else None
+                states[key, member] = merge((state, State(float(tombstone), True))) if tombstone else state
+        return states
 
 
 class ScoresQuery(LookupQuery):

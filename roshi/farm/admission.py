@@ -7,6 +7,9 @@ from roshi.events import FLOOR, UNITS_PER_SECOND, Event, plain_score
 from roshi.pool.topology.policies import Policies, Policy
 from roshi.support.text import duration, quoted
 
+#: A time in the next finer unit is at least this many times as high.
+_MIN_FACTOR_OF_UNITS = 500
+
 
 def refuse_reserved(events: list[Event]) -> None:
     for event in events:
@@ -29,8 +32,14 @@ def _wrong_unit(score: float, policy: Policy, now_s: float) -> str | None:
     )
 
 
-def too_far_ahead(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
-    """The index of the first event whose score its key's policy refuses, and why."""
+def too_far_ahead(
+    events: list[Event], policies: Policies, now_s: float, *, inserts: bool
+) -> tuple[int, str] | None:
+    """Return the index of the first event whose score its key's policy refuses, and why.
+
+    A max age refuses an insert in a finer unit than its own, which would never expire. It takes such a
+    delete, so that an event which was stored before the policy can still be removed.
+    """
     for index, (key, score, _) in enumerate(events if policies else ()):
         policy = policies.find(key)
         if (ceiling := policy.ceiling(now_s)) is not None and score > ceiling:
@@ -38,6 +47,12 @@ def too_far_ahead(events: list[Event], policies: Policies, now_s: float) -> tupl
             return index, (
                 f"score {plain_score(score)} is more than {duration(policy.max_ahead_s or 0)} ahead of now, "
                 f"which the policy for {quoted(policy.prefix)} refuses (--max-ahead): {cause}"
+            )
+        is_far_ahead = score > _MIN_FACTOR_OF_UNITS * now_s * UNITS_PER_SECOND[policy.unit]
+        if is_far_ahead and inserts and policy.max_age_s and (unit := _wrong_unit(score, policy, now_s)):
+            return index, (
+                f"score {plain_score(score)} would never expire under the policy for "
+                f"{quoted(policy.prefix)} (--max-age): {unit} (--unit)"
             )
     return None
 

@@ -56,6 +56,15 @@ def test_a_write_says_what_was_ignored_or_dropped(farm):
     assert original.keys() == {"inserted", "duration"}
 
 
+def test_an_insert_that_a_max_age_would_keep_for_ever_is_refused(farm, client):
+    status, answer = post(farm[1], "insert", events("aged:fine", NOW * 10**3, NOW * 10**6))
+    assert (status, members(client, "aged:fine")) == (400, [])
+    assert (
+        answer["error"].startswith("event 1: ") and "a time in us, and these keys take ms" in answer["error"]
+    )
+    assert post(farm[1], "delete", events("aged:fine", NOW * 10**6)) == (200, {"deleted": 1})
+
+
 async def test_python_callers_get_a_number_with_both_counts(farm, client):
     async with Farm.connect(str(farm[0])) as direct:
         written = await direct.insert(events("aged:b", 1, 2, 3) + events("capped:b", *range(4)))

@@ -11,6 +11,7 @@ from sys import maxsize
 
 from roshi.cluster.counts import CountQuery, Method
 from roshi.cluster.reads import (
+    MAX_BYTES_PER_LOOKUP,
     MAX_ROWS_PER_COMMAND,
     MAX_ROWS_PER_JOB,
     Cut,
@@ -27,7 +28,7 @@ from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.scores import live_scores
 from roshi.farm.reading.strategies import Strategy
 from roshi.farm.reading.tallies import Q
-from roshi.farm.repair.disputes import Slot, States, floors_in, lookups, with_floors
+from roshi.farm.repair.disputes import Slot, States, with_floors
 from roshi.farm.routing.routes import View
 
 #: Larger reads gain little from an attempt, and are more likely to meet a write and so to be made twice.
@@ -104,16 +105,20 @@ class Attempt(Measures):
 
     async def scores(self, keys: list[bytes], pairs: list[Slot]) -> list[float | None] | None:
         """Look up the pairs, whose distinct keys are `keys`."""
-        if len(pairs) > MAX_PAIRS or len(portions := list(lookups(pairs))) != 1:
+        members: dict[bytes, list[bytes]] = {key: [] for key in keys}
+        size = 0
+        for key, member in pairs[:MAX_PAIRS]:
+            members[key].append(member)
+            size += len(member)
+        if len(pairs) > MAX_PAIRS or size > MAX_BYTES_PER_LOOKUP:
             return None
-        expiries = self._view.expiries(keys)
-        if not (agreed := await self._agreed(keys, partial(ScoresQuery, with_floors(portions[0]), expiries))):
+        cutoffs = self._view.expiries(keys)
+        if not (agreed := await self._agreed(keys, partial(ScoresQuery, with_floors(members), cutoffs))):
             return None
         states: States = {}
         for query, reply, _ in agreed:
             states |= query.states(reply)
-        cutoffs = {key: max(floor, expiries.get(key, floor)) for key, floor in floors_in(states).items()}
-        return live_scores(pairs, states, expiries | cutoffs)
+        return live_scores(pairs, states, cutoffs)
 
     async def _agreed(
         self, keys: list[bytes], make_query: Callable[[list[bytes]], Q], max_bytes: int = maxsize

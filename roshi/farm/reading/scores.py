@@ -4,6 +4,7 @@ from functools import partial
 from math import inf
 
 from roshi.cluster.reads import Cutoffs, ScoresQuery
+from roshi.events import FLOOR
 from roshi.farm.reading.merging import true_states, versions_in
 from roshi.farm.reading.read import Read
 from roshi.farm.repair.disputes import Slot, States, differing, lookups, with_floors
@@ -24,12 +25,14 @@ async def scores(read: Read, pairs: list[Slot]) -> list[float | None]:
 
 
 def live_scores(pairs: list[Slot], states: States, cutoffs: Cutoffs) -> list[float | None]:
-    """Return each pair's score, or None unless its member is live and above its key's cutoff."""
+    """Return each pair's score, or None unless its member is live, and above its key's floor and cutoff."""
     found: list[float | None] = []
     for key, member in pairs:
-        state = states.get((key, member))
-        is_live = state is not None and not state.deleted and state.score > cutoffs.get(key, -inf)
-        found.append(state.score if state and is_live else None)
+        state, floor = states.get((key, member)), states.get((key, FLOOR))
+        if state is None or state.deleted or state.score <= cutoffs.get(key, -inf):
+            found.append(None)
+        else:
+            found.append(None if floor and state.score <= floor.score else state.score)
     return found
 
 

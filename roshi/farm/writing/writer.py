@@ -66,25 +66,18 @@ class Outcome:
     def ignored(self) -> int:
         return self.below_floor + self.expired
 
-    async def count(self, sent: list[WriteTally]) -> list[WriteTally]:
-        """Wait for some jobs, and count those that have their quorum. Returns the others."""
-        failed = []
-        for tally in sent:
-            await tally.decided
-            if not tally.complete:
-                failed.append(tally)
-                continue
-            most_dropped = most_below_floor = 0  # a replica that is behind may lack a floor, or have room
-            for reply in tally.replies:
-                if type(reply) is not int:
-                    _, dropped, below_floor = applied(reply)
-                    most_dropped = max(most_dropped, dropped)
-                    most_below_floor = max(most_below_floor, below_floor)
-            self.dropped += most_dropped
-            self.below_floor += most_below_floor
-            self.expired += tally.expired
-            self.missed += tally.errors
-        return failed
+    def add(self, tally: WriteTally) -> None:
+        """Count a job that has its quorum."""
+        most_dropped = most_below_floor = 0  # a replica that is behind may lack a floor, or have room
+        for reply in tally.replies:
+            if type(reply) is not int:
+                _, dropped, below_floor = applied(reply)
+                most_dropped = max(most_dropped, dropped)
+                most_below_floor = max(most_below_floor, below_floor)
+        self.dropped += most_dropped
+        self.below_floor += most_below_floor
+        self.expired += tally.expired
+        self.missed += tally.errors
 
     def raise_first_failure(self, events: list[Event]) -> None:
         for key, _, _ in events:
@@ -92,15 +85,14 @@ class Outcome:
                 raise explain(QuorumError, "no write quorum", key, self.failures[key])
 
 
-class _Failed(NamedTuple):
-    """A portion of a request's `events` after its first round, with the jobs `sent` and those `failed`."""
+class _Portion(NamedTuple):
+    """A portion of a request's `events` with the jobs that were `sent` in its first round."""
 
     mode: Mode
     events: list[Event]
     entries: Entries
     view: View
     sent: list[WriteTally]
-    failed: list[WriteTally]
 
 
 class Writer:
@@ -130,7 +122,7 @@ class Writer:
         """Send the events a portion at a time. Only a portion that misses a quorum goes to `_send_again`."""
         outcome = Outcome()
         if self._routes.current().topology.policies and not mode.bulk:
-            await self._refuse_far_ahead(events)
+            await self._refuse_far_ahead(events, mode)
         #: The jobs that have failed so far, for as long as a new policy could refuse the whole request.
         unsure: list[WriteTally] | None = None if mode.bulk else []
         for portion in portions(events):
@@ -138,27 +130,32 @@ class Writer:
             sent = []
             for route, keys in view.split(entries).items():
                 sent.append(self._send(mode, entries, route, keys))
-            if not (failed := await outcome.count(sent)):
+            complete = True
+            for tally in sent:
+                await tally.decided
+                if tally.complete:
+                    outcome.add(tally)
+                else:
+                    complete = False
+            if complete:
                 unsure = None
                 continue
-            unsure = await self._send_again(
-                _Failed(mode, events, entries, view, sent, failed), unsure, outcome
-            )
+            unsure = await self._send_again(_Portion(mode, events, entries, view, sent), unsure, outcome)
             if full := next((e for e in outcome.failures.values() if any_of(QueueFullError, e)), None):
                 outcome.failures = {event.key: full for event in events}
                 break  # more portions would only add to the load
         return outcome
 
     async def _send_again(
-        self, first: _Failed, unsure: list[WriteTally] | None, outcome: Outcome
+        self, first: _Portion, unsure: list[WriteTally] | None, outcome: Outcome
     ) -> list[WriteTally] | None:
         """Repeat a portion's failed jobs for as long as that can help. Returns what is `unsure` by then."""
-        mode, events, entries, view, sent, failed = first
+        mode, events, entries, view, sent = first
         retry = Retry(self._routes)
-        while failed:
+        while failed := [tally for tally in sent if not tally.complete]:
             parts, given_up = await retry.triage(view, failed)
             if unsure is not None:
-                unsure = await self._admit_again(events, unsure + sent, retry.moved)
+                unsure = await self._admit_again(events, mode, unsure + sent, retry.moved)
             for tally in given_up:
                 outcome.failures |= dict.fromkeys(tally.keys, tally.errors)
             if not parts:
@@ -166,7 +163,10 @@ class Writer:
             view, sent = self._routes.current(), []
             for part in parts:
                 sent += [self._send(mode, entries, route, keys) for route, keys in view.split(part).items()]
-            failed = await outcome.count(sent)
+            for tally in sent:
+                await tally.decided
+                if tally.complete:
+                    outcome.add(tally)
         return None
 
     def _send(self, mode: Mode, entries: Entries, route: Route, keys: list[bytes]) -> WriteTally:
@@ -209,21 +209,23 @@ class Writer:
             metrics.cells[names.quorum_failures] += 1
             outcome.raise_first_failure(events)
 
-    async def _refuse_far_ahead(self, events: list[Event]) -> None:
-        pool = self._routes.pool
+    async def _refuse_far_ahead(self, events: list[Event], mode: Mode) -> None:
+        pool, inserts = self._routes.pool, not mode.deleted
         for at in range(0, len(events), MAX_CHECKS_PER_TURN):
             if at:
                 await asyncio.sleep(0)
             part = events[at : at + MAX_CHECKS_PER_TURN]
-            if too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
+            if too_far_ahead(part, pool.topology.policies, pool.latest_now_s(), inserts=inserts):
                 await pool.refresh()  # a refusal passes no fence, and the policy may just have changed
-                if refused := too_far_ahead(part, pool.topology.policies, pool.latest_now_s()):
+                if refused := too_far_ahead(
+                    part, pool.topology.policies, pool.latest_now_s(), inserts=inserts
+                ):
                     index, cause = refused
                     noun = "item" if part[0].member == FLOOR else "event"
                     raise InputError(f"{noun} {at + index}: {cause}")
 
     async def _admit_again(
-        self, events: list[Event], sent: list[WriteTally], moved: bool
+        self, events: list[Event], mode: Mode, sent: list[WriteTally], moved: bool
     ) -> list[WriteTally] | None:
         """Hold a request to a policy that the fence has just brought to light.
 
@@ -232,7 +234,7 @@ class Writer:
         """
         try:
             if moved:
-                await self._refuse_far_ahead(events)
+                await self._refuse_far_ahead(events, mode)
         except InputError as refusal:
             if all([await tally.fenced_off() for tally in sent]):
                 raise

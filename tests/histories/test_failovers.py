@@ -86,7 +86,6 @@ async def test_a_walk_waits_to_hear_whether_a_slow_replica_has_lost_state(rig, l
     assert (summary.refilled, len(summary.lost)) == ([], 2)
 
 
-@pytest.mark.xfail(strict=True, reason="only READONLY makes the connection for reads follow a failover")
 async def test_reads_follow_a_failover_that_paused_writes_for_longer_than_the_timeout(rig, lab):
     address = lab.proxy(rig.a1.instance)
     farm = [[address.address]]

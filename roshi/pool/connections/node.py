@@ -29,7 +29,7 @@ class Node:
     def __init__(self, address: str, dialer: Dialer, departures: Departures | None = None) -> None:
         self.address = address
         self.requests = Link(address, self._dial_requests, self._report_outage)
-        self.writes = Link(address, self._dial_writes, lambda cause: self._note_problem())
+        self.writes = Link(address, self._dial_writes, self._report_write_outage)
         self.bulk = Link(address, self._dial_for_writing, lambda cause: None)
         self.blocking = Link(
             address, partial(dialer.dial, extra_timeout_s=MAX_BLOCKING_S), lambda cause: None
@@ -40,6 +40,8 @@ class Node:
         self.writes.on_failover = self._follow_failover
         self._requests_wire: Wire | None = None
         self._writes_wire: Wire | None = None
+        #: The connection for requests, if it was open when the one for writes failed.
+        self._outlasting_wire: Wire | None = None
         #: What we knew of its counter before it may have restarted, until a gap is opened for that.
         self._counter_before_restart = 0
         #: Why it takes no writes, although it answers.
@@ -156,6 +158,8 @@ class Node:
     async def _dial_writes(self, address: str) -> Wire:
         wire = self._writes_wire = await self._dial_for_writing(address)
         self._counter_before_restart = 0
+        if self._requests_wire and self._requests_wire is self._outlasting_wire:
+            self._follow_failover()
         self.requests.probe_now()
         return wire
 
@@ -186,6 +190,13 @@ class Node:
         """Called before each change of its health, so the last call while it was well dates a problem."""
         if not (self._down or self.requests.excluded or self.writes.fault or self.refusal):
             self._problem_began_s = time.monotonic()
+
+    def _report_write_outage(self, cause: str | None) -> None:
+        """A failover pauses writes, so they may time out and find the new primary without any READONLY."""
+        self._note_problem()
+        wire = self._requests_wire
+        if cause and wire and wire.closed is None:
+            self._outlasting_wire = wire
 
     def _report_outage(self, cause: str | None) -> None:
         self._note_problem()

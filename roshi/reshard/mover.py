@@ -23,6 +23,7 @@ from roshi.scanning.pace import with_retries
 from roshi.support.tasks import together
 
 MAX_PASSES = 10
+MAX_PAST_LOSSES = 16
 
 #: The loss of each instance that has lost state, by address.
 _Losses = dict[str, bytes]
@@ -105,7 +106,25 @@ class Mover:
 
     async def _step(self, step: Step, reached: Step) -> None:
         change = replace(self._change, step=step, reached=reached, former={})
-        await self._publisher.publish(self._at.next(self._at.layout, change))
+        later = self._at.next(self._at.layout, change)
+        await self._publisher.publish(replace(later, past_losses=await self._past_losses()))
+
+    async def _past_losses(self) -> tuple[tuple[str, ...], ...]:
+        """Add the losses that a backup must still see once their instances have left the farm."""
+        instances = self._at.instances
+        nodes = [self._pool.node(address) for address in instances]
+        losses = await together(with_retries(self._retry_s, counters.last_refilled, node) for node in nodes)
+        names = {
+            address: f"{instances[address].name} {loss}"
+            for address, loss in zip(instances, losses, strict=True)
+            if loss
+        }
+        staying = {instance.address for instance in self._at.goal.instances}
+        found = list(self._at.past_losses)
+        for copies in all_copies(self._at) if names else ():
+            if copies.current <= names.keys() and not copies.current <= staying:
+                found.append(tuple(sorted(names[address] for address in copies.current)))
+        return tuple(dict.fromkeys(found))[-MAX_PAST_LOSSES:]
 
     async def _end(self, layout: Layout) -> None:
         await self._publisher.publish(self._at.next(layout, None), leaving=list(self._at.instances.values()))

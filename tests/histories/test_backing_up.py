@@ -439,6 +439,31 @@ async def test_an_instance_that_is_given_up_with_its_keys_is_a_loss(rig, tmp_pat
     assert len(Catalog(tmp_path).losses) == 1
 
 
+@pytest.mark.parametrize("looks", ["before", "amid", "after"])
+async def test_a_loss_is_marked_once_although_its_instance_leaves_the_farm(rig, peers, tmp_path, looks):
+    farm = [[rig.a1], *peers]
+    backups = Backups(rig, farm, await rig.serve(farm), tmp_path)
+    await set_journal(rig, farm, JournalLimits(max_bytes=4096))
+    _, held = await backups.step()
+    await lose_everything(backups)
+    if looks == "before":
+        await backups.step()
+        await backups.step()
+    backups.farm = [[rig.a2], *peers]
+    await rig.reshard_until("end", farm, backups.farm)
+    if looks == "amid":
+        await backups.step()
+    await rig.reshard(backups.farm, backups.farm)
+    for _ in range(2):
+        for number in range(20):  # which breaks the journals
+            await put(backups.server, b"%500d" % number, score=time.time())
+        await backups.step()
+
+    catalog = Catalog(tmp_path)
+    (number,) = catalog.losses
+    assert await backups.restored(catalog.last_before_loss(number).ended_ms) == held
+
+
 async def test_replicas_that_were_refilled_one_by_one_and_a_break_are_no_loss(rig, tmp_path):
     farm = [[rig.a1], [rig.b1]]
     backups = Backups(rig, farm, await rig.serve(farm), tmp_path)

@@ -72,6 +72,12 @@ async def note_refill(node: Node, fence: bytes, loss: bytes) -> None:
     await _run(node, _REFILLED, fence, loss)
 
 
+async def last_refilled(node: Node) -> str | None:
+    """Return the name of the last loss that the instance was refilled after."""
+    loss = await node.requests.command("HGET", TOPOLOGY_KEY, "refilled")
+    return loss.decode() if loss else None
+
+
 async def check(
     node: Node, fence: bytes, peers: Collection[str], gaps: Collection[tuple[int, int]], unconfirmed: bool
 ) -> None:

@@ -6,7 +6,7 @@ Points of the hash space are hexadecimal strings, since many JSON readers round 
 
 from dataclasses import asdict
 
-from msgspec import Struct, json, structs
+from msgspec import UNSET, Struct, UnsetType, json, structs
 
 from roshi.errors import ConfigError
 from roshi.pool.journal.limits import JournalLimits
@@ -62,6 +62,7 @@ class _Record(_Header):
     policies: list[_Policy] = []
     journal: JournalLimits | None = None
     limits_epoch: int = 0
+    past_losses: tuple[tuple[str, ...], ...] | UnsetType = UNSET
 
 
 def encode(topology: Topology) -> bytes:
@@ -74,6 +75,7 @@ def encode(topology: Topology) -> bytes:
         policies=[_encode_policy(policy) for policy in topology.policies],
         journal=topology.journal,
         limits_epoch=topology.limits_epoch,
+        past_losses=topology.past_losses or UNSET,
     )
     return json.encode(record)
 
@@ -102,6 +104,7 @@ def _decode_record(record: _Record) -> Topology:
         policies=Policies(_decode_policy(policy) for policy in record.policies),
         journal=record.journal,
         limits_epoch=record.limits_epoch,
+        past_losses=() if record.past_losses is UNSET else record.past_losses,
     )
 
 

@@ -56,6 +56,9 @@ class Topology:
 
     No journal tells what a change of limits hides or trims, and a reader may miss one that is soon undone.
     So `limits_epoch` is the last epoch that changed the max size or the policies, or that removed a floor.
+
+    A backup tells that keys were lost by the names of their instances' losses, which leave the farm with
+    those instances. So each of `past_losses` has such names, as "INSTANCE LOSS", for all copies of some keys.
     """
 
     farm: str
@@ -65,6 +68,7 @@ class Topology:
     policies: Policies = field(default_factory=Policies)
     journal: JournalLimits | None = None
     limits_epoch: int = 0
+    past_losses: tuple[tuple[str, ...], ...] = ()
     format: int = FORMAT
 
     @classmethod

@@ -80,7 +80,7 @@ def applied(reply: Any) -> tuple[int, int, int]:
 
 
 class Purge(NamedTuple):
-    """What to remove from a key, besides all at or below the floor that it has. `max_size` is of events."""
+    """What to remove from a key, besides all at or below its floor. `max_size` counts events."""
 
     floor: float | None = None
     expired_events: float | None = None
@@ -90,7 +90,7 @@ class Purge(NamedTuple):
 
 
 def purge_job(purges: dict[bytes, Purge]) -> Job:
-    """Its reply is (entries changed, 0, keys unfinished). Repeat it until 0."""
+    """Make a job that purges keys. Its reply is (entries changed, 0, keys unfinished): repeat it until 0."""
     orders = [
         (*(s is not None and repr(s) for s in p[:3]), p.max_size or False, p.news) for p in purges.values()
     ]
@@ -98,11 +98,11 @@ def purge_job(purges: dict[bytes, Purge]) -> Job:
 
 
 def forget_job(tombstones: Entries, caps: list[int]) -> Job:
-    """Removes these very tombstones, oldest first, from sets above their cap. Its reply is how many."""
+    """Make a job that removes these very tombstones from sets above their cap, and replies how many."""
     orders = list(zip(caps, tombstones.values(), strict=True))
     return make_job(_FORGET, set_names([*tombstones], True), (orders,), sum(map(len, tombstones.values())))
 
 
 def unlink_job(keys: list[bytes]) -> Job:
-    """Deletes both sets of each key."""
+    """Make a job that deletes both sets of each key."""
     return make_job(_UNLINK, both_names(keys), (), work=4 * len(keys))

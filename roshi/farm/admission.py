@@ -18,7 +18,7 @@ def refuse_reserved(events: list[Event]) -> None:
 
 
 def likely_unit(score: float, now_s: float) -> str | None:
-    """The unit in which a score is a time of these decades, if there is one."""
+    """Return the unit in which a score is a time of these decades, if there is one."""
     units = (*UNITS_PER_SECOND.items(), ("ns", 10**9))
     return next((unit for unit, per_s in units if 0.5 < score / per_s / now_s < 2), None)
 
@@ -58,7 +58,7 @@ def too_far_ahead(
 
 
 def first_expired(events: list[Event], policies: Policies, now_s: float) -> tuple[int, str] | None:
-    """The index of the first event that its key's policy would not store, and why."""
+    """Return the index of the first event that its key's policy would not store, and why."""
     for index, (key, score, _) in enumerate(events if policies else ()):
         policy = policies.find(key)
         if (expiry := policy.expiry(now_s)) is not None and score <= expiry:
@@ -78,7 +78,7 @@ def unexpired(events: list[Event], policies: Policies, now_s: Callable[[], float
 
 
 def unexpired_entries(entries: list[str | bytes], expiry: float | None) -> list[str | bytes]:
-    """`entries` are score, member, score, member and so on."""
+    """Leave out the expired ones among a key's entries, which are score, member, score, member and so on."""
     if expiry is None:
         return entries
     pairs = zip(entries[::2], entries[1::2], strict=True)

@@ -9,7 +9,7 @@ pack = cast(Callable[[tuple[bytes | str | int, ...]], bytes], hiredis.pack_comma
 
 
 def pack_part(arguments: tuple[bytes | str | int, ...]) -> bytes:
-    """Some arguments of a command. Packing costs 0.2 µs for each, so a part that recurs is packed once."""
+    """Pack some arguments of a command, so that a part which recurs is packed only once."""
     return pack(arguments).partition(b"\n")[2] if arguments else b""
 
 
@@ -18,5 +18,5 @@ def pack_argument(argument: bytes) -> bytes:
 
 
 def pack_start(arguments: tuple[bytes | str | int, ...], more: int) -> bytes:
-    """The start of a command, which parts with so many `more` arguments complete."""
+    """Pack the start of a command, which parts with so many `more` arguments will complete."""
     return b"*%d\r\n%b" % (len(arguments) + more, pack_part(arguments))

@@ -178,9 +178,9 @@ class Reader:
         read = Read(self._routes, self._strategy.choose(len(keys)), self._repairs, keys)
         return Source(read, max_bytes, self._member_bytes)
 
-    def quorum_source(self) -> Source:
+    def quorum_source(self, max_bytes: int | None = None) -> Source:
         """Return a source that asks a read quorum, whatever the read strategy."""
-        return Source(self._start_on_quorum([], set()), None, self._member_bytes)
+        return Source(self._start_on_quorum([], set()), max_bytes, self._member_bytes)
 
     async def heads(self, keys: list[bytes], depth: int, max_bytes: int) -> tuple[Records, set[str]]:
         """For the cache: the newest events of the keys that had a quorum, and the instances that failed."""

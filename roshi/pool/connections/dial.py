@@ -55,7 +55,7 @@ class Dialer:
         return all(ip_address(host.partition("%")[0]) != connected for host in hosts)
 
     async def dial(self, address: str, extra_timeout_s: float = 0) -> Wire:
-        """A connection on which Redis has shown that it serves, or a ConnectionError with the cause."""
+        """Open a connection on which Redis has shown that it serves, or raise ConnectionError."""
         connection = await self._open(address)
         # redis-py has no public way to give a socket up, so tests/pool/test_dial.py guards these attributes.
         reader, writer = connection._reader, connection._writer
@@ -107,7 +107,7 @@ class Dialer:
     async def _log_in(
         self, location: Location, hosts: list[str], login: Login | None
     ) -> AbstractConnection | None:
-        """None if the login is refused."""
+        """Connect to the first host that answers. Returns None if the login is refused."""
         for host in hosts:
             connection = self._connection(location, host, login)
             try:
@@ -124,7 +124,7 @@ class Dialer:
         return None
 
     def _connection(self, location: Location, host: str, login: Login | None) -> AbstractConnection:
-        """A bare connection makes no retries: the link decides when to dial again."""
+        """Make a bare connection. It makes no retries, since the link decides when to dial again."""
         options: dict[str, Any] = {
             "protocol": 2,
             "driver_info": None,
@@ -152,7 +152,7 @@ def _checking_files() -> Iterator[None]:
 
 
 def _explain(error: BaseException) -> ConnectionError:
-    """It is a `ConnectionRefusedError` if the instance is restarting."""
+    """Word an error. The result is a `ConnectionRefusedError` if the instance is restarting."""
     if isinstance(error, exceptions.RedisError):
         if error.status_code:
             text = reply_text(error)

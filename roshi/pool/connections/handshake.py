@@ -16,7 +16,7 @@ _FLAGGED = Script(READS, "return 1")
 
 
 async def shake_hands(connection: AbstractConnection, db: int) -> None:
-    """Takes one round trip. Asks neither INFO nor CONFIG, which an ACL or a hosted service may forbid."""
+    """Check an instance in one round trip. It asks neither INFO nor CONFIG, which an ACL may forbid."""
     commands: dict[str, tuple[bytes | str | int, ...]] = {
         **({"SELECT": (db,)} if db else {}),
         "CLIENT": ("SETNAME", CLIENT_NAME),  # a courtesy, which may fail

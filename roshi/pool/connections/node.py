@@ -182,17 +182,17 @@ class Node:
             self._counter_before_restart = self._counter_before_restart or counter
 
     def _follow_failover(self) -> None:
-        """A connection that only reads would stay with the demoted primary for ever."""
+        """Replace the connections that may only read, and so would stay with a demoted primary for ever."""
         self.requests.reconnect()
         self.bulk.reconnect()
 
     def _note_problem(self) -> None:
-        """Called before each change of its health, so the last call while it was well dates a problem."""
+        """Note the time if it is well. This runs before each change of health, and so dates a problem."""
         if not (self._down or self.requests.excluded or self.writes.fault or self.refusal):
             self._problem_began_s = time.monotonic()
 
     def _report_write_outage(self, cause: str | None) -> None:
-        """A failover pauses writes, so they may time out and find the new primary without any READONLY."""
+        """Note an outage of writes. After a failover's pause, they find the new primary without READONLY."""
         self._note_problem()
         wire = self._requests_wire
         if cause and wire and wire.closed is None:

@@ -56,7 +56,7 @@ OPEN_GAP = Script(FREES_MEMORY, lua("roshi.pool.lost_state", "gap"))
 
 
 class Job(NamedTuple):
-    """Packed once, and sent to every replica. `work` is about how many entries it touches."""
+    """A part of a call, packed once for all replicas. `work` is about how many entries it touches."""
 
     script: Script
     key_count: int
@@ -74,12 +74,12 @@ _job = partial(tuple.__new__, Job)
 
 
 def make_job(script: Script, keys: list[bytes], args: tuple[Any, ...], work: int) -> Job:
-    """In Lua, `args[1]` is the number of the job's keys, and the given arguments follow."""
+    """Pack a job. In Lua, `args[1]` is the number of its keys, and the given arguments follow."""
     names, packed = pack_part((*keys,)), pack_argument(_pack((len(keys), *args)))
     size = _JOB_BYTES + work * _ENTRY_BYTES + len(names) + len(packed)
     return _job((script, len(keys), names, packed, work, size))
 
 
 def plain_job(count: int, commands: bytes, work: int) -> Job:
-    """`count` packed read commands. Its reply is the list of their replies."""
+    """Make a job of `count` packed read commands. Its reply is the list of their replies."""
     return _job((FENCE_ALONE, count, b"", commands, work, _JOB_BYTES + work * _ENTRY_BYTES + len(commands)))

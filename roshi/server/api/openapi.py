@@ -7,8 +7,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from roshi.server.access.grants import Right
 from roshi.server.api import shapes
 from roshi.server.api.dispatch import ENCODINGS
-from roshi.server.api.endpoints import Operation
-from roshi.server.api.v1_table import HOME_FEED_EXAMPLES, OPERATIONS
+from roshi.server.api.endpoints import HOME_FEED_EXAMPLES, OPERATIONS, Operation
 from roshi.server.api.validation import adapter, array, bind
 from roshi.server.settings import Limits, ServerSettings
 

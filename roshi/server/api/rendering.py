@@ -13,6 +13,7 @@ import msgspec
 
 from roshi.errors import AnswerTooLargeError, InputError
 from roshi.events import MAX_EXACT_INTEGER, Cursor, Event
+from roshi.groups import Group
 from roshi.server.http.messages import Body
 from roshi.server.settings import Limits
 from roshi.support.text import quoted
@@ -57,8 +58,7 @@ def text_events(events: list[Event]) -> list[_Row]:
             for key, score, member in events
         ]
     except UnicodeDecodeError as error:
-        value = quoted(error.object)
-        raise InputError(f"the stored value {value} is not UTF-8: ask with ?encoding=base64") from None
+        raise _not_text(error.object) from None
     return _respelt(rows, float)
 
 
@@ -121,6 +121,29 @@ def _records_parts(pages: dict[bytes, list[Event]], name: Namer, encode: Encoder
         yield b"%b%b:" % (b"," if index else b"", to_json(name(key)))
         yield from array_parts(pages.pop(key), encode)
     yield b"}"
+
+
+def groups_parts(groups: list[Group], name: Namer, encode: Encoder) -> Iterator[bytes]:
+    """Write the groups as a JSON array, in parts."""
+    yield b"["
+    for index, group in enumerate(groups):
+        unread = b"" if group.unread is None else b',"unread":%d' % group.unread
+        values = to_json({part: _spelt(value, name) for part, value in group.group.items()})
+        yield b'%b{"group":%b,"count":%d%b,"events":' % (b"," if index else b"", values, group.count, unread)
+        yield from array_parts(group.events, encode)
+        yield b"}"
+    yield b"]"
+
+
+def _spelt(value: bytes, name: Namer) -> Any:
+    try:
+        return name(value)
+    except UnicodeDecodeError:
+        raise _not_text(value) from None
+
+
+def _not_text(value: bytes) -> InputError:
+    return InputError(f"the stored value {quoted(value)} is not UTF-8: ask with ?encoding=base64")
 
 
 def flag_parts(degraded: bool, unavailable: list[bytes], name: Namer) -> Iterator[bytes]:

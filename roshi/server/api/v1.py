@@ -1,4 +1,4 @@
-"""The `/v1` API: plain JSON, feeds with cursors, and watches. `v1_table` lists its operations."""
+"""The `/v1` API: plain JSON, feeds with cursors, and watches. `endpoints` lists its operations."""
 
 import functools
 import logging
@@ -20,11 +20,17 @@ from roshi.feeds import CountOptions, Feed, total_of
 from roshi.groups import Grouping
 from roshi.server.api import scope, shapes
 from roshi.server.api.dispatch import Dispatcher, Encoding
-from roshi.server.api.endpoints import Endpoint
-from roshi.server.api.groups import grouping_of, groups_parts
+from roshi.server.api.endpoints import OPERATIONS, Endpoint
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.rendering import array_body, collect, read_flags, records_body, to_json, with_cursors
-from roshi.server.api.v1_table import OPERATIONS
+from roshi.server.api.rendering import (
+    array_body,
+    collect,
+    groups_parts,
+    read_flags,
+    records_body,
+    to_json,
+    with_cursors,
+)
 from roshi.server.api.watches import Watches
 from roshi.server.http.messages import Body, Request, Stream
 from roshi.server.settings import Limits
@@ -125,7 +131,7 @@ class V1:
         return body
 
     def groups(self, fields: _GroupsFields, encoding: Encoding, request: Request) -> Awaitable[Body]:
-        feed, grouping = _feed_of(fields, request), grouping_of(fields)
+        feed, grouping = _feed_of(fields, request), _grouping_of(fields)
         rows = self._limiter.feed_rows(len(feed.keys), 0, grouping.limit)
         return self._limiter.run(
             rows, self._groups(feed, grouping, fields, encoding, self._limits_of(request))
@@ -136,7 +142,9 @@ class V1:
     ) -> Body:
         bounds = _within(_EVERYTHING, fields)
         found = await self._farm.reader.groups(feed, bounds, grouping, limits, fields.get("partial", False))
-        body = await collect(b'{"groups":', groups_parts(found.groups, encoding), self._limits)
+        body = await collect(
+            b'{"groups":', groups_parts(found.groups, encoding.name, encoding.events), self._limits
+        )
         flags = read_flags(found.degraded, found.unavailable, encoding.name)
         body[-1] += b',"older":%b%b}\n' % (to_json(found.older), flags)
         return body
@@ -241,6 +249,11 @@ def _feed_of(fields: Any, request: Request, alternatives: str = "keys_from") -> 
         )
         raise InputError(f"{missing}, or {alternatives}")
     return Feed(_distinct(fields.get("keys", [])), **options).checked()
+
+
+def _grouping_of(fields: Any) -> Grouping:
+    given = {name: fields[name] for name in Grouping._fields if fields.get(name) is not None}
+    return Grouping(**given).checked()
 
 
 def _within(window: Window, fields: shapes.Bounds) -> Window:

@@ -19,7 +19,7 @@ def write(request: Request, response: Response) -> None:
 
 
 def describe(request: Request, response: Response) -> tuple[str, dict[str, Any]]:
-    """As a line and as fields. The duration runs from the end of the head until the answer is ready."""
+    """Describe a request as a line and as fields. Its duration runs from its last header to its answer."""
     fields = {
         "client": request.client,
         "method": request.method.decode() or "-",

@@ -18,7 +18,7 @@ def problem(status: int, message: str, headers: bytes = b"", **more: str) -> Res
 
 
 def answer_to(error: RoshiError, unavailable: int = 503) -> Response:
-    """`unavailable` is the endpoint's status for a farm that cannot answer: the original's is 500."""
+    """Turn an error into an answer. `unavailable` is the status for a farm that cannot answer."""
     if isinstance(error, UnavailableError):
         return problem(
             503 if isinstance(error, OverloadedError) else unavailable, str(error), kind=error.kind

@@ -1,4 +1,4 @@
-"""The text of a file or a pipe. xopen unpacks it, and `io` decodes it and splits it into lines."""
+"""The text of a file or a pipe. `io` decodes the unpacked bytes, and splits them into lines."""
 
 import codecs
 import io
@@ -6,19 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
-from typing import Any, BinaryIO
-
-from xopen import xopen
+from typing import BinaryIO
 
 from roshi.errors import InputError
 from roshi.files.report import FileError, ReadReport, at_line
+from roshi.files.unpacking import Packed
 
 #: The limit on a line, a table's row or an item of an array. A 64 KiB member and a 4 KiB key take a tenth
 #: of it with every byte escaped.
 MAX_RECORD_CHARS = 4 * 1024 * 1024
 #: The limit on a line that starts as an export's do. It fits the longest key and member that Redis takes.
 MAX_EXPORT_LINE_CHARS = 6 * 2**30
-READ_BYTES = MAX_PIECE_CHARS = 64 * 1024
+MAX_PIECE_CHARS = 64 * 1024
 
 #: Ctrl-Z ends files from DOS tools, and byte-order marks turn up wherever files were joined.
 BLANKS = " \t\r\n\x1a\ufeff"
@@ -28,22 +27,6 @@ _ENCODING_ADVICE = (
     "name the file's encoding with --encoding, such as utf-16, utf-16-le, or cp1252 for Western European "
     "Windows. A workbook must first be saved as CSV, and a zip archive unpacked"
 )
-
-
-class _Counted(io.RawIOBase):
-    """A stream that counts its bytes. It has no name, so xopen tells its compression from the content."""
-
-    def __init__(self, stream: BinaryIO, report: ReadReport) -> None:
-        self._stream, self._report = stream, report
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._stream.read(len(buffer))
-        buffer[: len(data)] = data
-        self._report.bytes_read += len(data)
-        return len(data)
 
 
 class Text:
@@ -58,8 +41,8 @@ class Text:
         #: The first two characters that are not blank, which tell the format.
         self.start = ""
         with self._naming_faults():
-            self._packed = io.BufferedReader(_Counted(stream, report), READ_BYTES)
-            self._file = xopen(self._packed, threads=0, encoding=self._encoding, newline="")
+            self._packed = Packed(stream, report)
+            self._file = io.TextIOWrapper(self._packed.unpacked(), self._encoding, newline="")
             while (
                 len(self.start) < 2
                 and len(self._first_text) < MAX_PIECE_CHARS
@@ -111,8 +94,7 @@ class Text:
             raise FileError("the file starts with the byte-order mark of UTF-8: leave out --encoding")
 
     def _check_end(self) -> None:
-        # The readers of bzip2 and xz end quietly at a later stream whose start is damaged.
-        if self._packed.read(1):
+        if self._packed.is_midway:
             raise InputError("the file is damaged: its compressed data ends before the file does")
 
     @contextmanager

@@ -7,6 +7,7 @@ import json
 import lzma
 import random
 import sys
+import zlib
 from itertools import islice
 
 import pytest
@@ -87,9 +88,51 @@ def test_no_cut_of_a_compressed_file_goes_unnoticed(pack) -> None:
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zstd.compress])
-def test_a_later_stream_whose_start_is_damaged_is_not_the_end(pack) -> None:
-    with pytest.raises(InputError, match="the file is damaged"):
-        read(pack(HEADER + b"k,1,m\n") + b"x" + pack(random.Random(1).randbytes(20_000))[1:])
+@pytest.mark.parametrize("size", [0, 10, 20_000])
+def test_a_later_stream_whose_start_is_damaged_is_not_the_end(pack, size) -> None:
+    data = pack(HEADER + b"k,1,m\n") + b"x" + pack(random.Random(1).randbytes(size))[1:]
+    for stream in (io.BytesIO(data), Pipe(data, 7), Pipe(data, 1 << 16)):
+        with pytest.raises(InputError, match="the file is damaged"):
+            list(read_rows(stream, ReadOptions()))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zstd.compress])
+def test_no_damaged_byte_in_joined_streams_loses_a_row(pack) -> None:
+    data = pack(HEADER + b"k,1,a\n") + pack(b"k,2,b\n")
+    assert len(whole := read(data)) == 2
+    for index in range(len(data)):
+        damaged = data[:index] + bytes([data[index] ^ 0xFF]) + data[index + 1 :]
+        for stream in (io.BytesIO(damaged), Pipe(damaged, 7)):
+            try:
+                rows = list(read_rows(stream, ReadOptions()))
+            except InputError:
+                continue
+            assert rows == whole  # the byte held no data, as with the time in a gzip header
+
+
+def flushed_gzip(data: bytes) -> bytes:
+    packer = zlib.compressobj(wbits=31)
+    return packer.compress(data) + packer.flush(zlib.Z_SYNC_FLUSH)
+
+
+class OpenPipe(io.BytesIO):
+    """A pipe whose writer has fallen silent, so that a read past its bytes would wait."""
+
+    def seekable(self):
+        return False
+
+    def read(self, size):
+        return super().read(size) or pytest.fail("the reader waits while it holds rows")
+
+
+@pytest.mark.parametrize("pack", [bytes, flushed_gzip, *PACKERS])
+@pytest.mark.parametrize("count", [1, 5000])
+@pytest.mark.parametrize(
+    ("start", "row"), [(HEADER, b"k,1,m\n"), (b"", OBJECT + b"\n"), (b"[", OBJECT + b",")]
+)
+def test_a_silent_pipe_holds_back_no_row(pack, count, start, row) -> None:
+    rows = read_rows(OpenPipe(pack(start + row * count)), ReadOptions())
+    assert len(list(islice(rows, count))) == count
 
 
 def test_options_name_what_cannot_be_detected() -> None:
@@ -217,6 +260,7 @@ def test_an_endless_record_meets_the_limit(start: bytes, filler: bytes) -> None:
                 b'"\t"',
             )
         ),
+        b'"member": %d' % (2**64 - 1),
         rb'"ignored": "\ud83d"',
         b'"ignored": ' + b"9" * 5000,
     ],

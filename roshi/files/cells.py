@@ -1,12 +1,20 @@
 """The cells of a table's rows. The csv module splits them, under each kind of quoting.
 
-It knows only delimiters of one character, and does not say which cells were quoted. So each separator,
-which is a delimiter with the blanks around it, is first replaced by one character. Where that character
-ends up inside a cell, it was quoted, and the separator is put back.
+A *separator* is a delimiter with the blanks around it. The csv module knows only a delimiter of one
+character, with no blanks. So a row that may have other separators takes three steps:
+
+    the row as it is written                    ada , "x, y" , 1
+    1. each separator becomes one *mark*        ada,"x,y",1
+    2. the csv module splits the row            ada   x,y    1
+    3. a mark in a cell is a separator again    ada   x, y   1
+
+Step 1 does not know what is in quotes, so it also replaces separators that are a cell's text. Those are
+the marks that step 2 leaves in the cells, and step 3 puts back what was written there.
 """
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from roshi.errors import InputError
@@ -22,7 +30,7 @@ ESCAPES = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v", "0"
 
 _ESCAPE = re.compile(r"\\(.)", re.DOTALL)
 _END_OF_POSTGRESQL_DATA = "\\."
-#: Stands for a delimiter of several characters. Valid text never holds it.
+#: The mark for a delimiter of several characters. Valid text never holds it. Any other is its own mark.
 _MARK = "\ud800"
 
 #: None is NULL.
@@ -44,6 +52,7 @@ class Splitter(Iterator[Cells]):
         #: The latest row's first line, and its lines as they are written.
         self.line = 0
         self.written: list[str] = []
+        #: Whether the latest row's separators were replaced by marks.
         self._replaced = False
         self._quoting = options.quoting or "csv"
         self._mark = delimiter if len(delimiter) == 1 else _MARK
@@ -101,13 +110,19 @@ class Splitter(Iterator[Cells]):
             yield line
 
     def _put_back(self, cells: list[str]) -> list[str]:
-        """Restore the separators inside the cells."""
-        separators = iter(self._separator.findall("".join(self.written)))
+        """Turn each mark inside a cell back into the separator that it replaced.
+
+        Each of the row's separators, from left to right, is now either a mark in a cell or the end of a cell.
+        """
+        separators = deque(self._separator.findall("".join(self.written)))
         restored = []
         for cell in cells:
-            first, *others = cell.split(self._mark)
-            restored.append(first + "".join(next(separators) + part for part in others))
-            next(separators, None)  # the one that ends this cell
+            text, *parts_after_marks = cell.split(self._mark)
+            for part in parts_after_marks:
+                text += separators.popleft() + part
+            restored.append(text)
+            if separators:
+                separators.popleft()  # this one ended the cell
         return restored
 
     def _ends_in_blanks(self, row: str) -> bool:
@@ -129,12 +144,16 @@ class Splitter(Iterator[Cells]):
 
 
 def _separator(delimiter: str, blanks: str) -> re.Pattern[str]:
+    """Make the pattern of a separator. Blanks at the end of a line count as one, so that they are dropped."""
     if delimiter == WHITESPACE:
         return re.compile("[ \t]+")
     if not blanks:
         return re.compile(re.escape(delimiter))
+    # A run is matched only from its first blank, or a long one would take quadratic time.
     run = f"(?<![{blanks}])[{blanks}]++"
-    return re.compile(rf"(?:{run})?{re.escape(delimiter)}[{blanks}]*+|{run}(?=[\r\n]|\Z)")
+    padded_delimiter = f"(?:{run})?{re.escape(delimiter)}[{blanks}]*+"
+    blanks_at_the_end = rf"{run}(?=[\r\n]|\Z)"
+    return re.compile(f"{padded_delimiter}|{blanks_at_the_end}")
 
 
 def _unescape(cell: str) -> str | None:

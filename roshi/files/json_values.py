@@ -125,7 +125,8 @@ class _Parser:
         return builder.value
 
     def _parse(self, pieces: Iterator[tuple[int, str]]) -> Iterator[tuple[str, Any]]:
-        # The C backend reads half a surrogate pair as "?", and crashes on a very long number.
+        # The C backend is faster, but under any option it silently reads half a surrogate pair as another
+        # character, and it either crashes on a very long number or, with use_float, refuses a 64-bit id.
         backend = ijson.get_backend("python")
         events = ijson.sendable_list()
         parser = backend.basic_parse_coro(events, multiple_values=True, use_float=True)

@@ -6,8 +6,10 @@ its loss. Such a loss always breaks the journals, so it is looked for with each 
 The topology keeps the names of the instances that have left since.
 """
 
+import time
 from collections.abc import Mapping
 from itertools import chain
+from math import inf
 
 from roshi.backup.instances import read_losses
 from roshi.farm.routing.routes import Routes
@@ -18,16 +20,36 @@ from roshi.pool.topology.copies import share_lost_with
 LossNames = dict[str, str]
 
 
-async def read_loss_names(routes: Routes, known: LossNames) -> LossNames:
-    """Return the names as they are now. One that is silent or awaits its refill keeps the `known` one."""
-    replies = await read_losses(routes)
-    names = dict.fromkeys(chain(*routes.pool.topology.past_losses), "")
-    for address, instance in routes.pool.topology.instances.items():
-        reply = replies.get(address)
-        name = reply.loss if reply and not reply.lost else known.get(instance.name)
-        if name:
-            names[instance.name] = name
-    return names
+class KnownLosses:
+    """The names of losses that checkpoints may record.
+
+    A recorded name says that the backup lacks nothing from that loss. A name that was only just read cannot
+    say so, as the loss may have broken a journal unnoticed. So it waits until the journals are found whole.
+    """
+
+    def __init__(self, routes: Routes, recorded: LossNames) -> None:
+        self._routes = routes
+        self._confirmed = recorded
+        #: The names that were read last, and when, by the monotonic clock.
+        self._latest, self._read_at = recorded, inf
+
+    async def read(self) -> None:
+        """Read the names as they are now. An instance that is silent or awaits its refill keeps its last."""
+        replies = await read_losses(self._routes)
+        topology = self._routes.pool.topology
+        names = dict.fromkeys(chain(*topology.past_losses), "")
+        for address, instance in topology.instances.items():
+            reply = replies.get(address)
+            name = reply.loss if reply and not reply.lost else self._latest.get(instance.name)
+            if name:
+                names[instance.name] = name
+        self._latest, self._read_at = names, time.monotonic()
+
+    def confirm(self, sure_at: float) -> LossNames:
+        """Give the names for a checkpoint. A check that began at `sure_at` has found the journals whole."""
+        if sure_at >= self._read_at:
+            self._confirmed = self._latest
+        return self._confirmed
 
 
 async def has_lost_data(routes: Routes, known: Mapping[str, str]) -> bool:

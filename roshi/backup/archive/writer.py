@@ -15,7 +15,7 @@ import msgspec
 from roshi.backup.archive.catalog import CHANGES, FULL, Catalog, Label, path_of, spell
 from roshi.backup.archive.clocks import Clocks, Stamps
 from roshi.backup.archive.directory import Directory, Found
-from roshi.backup.archive.losses import LossNames, has_lost_data, read_loss_names
+from roshi.backup.archive.losses import KnownLosses, has_lost_data
 from roshi.backup.archive.pieces import OPEN, Appender, DamagedError, Footer
 from roshi.backup.archive.prune import prune
 from roshi.backup.follow import OutdatedError, Start
@@ -132,9 +132,7 @@ class _Session:
 
         #: The checkpoint that a break lies after, if this session begins with one.
         self._before_break = None if saved else newest
-        #: The names of losses that checkpoints record, and those that were read last, with the time.
-        self._loss_names: LossNames = newest.loss_names if newest else {}
-        self._read_names, self._read_names_at = self._loss_names, inf
+        self._losses = KnownLosses(self._routes, newest.loss_names if newest else {})
 
         self._full, self._full_label = self._new_file(found.number, FULL)
         self._open_changes(found.number)
@@ -195,8 +193,7 @@ class _Session:
 
     async def read_loss_names(self) -> None:
         with suppress(UnavailableError):  # the earlier names serve, and the follower logs the outage
-            self._read_names = await read_loss_names(self._routes, self._read_names)
-            self._read_names_at = time.monotonic()
+            await self._losses.read()
 
     async def close(self) -> None:
         """Close the files, once the calls under way have ended."""
@@ -212,17 +209,13 @@ class _Session:
             mark = await asyncio.to_thread(self._directory.hold, before)
             moment = spell(before.ended_ms)
             log.warning("the farm lost data after %s: that moment is kept until you delete %s", moment, mark)
-        self._read_names = await read_loss_names(self._routes, self._read_names)
-        self._read_names_at = time.monotonic()
+        await self._losses.read()
 
     def _checkpoint(self, position: Position, sure_at: float) -> Footer:
-        # A loss breaks the journals. So a sure check that began after the names were read shows that the
-        # backup lacks nothing from those losses, and only then may a checkpoint record their names.
-        if sure_at >= self._read_names_at:
-            self._loss_names = self._read_names
+        losses = self._losses.confirm(sure_at)
         age_s = time.monotonic() - sure_at
         now_s = self._stamps.now_s()
-        return Footer(position.text, int((now_s - age_s) * 1000), ceil(now_s * 1000), losses=self._loss_names)
+        return Footer(position.text, int((now_s - age_s) * 1000), ceil(now_s * 1000), losses=losses)
 
     def _needs_new_file(self) -> bool:
         """Say whether the file of changes is due to be finished, or has a header that no longer holds."""

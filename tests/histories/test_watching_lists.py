@@ -72,6 +72,18 @@ async def test_a_member_that_expires_is_a_change_of_its_list(rig, monkeypatch, n
             assert again.signals == ["ready"]
 
 
+async def test_the_first_change_after_a_resume_with_a_reset_comes(rig, monkeypatch):
+    server, _ = await home_with(rig, b"follows")
+    async with Watcher(server, HOME) as watcher:
+        await put(server, b"x", keys=[b"posts:a"])
+        await watcher.until(lambda: watcher.changes)
+        await caught_up(server, watcher)
+    let_pass(server, monkeypatch, 61)
+    async with Watcher(server, HOME, watcher.position) as resumed:
+        await resumed.until(lambda: resumed.signals == ["reset", "ready"])
+        assert await caught_up(server, resumed) == []
+
+
 async def test_a_quiet_watch_hears_of_an_expiry_without_waiting_for_a_heartbeat(rig, monkeypatch):
     monkeypatch.setattr(tail, "CHECKS_PER_HEARTBEAT", 10**6)
     server, _ = await home_with(rig, b"mutes", left_s=2)

@@ -58,5 +58,6 @@ class Publisher:
         for instance in sorted(instances, key=lambda i: (i.address not in members, i.address)):
             if instance.address in self._absent:
                 continue
-            if await with_retries(self.retry_s, self._pool.offer, topology, instance) != topology:
+            stored = await with_retries(self.retry_s, self._pool.offer, topology, instance)
+            if not stored.is_same_as(topology):
                 raise BusyError(f"another reshard has changed the topology on {instance.address}")

@@ -1,8 +1,11 @@
 """An abort is stored before it acts, and stays an abort whoever resumes it."""
 
+import json
+
 import pytest
 
 from roshi.errors import BusyError, ConfigError
+from roshi.pool.fence.script import TOPOLOGY_KEY
 from tests.harness.programs import run
 from tests.harness.rig import Crash, spell
 
@@ -38,6 +41,20 @@ async def test_an_interrupted_abort_is_resumed_as_an_abort(rig, peers, posts, re
     assert rig.a2.sets() == {}
     await posts.assert_all_read(server)
     assert not (await server.status()).aborting
+
+
+@pytest.mark.parametrize("field", ["aborting", "past_losses"])
+async def test_a_record_that_an_earlier_release_passed_on_is_no_rivals(rig, posts, field):
+    server, before, _ = await interrupted_abort(rig, posts, [], "finish", "copy")
+    record = json.loads(rig.a1.ask(("HGET", TOPOLOGY_KEY, "record")))
+    record["past_losses"] = [["gone 1"]]
+    rig.a1.ask(("HSET", TOPOLOGY_KEY, "record", json.dumps(record)))
+    del (record["change"] if field == "aborting" else record)[field]
+    rig.a2.ask(("HSET", TOPOLOGY_KEY, "record", json.dumps(record)))
+
+    await rig.reshard(before, abort=True)
+    posts.assert_stored(before)
+    await posts.assert_all_read(server)
 
 
 async def test_an_abort_that_only_one_instance_has_stored_is_an_abort(rig, posts):

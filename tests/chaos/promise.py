@@ -124,20 +124,12 @@ def check_repeats(history: History, watch: Watch) -> Found:
 
     Keys with a policy are left out. A replica that refuses writes keeps events that the others have trimmed,
     and each repair offers those again, which a watch cannot tell from a new write.
-
-    So is a reshard of 2 clusters during which an instance is down. The mover then cannot see that a write
-    had its quorum, so it puts its copies in the journal.
     """
-    unsure = [span for span in history.reshards if any(map(span.overlaps, history.outages))]
-
-    def is_excused(item) -> bool:
-        return history.clusters == 2 and any(span.start <= item.at <= span.end for span in unsure)
-
     counts = Counter(
         (number, item.op, item.event)
         for number, connection in enumerate(watch.connections)
         for item in connection.messages
-        if item.event and not history.policy(item.event[0]) and not is_excused(item)
+        if item.event and not history.policy(item.event[0])
     )
     if (repeats := counts.total() - len(counts)) > 1 + MAX_REPEATED_SHARE * len(counts):
         yield "", None, f"{repeats} of {counts.total()} changes came again on one connection"

@@ -90,13 +90,6 @@ def test_a_change_comes_once_on_a_connection():
     assert judge([insert(1)], [change] * 3, policies=[Policy("k", LATER, cap=1)]) == []
 
 
-def test_only_two_clusters_may_repeat_changes_in_a_reshard_with_an_outage():
-    repeated, spans = [said("insert", 1)] * 3, [Span(0, 9)]
-    assert judge([insert(1)], repeated, clusters=2, reshards=spans, outages=spans) == []
-    assert judge([insert(1)], repeated, clusters=2, reshards=spans) == [promise.REPEATED_CHANGES]
-    assert judge([insert(1)], repeated, reshards=spans, outages=spans) == [promise.REPEATED_CHANGES]
-
-
 def test_only_one_who_was_away_in_a_reshard_is_reset():
     reset, reshards = said("reset", at=9), [Span(1, 9)]
     assert judge([], [], [reset], reshards=reshards) == judge([], [reset], clusters=2) == []

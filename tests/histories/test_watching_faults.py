@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import random
+from types import SimpleNamespace
 
 import pytest
 
+from roshi.errors import InstanceError
 from roshi.farm.changes import backlog, reader
 from roshi.farm.changes.coverage import fingerprint
 from roshi.farm.changes.feed_watch import open_watch
@@ -16,7 +18,8 @@ from roshi.farm.reading.reader import Reader
 from roshi.feeds import Feed
 from roshi.pool.journal import stream
 from roshi.pool.topology.policies import Policy
-from tests.harness.rig import Crash
+from roshi.reshard.copier import Copier
+from tests.harness.rig import Crash, Server
 from tests.harness.waiting import eventually
 from tests.harness.watching import Watcher
 from tests.histories.test_erasing import set_policies
@@ -129,6 +132,36 @@ async def test_one_fault_in_a_reshard_of_three_clusters_gives_no_reset(rig, kind
         await rig.reshard(before, at=at, **options)
         await writes()
         await settles(watcher, writes)
+
+
+@pytest.mark.parametrize("copier", ["mover", "walker"])
+async def test_an_outage_in_a_reshard_of_two_clusters_sends_no_old_event(rig, monkeypatch, copier):
+    before, after = [[rig.a1], [rig.b1]], [[rig.a1, rig.a2], [rig.b1]]
+    server = await rig.serve(before)
+    await put(server, b"old", keys=KEYS)
+    await put(server, b"gone", keys=KEYS, deleted=True)
+    await server.coordinator.writer.clear([(key, 0) for key in KEYS[:10]])
+    async with Watcher(server, b"") as watcher:
+
+        async def copy_after_an_outage(mover, *arguments):
+            monkeypatch.setattr(Copier, "copy", copy)
+            rig.b1.kill()
+            if copier == "mover":
+                with pytest.raises(InstanceError):
+                    await copy(mover, *arguments)
+            else:
+                await rig.walk(before, once=False)
+            rig.b1.revive()
+            await server.reconnect()
+            await Server(SimpleNamespace(pool=mover._routes.pool)).reconnect()
+            return await copy(mover, *arguments)
+
+        copy = Copier.copy
+        monkeypatch.setattr(Copier, "copy", copy_after_an_outage)
+        await rig.reshard(before, after)
+        assert await caught_up(server, watcher) == []
+    rig.b1.kill()
+    assert (await server.read(KEYS)).events == {key: {b"old": 1} for key in KEYS}
 
 
 @pytest.mark.parametrize("step", ["copy", "switch", "end"])

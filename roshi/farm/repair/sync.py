@@ -169,9 +169,13 @@ class _Sync:
             if key in foreign:
                 continue
             holders = tuple(link for link, found in digests.found.items() if found.floors.get(key) == floor)
-            for link in lower.keys() - holders:
+            lacking, is_cut_short = lower.keys() - holders, key in digests.over_limit
+            if lacking and not is_cut_short and self._is_news(holders) and self._can_wait(lacking):
+                self._outcome.note_lacking([key], repaired=False)
+                continue
+            for link in lacking:
                 lower[link].add(key)
-            if len(holders) < len(lower) or key in digests.over_limit:
+            if lacking or is_cut_short:
                 purges[key] = Purge(floor=floor, news=self._is_news(holders))
         if self._writes:
             await self._replicas.purge(purges)
@@ -199,11 +203,25 @@ class _Sync:
             by_news: dict[bool, list[Difference]] = {}
             for key, stretch in batch.items():
                 for difference in stretch.differences(digests.bound(key, deleted)):
-                    by_news.setdefault(self._is_news(difference.holders), []).append(difference)
+                    news = self._is_news(difference.holders)
+                    if news and self._can_wait(difference.lacking):
+                        self._outcome.note_lacking([key], repaired=False)
+                        continue
+                    by_news.setdefault(news, []).append(difference)
                     differing.add(key)
             for news, differences in by_news.items():
                 await self._offer(offers(differences), deleted, news)
         return differing
+
+    def _can_wait(self, lacking: Collection[Link]) -> bool:
+        """Say whether an entry can wait until all replicas answer, as no replica that is read lacks it.
+
+        A replica that has failed may hold it too, and then it is no news. To copy it now would send watchers
+        old events again. A reshard goes on only once it has compared its keys on all of their replicas.
+        """
+        route = self._replicas.route
+        some_have_failed = len(self._replicas.links) < len(route.nodes)
+        return some_have_failed and all(link.address in route.unread for link in lacking)
 
     async def _offer(self, lacking: Offers, deleted: bool, news: bool) -> None:
         for link, events in lacking.items():

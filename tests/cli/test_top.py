@@ -84,7 +84,8 @@ def test_hot_keys_are_ranked_over_all_workers_and_binary_keys_stay_whole(server)
     def written(query=""):
         return {row["key"]: row["per_s"] for row in server.http.get(f"/v1/hot{query}").json()["writes"]}
 
-    rates = until(written)
+    until(lambda: len(written()) == 2)  # a key is hot once the workers that have reported saw enough of it
+    rates = written()
     assert [*rates] == ["\\xff", "warm"]
     assert rates["\\xff"] == pytest.approx(2 * rates["warm"], rel=0.01)
     assert [*written("?encoding=base64")] == ["/w==", "d2FybQ=="]

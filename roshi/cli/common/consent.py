@@ -8,7 +8,6 @@ from typer import Option
 
 from roshi.cli.common.console import StoppedError, warn
 from roshi.errors import ConfigError
-from roshi.support.tasks import in_own_thread
 from roshi.support.text import quoted
 
 Yes = Annotated[bool, Option("--yes", help="Do not ask.")]
@@ -25,6 +24,8 @@ def overrule(objections: list[str], force: bool) -> None:
 
 async def confirm(question: str) -> None:
     """Raise unless the user says yes. A thread waits, so that connections stay alive and Ctrl-C is heard."""
+    from roshi.support.tasks import in_own_thread  # it loads asyncio, which `roshi select` does without
+
     print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
     said = await in_own_thread(lambda: os.read(sys.stdin.fileno(), 100))
     if not said.endswith(b"\n"):

@@ -125,14 +125,16 @@ def check_repeats(history: History, watch: Watch) -> Found:
     Keys with a policy are left out. A replica that refuses writes keeps events that the others have trimmed,
     and each repair offers those again, which a watch cannot tell from a new write.
     """
-    counts = Counter(
-        (number, item.op, item.event)
-        for number, connection in enumerate(watch.connections)
-        for item in connection.messages
-        if item.event and not history.policy(item.event[0])
-    )
-    if (repeats := counts.total() - len(counts)) > 1 + MAX_REPEATED_SHARE * len(counts):
-        yield "", None, f"{repeats} of {counts.total()} changes came again on one connection"
+    seen, repeats = set(), Counter()
+    for number, connection in enumerate(watch.connections):
+        for item in connection.messages:
+            if item.event and not history.policy(item.event[0]):
+                if (change := (number, item.op, item.event)) in seen:
+                    repeats[int(item.at)] += 1
+                seen.add(change)
+    if repeats.total() > 1 + MAX_REPEATED_SHARE * len(seen):
+        when = ", ".join(f"{count} at {second} s" for second, count in repeats.most_common(3))
+        yield "", None, f"{repeats.total()} of {repeats.total() + len(seen)} changes came again ({when})"
 
 
 def check_resets(history: History, watch: Watch) -> Found:

@@ -189,7 +189,7 @@ async def test_watchers_that_take_nothing_share_one_budget_and_then_miss_nothing
     for part in range(40):
         await server.write([(key, 1, b"%05000d" % part) for key in keys])
     monkeypatch.setattr(journal.Stretch, "MAX_BYTES", 0)
-    monkeypatch.setattr("roshi.farm.changes.resolver.MAX_REMEMBERED_BYTES", 2**16)
+    monkeypatch.setattr("roshi.farm.changes.memory.MAX_REMEMBERED_BYTES", 2**16)
     watchers = [Watcher(server, key, position) for key in keys]
     for watcher in watchers:
         watcher.reading.clear()

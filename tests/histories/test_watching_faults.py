@@ -316,6 +316,40 @@ async def test_a_write_on_its_way_is_not_lost_to_a_lookup_that_missed_its_first_
         await resumed.until(lambda: resumed.signals == (["ready"] if clusters == 3 else ["reset", "ready"]))
 
 
+@pytest.mark.parametrize("clusters", [2, 3])
+async def test_a_late_copy_of_what_a_backlog_gave_is_not_told_again(rig, clusters):
+    server = await rig.serve(farm := [[rig.a1], *rig.peers(clusters)])  # noqa: F811
+    writer, position = await rig.serve(farm, quorum="1"), await position_now(server)
+    await reach(writer, rig.a1, b"m")
+    async with Watcher(server, [KEY], position) as resumed, Watcher(server, [KEY]) as new:
+        await reach(writer, rig.b1, b"m")
+        assert await caught_up(server, resumed) == await caught_up(server, new) == [("insert", KEY, 1, b"m")]
+
+
+@pytest.mark.parametrize("clusters", [2, 3])
+@pytest.mark.parametrize("resumes", [False, True])
+async def test_a_failed_clear_is_told_again_after_an_event_that_got_past_it(rig, clusters, resumes):
+    server = await rig.serve(farm := [[rig.a1], *rig.peers(clusters)])  # noqa: F811
+    writer, position = await rig.serve(farm, quorum="1"), await position_now(server)
+    async with contextlib.AsyncExitStack() as stack:
+        watcher = await stack.enter_async_context(Watcher(server, [KEY]))
+        with pytest.MonkeyPatch.context() as patch:
+            route = writer.coordinator.routes.current().route(KEY)
+            patch.setattr(route, "writers", route.writers[:1])
+            await writer.coordinator.writer.clear([(KEY, 5)])
+        await watcher.until(lambda: watcher.changes == [("clear", KEY, 5, None)])
+        if resumes:
+            watcher = await stack.enter_async_context(Watcher(server, [KEY], position))
+        rig.a1.kill()
+        await reach(writer, rig.b1, b"m")
+        await watcher.until(lambda: watcher.events)
+        rig.a1.revive()
+        await server.reconnect()
+        await rig.walk(farm)
+        assert await server.read([KEY]) == ({KEY: {}}, False)
+        await watcher.until(lambda: not watcher.events)
+
+
 async def test_an_event_that_fell_off_and_is_written_again_is_told_again(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])  # noqa: F811
     await set_policies(rig, farm, Policy(KEY, 1))

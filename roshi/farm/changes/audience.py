@@ -12,9 +12,10 @@ from typing import TypeVar
 from roshi.events import Change
 from roshi.farm.changes.coverage import Owners
 from roshi.farm.changes.journal import Entry
+from roshi.farm.changes.memory import Memory, Repeats, Serials, any_after
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import SURE, JournalReader, Kind, Verdict
-from roshi.farm.changes.resolver import Resolved, Resolver, Serials, any_after
+from roshi.farm.changes.resolver import Resolved, Resolver
 from roshi.farm.changes.subscription import Batch, Subscription, sizes_of
 
 T = TypeVar("T")
@@ -86,15 +87,13 @@ class Audience:
     def __init__(self, resolver: Resolver) -> None:
         self.resolver = resolver
         self.members: set[Subscription] = set()
-        #: After these serials, every member takes part.
-        self.all_since: dict[str, float] = {}
         self._by_key: dict[bytes, set[Subscription]] = {}
         self._by_prefix: dict[bytes, set[Subscription]] = {}
         #: How many members have a prefix of each length.
         self._prefix_lengths = Counter[int]()
 
     def add(self, subscription: Subscription, since: Serials) -> None:
-        subscription.since = since
+        subscription.since[self.resolver.memory] = since
         self.members.add(subscription)
         keys, prefix, _ = subscription.selector
         if keys is None:
@@ -125,8 +124,8 @@ class Audience:
         self, entries: list[Entry], position_of: Callable[[Subscription], Position | None]
     ) -> None:
         """Look up what the entries name, and give each member its changes, with the position after them."""
-        all_take_part = max(self.all_since.values(), default=0) <= self.resolver.serial
-        resolved = await self.resolver.resolve(entries, self._is_watched, self.all_since)
+        all_take_part = max(self.resolver.all_since.values(), default=0) <= self.resolver.serial
+        resolved = await self.resolver.resolve(entries, self._is_watched)
         for key, reason in resolved.doubtful.items():
             for member in self._watchers_of(key):
                 self.end(member, Verdict(Kind.DEGRADED, reason), None)
@@ -140,7 +139,7 @@ class Audience:
                     await asyncio.sleep(0)
                 own = indexes
                 if not is_for_all:
-                    own = _news_for(member, indexes, resolved)
+                    own = _news_for(member, self.resolver.memory, indexes, resolved)
                     turn.changes += len(indexes)
                 if own:
                     position, timed = position_of(member), member.selector.timed
@@ -200,14 +199,20 @@ def _discard(index: dict[bytes, set[Subscription]], name: bytes, subscription: S
         del index[name]
 
 
-def _news_for(member: Subscription, indexes: tuple[int, ...], resolved: Resolved) -> tuple[int, ...]:
+def _news_for(
+    member: Subscription, memory: Memory, indexes: tuple[int, ...], resolved: Resolved
+) -> tuple[int, ...]:
     """Keep the changes whose entries the member takes part in, unless it has had them."""
-    since, serials, repeats = member.since, resolved.serials, resolved.repeats
+    since, serials, repeats = member.since[memory], resolved.serials, resolved.repeats
     return tuple(
         index
         for index in indexes
-        if any_after(serials[index], since) and not (index in repeats and any_after(repeats[index], since))
+        if any_after(serials[index], since) and not (index in repeats and _has_had(member, repeats[index]))
     )
+
+
+def _has_had(member: Subscription, repeats: Repeats) -> bool:
+    return any(any_after(repeats.get(memory, {}), since) for memory, since in member.since.items())
 
 
 def _batches(changes: list[Change], position: Position | None) -> list[Batch]:

@@ -1,8 +1,8 @@
 """Bringing the watchers that are behind up to the tail, with one reading of the journals for all of them.
 
 A *round* takes every watcher that is waiting, and reads each journal from the earliest of their places. A
-watcher takes part in a journal from the moment that the round passes its own place there. If the round gets
-to the end and has never passed that place, the journal is broken for this watcher alone.
+watcher takes part in a journal once the round passes its own place there: see `boarding.py`. If the round
+gets to the end and has never passed that place, the journal is broken for this watcher alone.
 
 Watchers that come meanwhile wait for the next round, which finds most entries in the `Stretch`. So the work
 on Redis grows with the backlog, and not with the number of watchers.
@@ -10,16 +10,15 @@ on Redis grows with the backlog, and not with the number of watchers.
 
 import asyncio
 import time
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import cache
-from math import inf
 
 from roshi.errors import RoshiError, UnavailableError
 from roshi.farm.changes.audience import Audience, in_turns, unsure_among
-from roshi.farm.changes.journal import Entry, State, Stretch
+from roshi.farm.changes.boarding import Boarding
+from roshi.farm.changes.journal import State, Stretch
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import JournalReader, Verdict, with_addresses
 from roshi.farm.changes.resolver import Resolver
@@ -50,14 +49,6 @@ class Round:
         self, routes: Routes, reader: Reader, stretch: Stretch, subscriptions: list[Subscription]
     ) -> None:
         self.audience = Audience(Resolver(routes, reader))
-        #: For each member: the journals that it is out of step with, and its own place in each.
-        self._apart: dict[Subscription, dict[str, Place | None]] = {}
-        #: For each journal: the members that do not yet take part in it, by the place that they wait at.
-        self._waiting_at: dict[str, dict[Place | None, list[Subscription]]] = {}
-        #: For each member: the serial after which it takes part in each journal.
-        self._since: dict[Subscription, dict[str, float]] = {}
-        #: For each journal: the places that the round may start from, in order.
-        self._starts: dict[str, list[Place]] = {}
         self._routes, self._stretch, self._subscriptions = routes, stretch, subscriptions
 
     async def catch_up(self) -> None:
@@ -66,7 +57,7 @@ class Round:
         while self.audience.members:
             began_at = time.monotonic()
             await self._check()
-            while self._admit_stragglers():
+            while self.audience.members and self._admit_stragglers():
                 await self._check()
             await self._judge()
             sure = Batch([], self._journals.position, sure_at=began_at)
@@ -95,46 +86,19 @@ class Round:
         first = self._subscriptions[0].start
         assert first
         marks = with_addresses(first.marks, self._routes.current().topology)
-        self._waiting_at = {mark.address: {} for mark in marks if mark.address}
-        self.audience.all_since = dict.fromkeys(self._waiting_at, inf)
+        addresses = [mark.address for mark in marks if mark.address]
+        boarding = self._boarding = Boarding(self.audience.resolver, addresses)
         async for members in in_turns(self._subscriptions):
             for member in members:
                 assert member.start
-                places = {m.address: own.place for m, own in zip(marks, member.start.marks, strict=True)}
-                self._apart[member] = {address: places[address] for address in self._waiting_at}
-                self._since[member] = dict.fromkeys(self._waiting_at, inf)
-                for address, waiting in self._waiting_at.items():
-                    waiting.setdefault(places[address], []).append(member)
+                pairs = zip(marks, member.start.marks, strict=True)
+                since = boarding.seat(
+                    member, {mark.address: own.place for mark, own in pairs if mark.address}
+                )
                 if not member.ended:
-                    self.audience.add(member, self._since[member])
-        for address, waiting in self._waiting_at.items():
-            self._starts[address] = sorted(filter(None, waiting), key=lambda place: (id_of(place), place))
-        earliest = [m._replace(place=self._next_start(m.address)) if m.address else m for m in marks]
+                    self.audience.add(member, since)
+        earliest = [m._replace(place=boarding.start(m.address)) if m.address else m for m in marks]
         return replace(first, marks=tuple(earliest))
-
-    def _next_start(self, address: str, not_before: Place | None = None) -> Place | None:
-        """Choose the earliest place in a journal at which a member still waits, and let it take part."""
-        starts = self._starts.get(address, [])
-        if not_before:
-            del starts[: bisect_left(starts, id_of(not_before), key=id_of)]
-        while starts:
-            if (place := starts.pop(0)) in self._waiting_at[address]:
-                self._pass(address, place, self.audience.resolver.serial)
-                return place
-        return None
-
-    def _pass(self, address: str, place: Place, serial: int) -> None:
-        """Let the members that wait at this place take part in the journal, in step with the round."""
-        for member in self._let_in(address, place, serial):
-            del self._apart[member][address]
-
-    def _let_in(self, address: str, place: Place | None, serial: int) -> list[Subscription]:
-        members = self._waiting_at[address].pop(place)
-        for member in members:
-            self._since[member][address] = serial
-        if not self._waiting_at[address]:
-            self.audience.all_since[address] = serial
-        return members
 
     async def _check(self) -> None:
         """Read the journals to their ends, and hand the changes out step by step."""
@@ -144,34 +108,24 @@ class Round:
             entries = await journals.read()
             if entries:
                 began_at = time.thread_time()
-                self._pass_all(entries)
+                self._boarding.pass_entries(entries)
                 await self.audience.hand_out(entries, self._positions())
                 rest_s = min(REST_SHARE * (time.thread_time() - began_at), MAX_REST_S)
                 await asyncio.sleep(rest_s if rest_s >= MIN_REST_S else 0)
             self._skip_breaks()
             everything = journals.owners(None)
-            if journals.checked(everything) and journals.checked(everything, self._out_of_step()):
+            if journals.checked(everything) and journals.checked(everything, self._boarding.journals_apart()):
                 return
 
-    def _pass_all(self, entries: list[Entry]) -> None:
-        for serial, entry in enumerate(entries, self.audience.resolver.serial + 1):
-            if entry.place in self._waiting_at.get(entry.address, ()):
-                self._pass(entry.address, entry.place, serial)
-
     def _skip_breaks(self) -> None:
-        """Go on after a break if some member's place lies beyond it. The others keep the place they had."""
+        """Go on after a break if some member's place lies beyond it."""
+        broken = self._journals.broken
         for address, journal in self._journals.in_state(State.CANDIDATE).items():
-            if address not in self._journals.broken or not self._starts.get(address):
+            if address not in broken:
                 continue
-            in_step = [apart for apart in self._apart.values() if address not in apart]
-            if place := self._next_start(address, journal.after_break):
-                for apart in in_step:
-                    apart[address] = self._journals.broken[address]
-                del self._journals.broken[address]
+            if place := self._boarding.start_after_break(address, broken[address], journal.after_break):
+                del broken[address]
                 journal.start_at(place)
-
-    def _out_of_step(self) -> set[str]:
-        return set().union(*self._apart.values())
 
     def _admit_stragglers(self) -> bool:
         """Let all members take part in the journals that were read to their ends. Say whether some did not.
@@ -179,14 +133,7 @@ class Round:
         Those journals are broken for them. So it takes another check, in which the other journals vouch for
         all that came before this moment.
         """
-        admitted = False
-        if not self.audience.members:
-            return False
-        for address in self._journals.in_state(State.AT_END, State.CANDIDATE):
-            for place in list(self._waiting_at.get(address, ())):
-                self._let_in(address, place, self.audience.resolver.serial)
-                admitted = True
-        return admitted
+        return self._boarding.admit_stragglers(self._journals.in_state(State.AT_END, State.CANDIDATE))
 
     def _positions(self) -> Callable[[Subscription], Position]:
         """Return a function that gives each member's position as of now."""
@@ -199,7 +146,7 @@ class Round:
             marks = [mark._replace(place=places.get(mark.address, mark.place)) for mark in common.marks]
             return replace(common, marks=tuple(marks))
 
-        return lambda member: position_with(*self._apart.get(member, {}).items())
+        return lambda member: position_with(*self._boarding.apart(member).items())
 
     async def _judge(self, *, keep_position: bool = False) -> None:
         """End the members that the check is not sure for, and settle it. The others are then all in step."""
@@ -208,7 +155,7 @@ class Round:
         unfinished = journals.in_state(State.BEHIND, State.FAILED)
         by_case = defaultdict(list)
         for member in self.audience.members:
-            apart = self._apart.get(member, {})
+            apart = self._boarding.apart(member)
             without = tuple(address for address in apart if not apart[address] or address not in unfinished)
             broken = tuple(address for address in without if apart[address])
             by_case[without, broken].append(member)
@@ -219,10 +166,7 @@ class Round:
         async for part in in_turns(unsure.items()):
             for member, verdict in part:
                 self.audience.end(member, verdict, None if keep_position else position_of(member))
-        for address, waiting in self._waiting_at.items():
-            for place in list(waiting):
-                self._let_in(address, place, self.audience.resolver.serial)
-        self._apart.clear()
+        self._boarding.board_all()
 
 
 class Backlogs:

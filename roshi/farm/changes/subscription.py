@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from roshi.errors import RoshiError
 from roshi.events import Change
+from roshi.farm.changes.memory import Memory, Serials
 from roshi.farm.changes.position import Position
 from roshi.farm.changes.reader import Verdict
-from roshi.farm.changes.resolver import Serials
 
 #: A watcher that leaves more than this untaken gets no more. It goes on from the journals, once it has room.
 MAX_WAITING_BYTES = 8 * 2**20
@@ -89,8 +89,8 @@ class Subscription:
 
     def __init__(self, selector: Selector, start: Position | None, budget: Budget) -> None:
         self.selector, self.start, self._budget = selector, start, budget
-        #: It takes part in what follows these serials of the resolver that serves it.
-        self.since: Serials = {}
+        #: It takes part in what follows these serials: those of its round, if any, and of the tail.
+        self.since: dict[Memory, Serials] = {}
         self.ended = False
         self._error: RoshiError | None = None
         self._batches: list[Batch] = []

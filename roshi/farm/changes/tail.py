@@ -184,6 +184,7 @@ class _Run:
         for member in ended.audience.members & unsure.keys():
             ended.audience.end(member, Verdict(Kind.DEGRADED, unsure[member].reason), None)
         await self._make_live(await ended.finish(self._position))
+        self._live.resolver.memory.add_overlap(ended.audience.resolver.memory)
         ended.audience.members.clear()
         self._joining.pop(ended).set()
 
@@ -193,7 +194,7 @@ class _Run:
         assert self._position
         addresses = [mark.address for mark in self._position.marks if mark.address]
         since: dict[str, float] = dict.fromkeys(addresses, self._live.resolver.serial)
-        self._live.all_since |= since
+        self._live.resolver.all_since |= since
         sure = Batch([], self._position, SURE)
         async for part in in_turns(subscriptions):
             for subscription in part:
@@ -206,6 +207,7 @@ class _Run:
         for tick in itertools.cycle(range(CHECKS_PER_HEARTBEAT)):
             await asyncio.sleep(CHECK_INTERVAL_S)
             self.check_soon()
+            self._live.resolver.memory.end_old_overlaps()
             live, not_live = Batch([], self._position), Batch([], None)
             for subscription, its_tick in self._all.items():
                 if its_tick == tick:

@@ -93,14 +93,13 @@ class Memory:
         """Remember a state that a lookup has found, and return where it was given before."""
         key, member = slot
         repeats: Repeats = {}
-        # A clear is always sent again, since it alone takes back what was given under its floor.
-        if self._overlaps and member != FLOOR:
+        if not found.state.deleted:
+            self._forget_floor_over(key, found.state)
+        if self._overlaps:
             found = self._take_from_overlaps(slot, found, repeats)
         if (given := self.recall(slot)) and given.state == found.state:
             repeats[self] = given.serials
             found = given.joined(found)
-        elif not found.state.deleted:
-            self._forget_floor_over(key, found.state)
         self._recent[slot] = found
         self._recent_bytes += _BYTES_PER_SLOT + len(key) + len(member)
         if self._recent_bytes > MAX_REMEMBERED_BYTES:
@@ -146,9 +145,10 @@ class Memory:
         That happens after a clear that failed: a lookup can miss the few replicas that have its floor, until
         a repair spreads it.
         """
-        floor = self.recall((key, FLOOR))
-        if floor and state.score <= floor.state.score:
-            self.forget((key, FLOOR))
+        for memory in (self, *self._overlaps):
+            floor = memory.recall((key, FLOOR))
+            if floor and state.score <= floor.state.score:
+                self.forget((key, FLOOR))
 
 
 #: For each memory that has given a state before: the entries that led to it then.

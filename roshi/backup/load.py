@@ -10,7 +10,7 @@ from roshi.errors import InstanceError, WrongTypeError
 from roshi.events import FLOOR, Event
 from roshi.farm.coordinator import Coordinator
 from roshi.farm.routing.retry import any_of
-from roshi.farm.writing.writer import Mode, Outcome
+from roshi.farm.writing.outcome import Mode, Outcome
 from roshi.files import OPS, Batch
 from roshi.support.tasks import together
 

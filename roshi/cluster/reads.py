@@ -5,7 +5,7 @@ replies need not mean unequal data: Redis and Valkey spell some scores different
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import chain, repeat
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import msgpack
 
 from roshi.cluster.names import DELETED, LIVE, both_names, key_of, set_names
 from roshi.events import Cursor, Event, State, Window, merge, new_event
-from roshi.pool.connections.link import MAX_WORK_PER_CALL
+from roshi.pool.connections.calls import MAX_WORK_PER_CALL
 from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
 from roshi.pool.resp import pack
 
@@ -60,10 +60,8 @@ def reply_bytes(reply: Reply) -> int:
     """Estimate a reply's memory. A script's reply is packed, and plain commands give lists of rows."""
     if type(reply) is bytes:
         return len(reply)
-    size = 0
-    for rows in reply:
-        size += sum(map(len, rows)) + _OBJECT_BYTES * (1 + len(rows))
-    return size
+    values = list(chain.from_iterable(reply))
+    return sum(map(len, values)) + _OBJECT_BYTES * (len(reply) + len(values))
 
 
 def read_job(script: Script, names: list[bytes], args: tuple[Any, ...], entries: int, members: int) -> Job:
@@ -118,6 +116,34 @@ class Cut(list[Event]):
     """A page that Redis ended early, because of its size in bytes."""
 
 
+class Rows(NamedTuple):
+    """A page of one key as Redis gave it. `flat` is member, score, member, score and so on, as text."""
+
+    key: bytes
+    flat: list[bytes]
+
+
+_new_rows = partial(tuple.__new__, Rows)
+#: Some events of one key. Rows can be written as JSON in half the time that it takes to make their events.
+Page = Rows | list[Event]
+
+
+def events_of(page: Page) -> list[Event]:
+    """Return a page's events, as a new list."""
+    return _events(*page) if isinstance(page, Rows) else page.copy()
+
+
+def count_events(pages: dict[bytes, Page]) -> int:
+    count = 0
+    for page in pages.values():
+        count += len(page.flat) // 2 if isinstance(page, Rows) else len(page)
+    return count
+
+
+def without_first(page: Page, count: int) -> Page:
+    return Rows(page.key, page.flat[2 * count :]) if isinstance(page, Rows) else page[count:]
+
+
 class Budget(NamedTuple):
     """A script returns about `reply_bytes` of members at most, and expects none above `member_bytes`."""
 
@@ -141,6 +167,10 @@ class PageQuery(Query):
     def pages(self, reply: Reply) -> list[list[Event]]:
         """Decode a reply. The last pages are missing if the job ran out of bytes."""
         raise NotImplementedError
+
+    def whole_pages(self, reply: Reply) -> Iterable[Page]:
+        """As `pages`, without one that was cut. It decodes no more than it must."""
+        return [page for page in self.pages(reply) if type(page) is not Cut]
 
     def horizon(self, page: list[Event]) -> Event | None:
         """Return the page's last event if more may follow, and None if it reaches the window's end."""
@@ -212,7 +242,12 @@ class PlainSelectQuery(PageQuery):
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         pages = list(map(_events, self.keys, reply))
-        return list(map(self._within, pages)) if self.window.after else pages
+        return list(map(self._within, pages)) if splits_a_score(self.window.after) else pages
+
+    def whole_pages(self, reply: Reply) -> Iterable[Page]:
+        if splits_a_score(self.window.after):
+            return self.pages(reply)
+        return map(_new_rows, zip(self.keys, reply, strict=True))
 
 
 def _joined(parts: list[list[bytes]]) -> list[bytes]:

@@ -7,8 +7,10 @@
 --   ends      where in `entries` each key's end, since a table for each key would be slower
 --   is_news   whether what changes goes in the journal
 --   relayed   whether the entries come from another farm's journal
+--   itemised  whether the reply tells the keys apart. A key may then come more than once.
 -- Returns how many entries changed. If some fell off the end, or a floor kept some out, it returns
 -- {changed, dropped, below the floor}: Redis takes longer to send a table than to add an event.
+-- If itemised, each key that had either adds its index from 0, its dropped and its below the floor.
 local call, try, KEYS = redis.call, redis.pcall, KEYS
 -- A set may be far above a cap that was lowered. One call trims this many more events than it adds,
 -- but never more tombstones: see tombstones.py.
@@ -97,21 +99,20 @@ end
 
 -- A key of the wrong type must not keep the others from being written, so its error is raised last.
 local function job(first, args)
-  local set_count, caps, deleting, entries, ends, is_news, relayed = unpack(args)
+  local set_count, caps, deleting, entries, ends, is_news, relayed, itemised = unpack(args)
   local key_count = set_count / 2
   is_news = is_news and journal_limit
   -- One look at all the other sets saves a look at each when none of them exists.
   local contested = call('EXISTS', unpack(KEYS, first + key_count, first + set_count - 1)) > 0
-  local changed, dropped, below_floor, last, failure = 0, 0, 0, 0, nil
+  local changed, last, reply, failure = 0, 0, nil, nil
   for i = 1, key_count do
     local own, from, noted_before = KEYS[first + i - 1], last + 1, noted
     local size_before = caps and deleting and try('ZCARD', own)
-    local added, kept_out, floor, beaten, _
+    local dropped, below_floor, added, floor, beaten, _ = 0, 0
     last = ends[i]
     if contested or deleting or last ~= from + 1 then
       local other = KEYS[first + key_count + i - 1]
-      _, added, kept_out, floor, beaten = pcall(merge, own, other, contested, entries, from, last, deleting, is_news)
-      below_floor = below_floor + (kept_out or 0)
+      _, added, below_floor, floor, beaten = pcall(merge, own, other, contested, entries, from, last, deleting, is_news)
     else -- one insert, which no tombstone can beat
       added = try('ZADD', own, 'GT', 'CH', entries[from], entries[last])
       if is_news and added == 1 then
@@ -119,26 +120,35 @@ local function job(first, args)
       end
     end
     if type(added) ~= 'number' then
-      failure = added
+      failure, below_floor = added, 0
     elseif added > 0 then
       changed = changed + added
       if caps then
         local room = (type(caps) == 'number' and caps or caps[i]) + (floor and 1 or 0)
         local excess = call('ZCARD', own) - (deleting and math.max(room, size_before) or room)
         if excess > 0 then
-          dropped = dropped + trim(own, excess, added, floor)
+          dropped = trim(own, excess, added, floor)
           if deleting and relayed and noted > noted_before then
             keep_lasting_notes(own, noted_before, beaten)
           end
         end
       end
     end
+    if dropped > 0 or below_floor > 0 then
+      reply = reply or {0, 0, 0}
+      reply[2], reply[3] = reply[2] + dropped, reply[3] + below_floor
+      if itemised then
+        local size = #reply
+        reply[size + 1], reply[size + 2], reply[size + 3] = i - 1, dropped, below_floor
+      end
+    end
   end
   if failure then
     error(failure, 0)
   end
-  if dropped == 0 and below_floor == 0 then
+  if not reply then
     return changed
   end
-  return {changed, dropped, below_floor}
+  reply[1] = changed
+  return reply
 end

@@ -40,16 +40,19 @@ def portions(events: list[Event]) -> list[list[Event]]:
     return [part for at in range(0, len(events), size) for part in portions(events[at : at + size])]
 
 
-def entries_by_key(events: Iterable[Event]) -> Entries:
+def entries_by_key(events: list[Event]) -> Entries:
     entries: Entries = {}
-    for key, score, member in events:
-        # A whole score is quicker to write, and for Redis to read, without its ".0".
-        text = b"%d" % score if score % 1 == 0 and -1e15 < score < 1e15 else repr(score)
+    for (key, _, member), text in zip(events, _spelt_scores(events), strict=True):
         if key in entries:
             entries[key] += (text, member)
         else:
             entries[key] = [text, member]
     return entries
+
+
+def _spelt_scores(events: list[Event]) -> list[str | bytes]:
+    """Spell the scores. A whole one is quicker to write, and for Redis to read, without its ".0"."""
+    return [b"%d" % s if s % 1 == 0 and -1e15 < s < 1e15 else repr(s) for _, s, _ in events]
 
 
 def highest_score(entries: list[str | bytes]) -> float:
@@ -66,17 +69,39 @@ def write_job(
     for key in keys:
         values += entries[key]
         ends.append(len(values))
-    if caps == NO_MAX_SIZE:
-        caps = False
-    elif deleted:
-        caps = tombstone_bound(caps) if isinstance(caps, int) else list(map(tombstone_bound, caps))
-    arguments = caps, deleted, values, ends, news, relayed
+    arguments = _limits(caps, deleted), deleted, values, ends, news, relayed
     return make_job(_WRITE, both_names(keys, deleted), arguments, len(values))
+
+
+def itemised_write_job(events: list[Event], deleted: bool, caps: Caps) -> Job:
+    """Make a job that writes each event by itself. `applied_by_event` decodes its reply."""
+    keys: list[bytes] = []
+    values: list[str | bytes] = []
+    for (key, _, member), text in zip(events, _spelt_scores(events), strict=True):
+        keys.append(key)
+        values += (text, member)
+    ends = list(range(2, len(values) + 1, 2))
+    arguments = _limits(caps, deleted), deleted, values, ends, True, False, True
+    return make_job(_WRITE, both_names(keys, deleted), arguments, len(values))
+
+
+def _limits(caps: Caps, deleted: bool) -> Caps:
+    """Return the most entries of the sets that a write goes to, as its script takes them."""
+    if caps == NO_MAX_SIZE:
+        return False
+    if not deleted:
+        return caps
+    return tombstone_bound(caps) if isinstance(caps, int) else list(map(tombstone_bound, caps))
 
 
 def applied(reply: Any) -> tuple[int, int, int]:
     """Return how many entries a write changed, how many it dropped, and how many a floor kept out."""
-    return (reply, 0, 0) if type(reply) is int else tuple(reply)
+    return (reply, 0, 0) if type(reply) is int else (reply[0], reply[1], reply[2])
+
+
+def applied_by_event(reply: Any) -> Iterable[tuple[int, int, int]]:
+    """Give the index of each event that pushed entries out or that a floor kept out, with both numbers."""
+    return () if type(reply) is int else zip(reply[3::3], reply[4::3], reply[5::3], strict=True)
 
 
 class Purge(NamedTuple):

@@ -10,6 +10,7 @@ from roshi.farm.cache.cache import Cache
 from roshi.farm.changes.tail import Tail
 from roshi.farm.reading.reader import Reader
 from roshi.farm.repair.members import Repairs
+from roshi.farm.routing.batches import Batches
 from roshi.farm.routing.routes import Routes
 from roshi.farm.settings import FarmSettings
 from roshi.farm.writing.writer import Writer
@@ -79,8 +80,9 @@ class Coordinator:
         enabled = settings.repair_strategy != "NoRepairs" and not (rate and rate.per_s == 0)
         self._repairs = Repairs(self.routes, self.metrics, rate, enabled=enabled)
         threshold = Rate(settings.threshold_keys_per_s, cell=self._shared.threshold_rate)
-        self.writer = Writer(self.routes, self._repairs.keys, self.metrics)
-        self.reader = Reader(self.routes, settings, self._repairs, self.metrics, threshold)
+        self._batches = Batches(self.pool.departures)
+        self.writer = Writer(self.routes, self._batches, self._repairs.keys, self.metrics)
+        self.reader = Reader(self.routes, self._batches, settings, self._repairs, self.metrics, threshold)
         self.tail = Tail(self.routes, self.reader, self._tasks)
         if settings.cache_bytes:
             self.cache = Cache(self.routes, self.reader, settings, self.metrics, self._tasks)
@@ -100,5 +102,5 @@ class Coordinator:
 
     async def drain(self) -> None:
         """Wait for the writes still owed to slower clusters, and for the repairs that can be done now."""
-        while any(node.owed for node in self.pool.nodes.values()) or self._repairs.busy:
+        while self._batches.jobs or any(node.owed for node in self.pool.nodes.values()) or self._repairs.busy:
             await asyncio.sleep(_DRAIN_POLL_S)

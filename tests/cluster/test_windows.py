@@ -107,8 +107,12 @@ async def test_an_answer_may_have_exactly_its_bytes(reader, instance):
 
 
 @pytest.mark.parametrize("read", ["feed", "select"])
-async def test_reads_of_large_members_do_not_pile_up_in_one_call(reader, instance, read, monkeypatch):
-    events = store(instance, [Event(b"k", n, b"%06d" % n * 10_000) for n in range(10)])
+@pytest.mark.parametrize("cursors", [1, 50], ids=["in one batch", "each in its own"])
+async def test_reads_of_large_members_do_not_pile_up_in_one_call(
+    reader, instance, read, cursors, monkeypatch
+):
+    keys = [b"k%d" % n for n in range(25)]
+    stored = {key: store(instance, [Event(key, n, b"%06d" % n * 10_000) for n in range(10)]) for key in keys}
     sizes, receive = [], Link._receive
 
     def measure(link, call, reply):
@@ -117,7 +121,10 @@ async def test_reads_of_large_members_do_not_pile_up_in_one_call(reader, instanc
         receive(link, call, reply)
 
     monkeypatch.setattr(Link, "_receive", measure)
-    reads = (getattr(reader, read)([b"k"], Window(Cursor(99, b"m")), 0, 10) for _ in range(50))
-    for found, _, _ in await asyncio.gather(*reads):
-        assert found in (events, {b"k": events})
+    windows = [Window(Cursor(99 + n % cursors, b"m")) for n in range(50)]
+    reads = [
+        getattr(reader, read)([key], window, 0, 10) for key, window in zip(2 * keys, windows, strict=True)
+    ]
+    for key, (found, _, _) in zip(2 * keys, await asyncio.gather(*reads), strict=True):
+        assert found in (stored[key], {key: stored[key]})
     assert MIB < max(sizes) < 10 * MIB

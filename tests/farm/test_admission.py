@@ -58,7 +58,7 @@ async def test_a_write_that_has_begun_is_finished(lab, size, monkeypatch):
 
         def first_call(*arguments):
             call = send(*arguments)
-            return call if stored else HeldBack(call, with_a_policy_once_stored(call.decided))
+            return call if stored else HeldBack(call, lambda: with_a_policy_once_stored(call.decided()))
 
         monkeypatch.setattr(server.writer, "_send", first_call)
         await server.writer.write([*FINE, AHEAD], False)

@@ -9,6 +9,7 @@ from roshi import Event, Farm, Selection
 from roshi import metrics as names
 from roshi.errors import InputError, QuorumError, UnavailableError
 from roshi.events import FLOOR
+from roshi.farm.reading import attempt
 from tests.harness.programs import run
 from tests.harness.waiting import eventually
 
@@ -48,6 +49,46 @@ async def test_selects_with_other_options_get_their_own_pages(lab):
         await farm.insert(events)
         pages = await asyncio.gather(*(farm.select("k", offset=o, limit=n, until=u) for o, n, u in options))
     assert [page.records[b"k"] for page in pages] == [events[10 - u :][o : o + n] for o, n, u in options]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+async def test_each_write_of_a_batch_hears_only_of_its_own_events(lab, size):
+    async with Farm.connect(str(lab.clusters(*[1] * size)), init=True, max_size=1) as farm:
+        await farm.insert([("full", 1, "old")])
+        await farm.clear([("cleared", 5)])
+        await farm.drain()
+        events = [
+            ("new", 1, "m"),
+            ("full", 2, "m"),
+            ("cleared", 1, "m"),
+            ("cleared", 6, "m"),
+            ("full", 3, "n"),
+        ]
+        written = await asyncio.gather(*(farm.insert([event]) for event in events))
+    assert [(each.ignored, each.dropped) for each in written] == [(0, 0), (0, 1), (1, 0), (0, 0), (0, 1)]
+
+
+async def test_a_key_that_replicas_differ_on_sends_only_its_own_request_the_long_way(lab):
+    clusters = lab.clusters(1, 1)
+    async with Farm.connect(str(clusters), init=True, read_strategy="SendAllReadAll") as farm:
+        await farm.insert(EVENTS[:20])
+        await farm.drain()
+        clusters[0][0].client.delete("k7+")
+        pages = await asyncio.gather(*(farm.select(event.key) for event in EVENTS[:20]))
+        assert pages == [Selection({event.key: [event]}, False, []) for event in EVENTS[:20]]
+        assert calls_of(clusters[1][0], "zrevrange") < 25
+    assert clusters.contents()[0] == clusters.contents()[1]
+
+
+async def test_an_error_in_a_batch_reaches_its_requests(lab, monkeypatch):
+    async with Farm.connect(str(lab.clusters(1)), init=True) as farm:
+        for step in ("query", "answers"):
+            with monkeypatch.context() as patch:
+                patch.setattr(attempt._Pages, step, lambda *_: 1 / 0)
+                assert set(map(type, await at_once(farm.select(e.key) for e in EVENTS))) == {
+                    ZeroDivisionError
+                }
+        assert farm._coordinator._batches.jobs == 0
 
 
 async def test_a_bad_request_fails_alone(lab):

@@ -69,14 +69,15 @@ async def test_a_slow_replica_is_waited_for(clusters, strategy, all_wait, monkey
         await farm.insert([EVENT])
         await farm.drain()
         clusters.instances[0].freeze()
-        pending = [asyncio.ensure_future(reads(farm, 1)) for _ in range(60)]
+        # With limits of their own, the reads share no batch.
+        pending = [asyncio.ensure_future(farm.select("k", limit=1 + n)) for n in range(60)]
         slow, *others = (farm._coordinator.pool.node(instance.address) for instance in clusters.instances)
         await eventually(lambda: slow.owed and not any(node.owed for node in others))
         await farm._coordinator.pool.node(others[0].address).requests.command("PING")
         assert sum(not read.done() for read in pending) == slow.owed
         assert (slow.owed == 60) == all_wait
         clusters.instances[0].thaw()
-        assert await asyncio.gather(*pending) == [{(EVENT,)}] * 60
+        assert await asyncio.gather(*pending) == [Selection({b"k": [EVENT]}, False, [])] * 60
 
 
 @pytest.mark.parametrize("strategy", READ_STRATEGIES)

@@ -1,20 +1,19 @@
 """The optimistic attempt: a small read takes one round trip, and is answered if its replicas agree.
 
-It knows only "clean and equal, or not". Each method returns None for anything else, and the reader then
-takes the general path from the start. That has all the rules for retries, disputes, paging and loss.
+It knows only "clean and equal, or not". For anything else it has no answer, and the reader takes the
+general path from the start. That has all the rules for retries, disputes, paging and loss.
 """
 
-from collections.abc import Callable
-from functools import partial
-from itertools import chain
-from sys import maxsize
+from collections.abc import Awaitable, Sequence
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from roshi.cluster.counts import CountQuery, Method
+from roshi.cluster.counts import Count, CountQuery, Method
 from roshi.cluster.reads import (
-    MAX_BYTES_PER_LOOKUP,
     MAX_ROWS_PER_COMMAND,
     MAX_ROWS_PER_JOB,
-    Cut,
+    Budget,
+    Page,
     PageQuery,
     PlainSelectQuery,
     Reply,
@@ -22,123 +21,212 @@ from roshi.cluster.reads import (
     SelectQuery,
     reply_bytes,
 )
-from roshi.events import Event, Window
+from roshi.events import FLOOR, State, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.scores import live_scores
 from roshi.farm.reading.strategies import Strategy
-from roshi.farm.reading.tallies import Q
-from roshi.farm.repair.disputes import Slot, States, with_floors
-from roshi.farm.routing.routes import View
+from roshi.farm.reading.tallies import Q, ReadTally
+from roshi.farm.repair.disputes import Slot, members_by_key, with_floors
+from roshi.farm.routing.batches import MAX_BYTES_PER_REQUEST, MAX_ITEMS_PER_BATCH, Batch, Batches, Item
+from roshi.farm.routing.routes import Route, Routes
 
 #: Larger reads gain little from an attempt, and are more likely to meet a write and so to be made twice.
 MAX_KEYS = 16
 #: With more keys, a feed is better merged inside Redis, or in the cache.
 MAX_FEED_KEYS = 3
 MAX_PAIRS = 100
+#: Redis hashes up to a thousand members for each key that it counts.
+MAX_COUNTS_PER_BATCH = 16
+#: Most reads of a server have one of a few limits, and no cursor.
+MAX_OPTIONS_REMEMBERED = 32
+
+Answer = TypeVar("Answer")
+#: A member's live score, and the state and the floor behind it. Replicas that differ on those need a repair.
+LookedUp = tuple[float | None, State | None, State | None]
 
 
-class Attempt(Measures):
-    """One read's attempt. If it fails, the general path goes on with its `strategy` and its measures."""
+class Agreed(Measures, Generic[Item, Answer]):
+    """The answers that enough replicas gave alike, their bytes, and how many replicas those were.
 
-    __slots__ = ("_view", "strategy")
+    All the requests of a batch are given the same one, so they must change nothing in it.
+    """
 
-    def __init__(self, view: View, strategy: Strategy) -> None:
-        Measures.__init__(self)
-        self._view = view
-        self.strategy = strategy
+    def __init__(self, answers: dict[Item, Answer], size: int = 0, replicas: int = 0) -> None:
+        self.answers = answers
+        self.size = size
+        self.replicas = replicas
 
-    async def pages(
-        self, keys: list[bytes], window: Window, depth: int, allowance: Allowance
-    ) -> dict[bytes, list[Event]] | None:
-        """Read the first `depth` events of each key, if they are sure to fit the allowance."""
-        if not (0 < depth <= MAX_ROWS_PER_COMMAND and 0 < len(keys) <= MAX_KEYS):
+    def of(self, items: list[Item], max_bytes: int | None = None) -> dict[Item, Answer] | None:
+        """Return one request's answers, if all are there and are sure to fit."""
+        if max_bytes is not None and self.size > max_bytes:
             return None
-        if depth * len(keys) > allowance.plain_rows():
-            return None
-        cutoffs = self._view.expiries(keys)
-        make_query: Callable[[list[bytes]], PageQuery]
-        if PlainSelectQuery.can_read(window):
-            make_query = partial(PlainSelectQuery, window, cutoffs, depth)
-        else:
-            make_query = partial(SelectQuery, window, cutoffs, depth, allowance.budget(len(keys)))
-        if (agreed := await self._agreed(keys, make_query, allowance.left)) is None:
-            return None
-        found: dict[bytes, list[Event]] = {}
-        for query, reply, replicas in agreed:
-            pages = query.pages(reply)
-            if len(pages) < len(query.keys) or type(pages[-1]) is Cut:
+        found, answers = {}, self.answers
+        for item in items:
+            if item not in answers:
                 return None
-            found.update(zip(query.keys, pages, strict=True))
-            self.retrieved += replicas * sum(map(len, pages))
-        return found if len(keys) == 1 else {key: found[key] for key in keys}
-
-    async def timeline(
-        self, keys: list[bytes], window: Window, depth: int, allowance: Allowance
-    ) -> list[Event] | None:
-        """Read the first `depth` events of all the keys together, from the window's origin on."""
-        if len(keys) > MAX_FEED_KEYS or (pages := await self.pages(keys, window, depth, allowance)) is None:
-            return None
-        if len(keys) == 1:
-            return pages[keys[0]]
-        events = list(chain.from_iterable(pages.values()))
-        window.sort(events)
-        return events[:depth]
-
-    async def counts(self, keys: list[bytes], window: Window, limit: int) -> dict[bytes, int] | None:
-        if len(keys) > MAX_FEED_KEYS or not limit:
-            return None
-        cutoffs = self._view.expiries(keys)
-        make_query = partial(CountQuery, window, cutoffs, limit, MAX_ROWS_PER_JOB, Method.QUICK)
-        if not (agreed := await self._agreed(keys, make_query)):
-            return None
-        found = dict.fromkeys(keys, 0)
-        for query, reply, _ in agreed:
-            counts = query.counts(reply)
-            if len(counts) < len(query.keys):
-                return None
-            for key, count in zip(query.keys, counts, strict=True):
-                if count.rest or count.unproven:
-                    return None
-                found[key] = count.events
+            found[item] = answers[item]
         return found
 
-    async def scores(self, keys: list[bytes], pairs: list[Slot]) -> list[float | None] | None:
-        """Look up the pairs, whose distinct keys are `keys`."""
-        members: dict[bytes, list[bytes]] = {key: [] for key in keys}
-        size = 0
-        for key, member in pairs[:MAX_PAIRS]:
-            members[key].append(member)
-            size += len(member)
-        if len(pairs) > MAX_PAIRS or size > MAX_BYTES_PER_LOOKUP:
-            return None
-        cutoffs = self._view.expiries(keys)
-        if not (agreed := await self._agreed(keys, partial(ScoresQuery, with_floors(members), cutoffs))):
-            return None
-        states: States = {}
-        for query, reply, _ in agreed:
-            states |= query.states(reply)
-        return live_scores(pairs, states, cutoffs)
 
-    async def _agreed(
-        self, keys: list[bytes], make_query: Callable[[list[bytes]], Q], max_bytes: int = maxsize
-    ) -> list[tuple[Q, Reply, int]] | None:
-        """Ask each route once. Returns each query, the reply that enough replicas gave, and how many did."""
-        tallies, agreed = [], []
-        for route, part in self._view.split(keys).items():
-            tallies.append(self.strategy.ask(route, make_query(part)))
-        try:
-            for tally in tallies:
-                await tally.decided
-                replies = tally.replies
-                if not tally.complete or replies.count(replies[0]) < len(replies):
-                    return None
-                if (max_bytes := max_bytes - (size := reply_bytes(replies[0]))) < 0:
-                    return None
-                self.note_replies(tally)
-                agreed.append((tally.query, replies[0], len(replies)))
-                tally.release_agreed(size)
+class _ReadBatch(Batch[Item], Generic[Item, Q, Answer]):
+    """A batch of reads. A subclass says which query asks for its items, and how to read the reply."""
+
+    def __init__(self, route: Route, strategy: Strategy, options: Any) -> None:
+        Batch.__init__(self, route)
+        self._strategy = strategy
+        self.options = options
+
+    def query(self, items: list[Item]) -> Q:
+        raise NotImplementedError
+
+    def answers(self, query: Q, reply: Reply) -> dict[Item, Answer]:
+        """Split one replica's reply by item. It leaves out those that the reply does not answer in full."""
+        raise NotImplementedError
+
+    def send(self, items: list[Item]) -> ReadTally[Q]:
+        self._tally = self._strategy.ask(self.route, self.query(items))
+        return self._tally
+
+    def settle(self) -> Agreed[Item, Answer]:
+        tally = self._tally
+        if not tally.complete:
+            tally.release()
+            return Agreed({})
+        replies = tally.replies
+        agreed = Agreed(self.answers(tally.query, replies[0]), reply_bytes(replies[0]), len(replies))
+        agreed.note_replies(tally)
+        if replies.count(replies[0]) == len(replies):
+            tally.release_agreed(agreed.size)
             return agreed
-        finally:
-            for tally in tallies[len(agreed) :]:
-                tally.release()
+        for reply in replies[1:]:
+            ours, theirs = agreed.answers, self.answers(tally.query, reply)
+            agreed.answers = {item: ours[item] for item in ours.keys() & theirs if ours[item] == theirs[item]}
+        tally.release()
+        return agreed
+
+
+class _PageOptions(NamedTuple):
+    """Which events of each key to read. With no `budget`, plain commands read them."""
+
+    window: Window
+    depth: int
+    budget: Budget | None
+
+
+class _Pages(_ReadBatch[bytes, PageQuery, Page]):
+    options: _PageOptions
+
+    def __init__(self, route: Route, strategy: Strategy, options: _PageOptions) -> None:
+        _ReadBatch.__init__(self, route, strategy, options)
+        self.room = min(MAX_ROWS_PER_COMMAND // options.depth, MAX_ITEMS_PER_BATCH)
+
+    def query(self, items: list[bytes]) -> PageQuery:
+        (window, depth, budget), cutoffs = self.options, self.route.expiries(items)
+        if budget:
+            return SelectQuery(window, cutoffs, depth, budget, items)
+        return PlainSelectQuery(window, cutoffs, depth, items)
+
+    def answers(self, query: PageQuery, reply: Reply) -> dict[bytes, Page]:
+        return dict(zip(query.keys, query.whole_pages(reply), strict=False))
+
+
+class _Counts(_ReadBatch[bytes, CountQuery, Count]):
+    room = MAX_COUNTS_PER_BATCH
+    options: tuple[Window, int]
+
+    def query(self, items: list[bytes]) -> CountQuery:
+        (window, limit), cutoffs = self.options, self.route.expiries(items)
+        return CountQuery(window, cutoffs, limit, MAX_ROWS_PER_JOB, Method.QUICK, items)
+
+    def answers(self, query: CountQuery, reply: Reply) -> dict[bytes, Count]:
+        counts = zip(query.keys, query.counts(reply), strict=False)
+        return {key: count for key, count in counts if not (count.rest or count.unproven)}
+
+
+class _Scores(_ReadBatch[Slot, ScoresQuery, LookedUp]):
+    def query(self, items: list[Slot]) -> ScoresQuery:
+        self._pairs = items
+        members = members_by_key(items)
+        keys = list(members)
+        return ScoresQuery(with_floors(members), self.route.expiries(keys), keys)
+
+    def answers(self, query: ScoresQuery, reply: Reply) -> dict[Slot, LookedUp]:
+        states = query.states(reply)
+        scores = zip(self._pairs, live_scores(self._pairs, states, query.cutoffs), strict=True)
+        return {pair: (score, states[pair], states[pair[0], FLOOR]) for pair, score in scores}
+
+
+class Attempts:
+    """Makes the attempts of a process. For a read that is too large for one, nothing is agreed."""
+
+    def __init__(self, routes: Routes, batches: Batches, member_bytes: int) -> None:
+        self._routes, self._join, self._member_bytes = routes, batches.join, member_bytes
+        self._usual_page_options = lru_cache(MAX_OPTIONS_REMEMBERED)(self._page_options)
+
+    def pages(
+        self, strategy: Strategy, keys: list[bytes], window: Window, depth: int, max_bytes: int | None
+    ) -> Awaitable[Agreed[bytes, Page]]:
+        """Read the first `depth` events of each key."""
+        options = self._usual_page_options(len(keys), window, depth, max_bytes)
+        return self._ask(_Pages, strategy, options, keys) if options else _nothing_agreed()
+
+    def counts(
+        self, strategy: Strategy, keys: list[bytes], window: Window, limit: int
+    ) -> Awaitable[Agreed[bytes, Count]]:
+        if not (0 < len(keys) <= MAX_FEED_KEYS and limit):
+            return _nothing_agreed()
+        return self._ask(_Counts, strategy, (window, limit), keys)
+
+    def scores(self, strategy: Strategy, pairs: list[Slot]) -> Awaitable[Agreed[Slot, LookedUp]]:
+        if not 0 < len(pairs) <= MAX_PAIRS:
+            return _nothing_agreed()
+        view, size = self._routes.current(), 0
+        parts: dict[Route, list[Slot]] = {}
+        for key, member in pairs:
+            parts.setdefault(view.route(key), []).append((key, member))
+            size += len(member)
+        if size > MAX_BYTES_PER_REQUEST:
+            return _nothing_agreed()
+        return self._ask_each(_Scores, strategy, None, parts)
+
+    def _page_options(
+        self, keys: int, window: Window, depth: int, max_bytes: int | None
+    ) -> _PageOptions | None:
+        allowance = Allowance(max_bytes, self._member_bytes)
+        if not (0 < depth <= MAX_ROWS_PER_COMMAND and 0 < keys <= MAX_KEYS):
+            return None
+        if depth * keys > allowance.plain_rows():
+            return None
+        return _PageOptions(
+            window, depth, None if PlainSelectQuery.can_read(window) else allowance.budget(keys)
+        )
+
+    def _ask(self, batch: type, strategy: Strategy, options: object, keys: list[bytes]) -> Awaitable[Any]:
+        view = self._routes.current()
+        if len(keys) == 1:
+            return self._join((batch, view.route(keys[0]), strategy, options), keys)
+        return self._ask_each(batch, strategy, options, view.split(keys))
+
+    def _ask_each(
+        self, batch: type, strategy: Strategy, options: object, parts: dict[Route, list[Any]]
+    ) -> Awaitable[Any]:
+        waiters = [self._join((batch, route, strategy, options), part) for route, part in parts.items()]
+        return waiters[0] if len(waiters) == 1 else _joined(waiters)
+
+
+async def _joined(waiters: Sequence[Awaitable[Agreed[Item, Answer]]]) -> Agreed[Item, Answer]:
+    """Put together what was agreed on each of a request's routes."""
+    joined: Agreed[Item, Answer] = Agreed({})
+    for waiter in waiters:
+        agreed = await waiter
+        joined.answers |= agreed.answers
+        joined.size += agreed.size
+        joined.replicas, joined.width = agreed.replicas, agreed.width
+        joined.first_reply_ns = joined.first_reply_ns or agreed.first_reply_ns
+        joined.answered_ns = max(joined.answered_ns, agreed.answered_ns)
+    return joined
+
+
+async def _nothing_agreed() -> Agreed[Any, Any]:
+    return Agreed({})

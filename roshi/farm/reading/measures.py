@@ -11,13 +11,9 @@ SAMPLE_INTERVAL_NS = 1_000_000
 
 
 class Measures:
-    """What is noted while one read runs. `width` is how many clusters it was first sent to."""
+    """What is noted of the replies to a read. `width` is how many clusters it was first sent to."""
 
-    __slots__ = ("answered_ns", "first_reply_ns", "retrieved", "started_ns", "width")
-
-    def __init__(self) -> None:
-        self.started_ns = self.answered_ns = perf_counter_ns()
-        self.first_reply_ns = self.retrieved = self.width = 0
+    answered_ns = first_reply_ns = retrieved = width = 0
 
     def note_replies(self, first: ReadTally[Any]) -> None:
         if not self.first_reply_ns:
@@ -32,22 +28,24 @@ class ReadMeter:
         self._metrics = metrics
         self._next_sample_ns = self._since_sample = 0
 
-    def record(self, measures: Measures, keys: list[bytes], returned: int) -> None:
+    def record(
+        self, started_ns: int, measures: Measures, keys: list[bytes], retrieved: int, returned: int
+    ) -> None:
         metrics, now_ns = self._metrics, perf_counter_ns()
         cells = metrics.cells
         cells[names.SELECT_CALLS] += 1
         cells[names.SELECT_KEYS] += len(keys)
         cells[names.SELECT_SEND_TO] += measures.width
-        cells[names.SELECT_RETRIEVED] += measures.retrieved
+        cells[names.SELECT_RETRIEVED] += retrieved
         cells[names.SELECT_RETURNED] += returned
         metrics.keys_read.see(keys)
-        metrics.time(names.SELECT_DURATION, now_ns - measures.started_ns)
+        metrics.time(names.SELECT_DURATION, now_ns - started_ns)
         self._since_sample += 1
         if now_ns >= self._next_sample_ns:
-            self._time_stages(measures, now_ns)
+            self._time_stages(started_ns, measures, now_ns)
 
-    def _time_stages(self, measures: Measures, now_ns: int) -> None:
-        reads, started_ns, answered_ns = self._since_sample, measures.started_ns, measures.answered_ns
+    def _time_stages(self, started_ns: int, measures: Measures, now_ns: int) -> None:
+        reads, answered_ns = self._since_sample, measures.answered_ns or started_ns
         self._next_sample_ns, self._since_sample = now_ns + SAMPLE_INTERVAL_NS, 0
         time = self._metrics.time
         time(names.SELECT_FIRST_RESPONSE, (measures.first_reply_ns or answered_ns) - started_ns, reads)

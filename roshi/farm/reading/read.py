@@ -1,6 +1,7 @@
 """The general path of a read: its queries go to their replicas, and are retried where that can help."""
 
 from collections.abc import Callable
+from time import perf_counter_ns
 
 from roshi.cluster.reads import MAX_KEYS_PER_JOB
 from roshi.errors import InstanceError, UnavailableError
@@ -27,12 +28,13 @@ class Read:
 
     __slots__ = (
         "_cleared", "_strategy", "_view", "cutoffs", "degraded", "errors", "keys", "measures", "repairs",
-        "routes", "unavailable",
+        "routes", "started_ns", "unavailable",
     )  # fmt: skip
 
     def __init__(self, routes: Routes, strategy: Strategy, repairs: Repairs, keys: list[bytes]) -> None:
         self.routes, self._strategy, self.repairs, self.keys = routes, strategy, repairs, keys
         self.measures, self.errors = Measures(), list[InstanceError]()
+        self.started_ns = perf_counter_ns()
         self.degraded: dict[bytes, list[InstanceError]] = {}
         self._view = routes.current()
         self.cutoffs = self._view.expiries(keys)
@@ -88,7 +90,7 @@ class Read:
                 sent += tallies
                 failed = []
                 for tally in tallies:
-                    await tally.decided
+                    await tally.decided()
                     self.errors += tally.errors
                     if tally.complete:
                         answers.append(Answer(tally.query, tally.replies))

@@ -1,16 +1,17 @@
-"""The reads that a farm offers. A small one is first given to an `Attempt`, and else to the general path."""
+"""The reads that a farm offers. A small one is first given an attempt, and else takes the general path."""
 
 import asyncio
 import functools
 from collections import Counter
 from collections.abc import Callable
+from time import perf_counter_ns
 from typing import TypeVar
 
-from roshi.cluster.reads import MAX_ROWS_PER_COMMAND
+from roshi.cluster.reads import MAX_ROWS_PER_COMMAND, Page, count_events, events_of, without_first
 from roshi.errors import InputError, WrongTypeError
 from roshi.events import MAX_EXACT_INTEGER, Event, Window
 from roshi.farm.reading.allowance import Allowance
-from roshi.farm.reading.attempt import Attempt
+from roshi.farm.reading.attempt import MAX_FEED_KEYS, Attempts
 from roshi.farm.reading.filters import MAX_LARGE_SCANS, Filter, Turn
 from roshi.farm.reading.groups import groups
 from roshi.farm.reading.lists import FeedLimits, keys_of
@@ -20,10 +21,11 @@ from roshi.farm.reading.pages import pages
 from roshi.farm.reading.read import Read
 from roshi.farm.reading.scores import scores, states_of
 from roshi.farm.reading.source import Source
-from roshi.farm.reading.strategies import STRATEGIES, QuorumIncluding, SendAllReadAll
+from roshi.farm.reading.strategies import STRATEGIES, QuorumIncluding, SendAllReadAll, Strategy
 from roshi.farm.reading.tallies import Shared
 from roshi.farm.repair.disputes import Slot, States
 from roshi.farm.repair.members import Repairs
+from roshi.farm.routing.batches import Batches
 from roshi.farm.routing.routes import Routes
 from roshi.farm.settings import FarmSettings
 from roshi.feeds import Feed
@@ -48,9 +50,16 @@ class Reader:
     """
 
     def __init__(
-        self, routes: Routes, settings: FarmSettings, repairs: Repairs, metrics: Metrics, threshold: Rate
+        self,
+        routes: Routes,
+        batches: Batches,
+        settings: FarmSettings,
+        repairs: Repairs,
+        metrics: Metrics,
+        threshold: Rate,
     ) -> None:
         self._routes, self._repairs, self._metrics = routes, repairs, metrics
+        self._attempts = Attempts(routes, batches, settings.max_member_bytes)
         self._meter = ReadMeter(metrics)
         self._member_bytes = settings.max_member_bytes
         self._shared = Shared(settings, metrics.cells, functools.partial(repair_late, repairs), threshold)
@@ -63,17 +72,25 @@ class Reader:
         self, keys: list[bytes], window: Window, offset: int, limit: int, max_bytes: int | None = None
     ) -> Found[Records]:
         """Read a page of each key, newest first."""
-        attempt, allowance = self._attempt(keys), Allowance(max_bytes, self._member_bytes)
-        if (records := await attempt.pages(keys, window, offset + limit, allowance)) is not None:
-            returned = 0
-            for page in records.values():
-                del page[:offset]
-                returned += len(page)
-            self._meter.record(attempt, keys, returned)
-            return records, False, []
-        read = self._after(attempt, keys)
+        found, degraded, unavailable = await self.select_pages(keys, window, offset, limit, max_bytes)
+        return {key: events_of(page) for key, page in found.items()}, degraded, unavailable
+
+    async def select_pages(
+        self, keys: list[bytes], window: Window, offset: int, limit: int, max_bytes: int | None = None
+    ) -> Found[dict[bytes, Page]]:
+        """As `select`, but a page may be rows that are not decoded."""
+        started_ns, strategy = perf_counter_ns(), self._strategy.choose(len(keys))
+        agreed = await self._attempts.pages(strategy, keys, window, offset + limit, max_bytes)
+        if found := agreed.of(keys, max_bytes):
+            retrieved = returned = count_events(found)
+            if offset:
+                found = {key: without_first(page, offset) for key, page in found.items()}
+                returned = count_events(found)
+            self._meter.record(started_ns, agreed, keys, retrieved * agreed.replicas, returned)
+            return found, False, []
+        read, allowance = self._read(keys, strategy, started_ns), Allowance(max_bytes, self._member_bytes)
         records = await pages(read, window, offset, limit, allowance) if limit else {key: [] for key in keys}
-        return self._finish(read, records, sum(map(len, records.values())), keys)
+        return self._finish(read, dict[bytes, Page](records), sum(map(len, records.values())), keys)
 
     async def feed(
         self, keys: list[bytes], window: Window, offset: int, limit: int, max_bytes: int | None = None
@@ -95,14 +112,15 @@ class Reader:
         partial: bool = False,
     ) -> Timeline:
         """As `feed`, for any feed. `bounds` are its `since` and `until`, and the window lies within them."""
-        attempt, rest = self._attempt(feed.keys), None
-        if feed.keys_from is None and not feed.filtered:
-            allowance = Allowance(limits.max_bytes, self._member_bytes)
-            if (events := await attempt.timeline(feed.keys, window, offset + limit, allowance)) is not None:
-                del events[:offset]
-                self._meter.record(attempt, feed.keys, len(events))
+        started_ns, strategy, rest = perf_counter_ns(), self._strategy.choose(len(feed.keys)), None
+        if feed.keys_from is None and not feed.filtered and len(feed.keys) <= MAX_FEED_KEYS:
+            agreed = await self._attempts.pages(strategy, feed.keys, window, offset + limit, limits.max_bytes)
+            if by_key := agreed.of(feed.keys, limits.max_bytes):
+                merged = _merged(by_key, window)
+                events = merged[offset : offset + limit]
+                self._meter.record(started_ns, agreed, feed.keys, len(merged) * agreed.replicas, len(events))
                 return Timeline(events[::-1] if window.oldest_first else events, False, [])
-        source = self._source_after(attempt, feed, limits)
+        source = self._source_of(feed, limits, self._read(feed.keys, strategy, started_ns))
         keys = await keys_of(source, feed, limits)
         if not limit:
             events = []
@@ -147,12 +165,16 @@ class Reader:
         partial: bool = False,
     ) -> Found[dict[bytes, int]]:
         """As `count`. With a filter, it counts each key's events among the feed's newest `limit`."""
-        attempt = self._attempt(feed.keys)
+        started_ns, strategy = perf_counter_ns(), self._strategy.choose(len(feed.keys))
         limit = MAX_EXACT_INTEGER if limit is None else min(limit, MAX_EXACT_INTEGER)
-        if (counts := await _attempt_counts(attempt, feed, window, limit)) is not None:
-            self._meter.record(attempt, feed.keys, 0)
-            return counts, False, []
-        source = self._source_after(attempt, feed, limits)
+        # Of a count of groups, an attempt can only see that the keys are empty, as a badge's mostly is.
+        if feed.keys_from is None and (feed.group_by or not feed.filtered):
+            agreed = await self._attempts.counts(strategy, feed.keys, window, 1 if feed.filtered else limit)
+            counts = {key: count.events for key, count in (agreed.of(feed.keys) or {}).items()}
+            if counts and not (feed.filtered and any(counts.values())):
+                self._meter.record(started_ns, agreed, feed.keys, 0, 0)
+                return counts, False, []
+        source = self._source_of(feed, limits, self._read(feed.keys, strategy, started_ns))
         keys = await keys_of(source, feed, limits)
         if not limit:
             counts = dict.fromkeys(keys, 0)
@@ -195,11 +217,13 @@ class Reader:
     async def lookup(self, pairs: list[tuple[bytes, bytes]]) -> Found[list[float | None]]:
         """Look up the score of each (key, member). It is None if absent, or if the key is unavailable."""
         keys = list(dict(pairs))
-        attempt = self._attempt(keys)
-        if (found := await attempt.scores(keys, pairs)) is not None:
-            self._meter.record(attempt, keys, len(found) - found.count(None))
+        started_ns, strategy = perf_counter_ns(), self._strategy.choose(len(keys))
+        agreed = await self._attempts.scores(strategy, pairs)
+        if by_pair := agreed.of(pairs):
+            found = [by_pair[pair][0] for pair in pairs]
+            self._meter.record(started_ns, agreed, keys, 0, len(found) - found.count(None))
             return found, False, []
-        read = self._after(attempt, keys)
+        read = self._read(keys, strategy, started_ns)
         found = await scores(read, pairs)
         return self._finish(read, found, len(found) - found.count(None), keys)
 
@@ -214,35 +238,29 @@ class Reader:
     def _start_on_quorum(self, keys: list[bytes], including: set[str]) -> Read:
         return Read(self._routes, QuorumIncluding(self._shared, including), self._repairs, keys)
 
-    def _attempt(self, keys: list[bytes]) -> Attempt:
-        return Attempt(self._routes.current(), self._strategy.choose(len(keys)))
-
-    def _after(self, attempt: Attempt, keys: list[bytes]) -> Read:
-        """Start the general path of a read that its attempt did not answer."""
-        read = Read(self._routes, attempt.strategy, self._repairs, keys)
-        read.measures = attempt
+    def _read(self, keys: list[bytes], strategy: Strategy, started_ns: int) -> Read:
+        """Start the general path of a read that no attempt has answered."""
+        read = Read(self._routes, strategy, self._repairs, keys)
+        read.started_ns = started_ns
         return read
 
-    def _source_after(self, attempt: Attempt, feed: Feed, limits: FeedLimits) -> Source:
-        direct = Source(self._after(attempt, feed.keys), limits.max_bytes, self._member_bytes)
-        return self.source_for(direct, feed)
+    def _source_of(self, feed: Feed, limits: FeedLimits, read: Read) -> Source:
+        return self.source_for(Source(read, limits.max_bytes, self._member_bytes), feed)
 
     def _finish(self, read: Read, found: T, returned: int, keys: list[bytes]) -> Found[T]:
         """Count a read of the general path, and add its flags."""
-        self._meter.record(read.measures, keys, returned)
+        self._meter.record(read.started_ns, read.measures, keys, read.measures.retrieved, returned)
         if read.degraded:
             self._metrics.cells[SELECT_DEGRADED] += 1
         self._metrics.cells[SELECT_UNAVAILABLE] += len(read.unavailable)
         return found, bool(read.degraded), read.unavailable_among(keys)
 
 
-async def _attempt_counts(
-    attempt: Attempt, feed: Feed, window: Window, limit: int
-) -> dict[bytes, int] | None:
-    """Count plain keys, or see that the keys of a count of groups are empty, as a badge's mostly is."""
-    if feed.keys_from is not None:
-        return None
-    if not feed.filtered:
-        return await attempt.counts(feed.keys, window, limit)
-    counts = await attempt.counts(feed.keys, window, 1) if feed.group_by else None
-    return None if counts is None or any(counts.values()) else counts
+def _merged(by_key: dict[bytes, Page], window: Window) -> list[Event]:
+    """Return the events of all the pages, from the window's origin on."""
+    events: list[Event] = []
+    for page in by_key.values():
+        events += events_of(page)
+    if len(by_key) > 1:
+        window.sort(events)
+    return events

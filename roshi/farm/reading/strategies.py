@@ -134,10 +134,14 @@ class SendVarReadFirstLinger(Strategy):
 
     sees_all_writes = False
 
+    def __init__(self, shared: Shared) -> None:
+        super().__init__(shared)
+        self._within_rate = SendAllReadFirstLinger(shared)
+
     def choose(self, keys: int) -> Strategy:
         if self._shared.threshold.allow(keys):
             self._shared.cells[SELECT_GRANTED] += 1
-            return SendAllReadFirstLinger(self._shared)
+            return self._within_rate
         self._shared.cells[SELECT_REJECTED] += 1
         return self
 

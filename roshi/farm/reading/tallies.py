@@ -79,7 +79,7 @@ class ReadTally(Tally, Generic[Q]):
 
     def release(self) -> None:
         """Say that the reader is done. The replies linger for the slower replicas, if there is room."""
-        self.decided.cancel()
+        self.is_decided = True
         if self.owed:
             self._hold(sum(map(reply_bytes, self.replies + self.late)))
 
@@ -142,11 +142,11 @@ class Widening(ReadTally[Q]):
         self.release()
 
     def on_shortfall(self) -> None:
-        if self._spare and not self.decided.done():
+        if self._spare and not self.is_decided:
             self._ask(1)
 
     def _ask_all(self) -> None:
-        if self._spare and not self.decided.done():
+        if self._spare and not self.is_decided:
             self._shared.cells[SELECT_PROMOTIONS] += 1
             self._ask(len(self._spare))
 

@@ -43,16 +43,23 @@ def slots(events: Iterable[Event]) -> set[Slot]:
 
 def lookups(wanted: Iterable[Slot]) -> Iterator[dict[bytes, list[bytes]]]:
     """Group members by key, in portions that one lookup can take."""
-    members: dict[bytes, list[bytes]] = {}
-    count = size = 0
+    portion: list[Slot] = []
+    size = 0
     for key, member in sorted(wanted):
-        if count == MAX_MEMBERS_PER_LOOKUP or size > MAX_BYTES_PER_LOOKUP:
-            yield members
-            members, count, size = {}, 0, 0
+        if len(portion) == MAX_MEMBERS_PER_LOOKUP or size > MAX_BYTES_PER_LOOKUP:
+            yield members_by_key(portion)
+            portion, size = [], 0
+        portion.append((key, member))
+        size += len(member)
+    if portion:
+        yield members_by_key(portion)
+
+
+def members_by_key(wanted: Iterable[Slot]) -> dict[bytes, list[bytes]]:
+    members: dict[bytes, list[bytes]] = {}
+    for key, member in wanted:
         members.setdefault(key, []).append(member)
-        count, size = count + 1, size + len(member)
-    if members:
-        yield members
+    return members
 
 
 def with_floors(members: dict[bytes, list[bytes]]) -> dict[bytes, list[bytes]]:

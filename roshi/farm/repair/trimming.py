@@ -48,11 +48,12 @@ async def _trim_tombstones(replicas: Replicas, keys: list[bytes]) -> int:
         )
         if not may_drop_tombstones(route.topology, replicas.failures):
             break
-        entries = entries_by_key(
+        held = [
             Event(key, *entry)
             for key, *pieces in zip(keys, *found.values(), strict=True)
             for entry in held_by_all([piece.entries for piece in pieces])
-        )
+        ]
+        entries = entries_by_key(held)
         if not (keys := list(entries)):
             break
         job = forget_job(entries, list(map(route.cap, keys)))

@@ -1,5 +1,7 @@
 """The tally: one job goes to a route's replicas, and their replies are counted until they decide."""
 
+import asyncio
+from collections.abc import Callable
 from time import perf_counter_ns
 from typing import Any
 
@@ -11,7 +13,7 @@ from roshi.pool.fence.script import Job
 class Tally:
     """The replies to one job, for a read or a write. It has three states:
 
-    waiting   `decided` is pending. Replies go to `replies`, and their replicas' bits to `good`.
+    waiting   Replies go to `replies`, and their replicas' bits to `good`.
     decided   Enough replicas have replied, or all have, or one has shown that our topology is stale.
               The caller goes on. Replies that differ from the first go to `late`.
     finished  No replica owes a reply.
@@ -21,8 +23,8 @@ class Tally:
     """
 
     __slots__ = (
-        "decided", "enough", "errors", "first_reply_ns", "good", "job", "keys", "late", "owed", "replies",
-        "route",
+        "_on_decided", "enough", "errors", "first_reply_ns", "good", "is_decided", "job", "keys", "late",
+        "owed", "replies", "route",
     )  # fmt: skip
 
     def __init__(self, route: Route, keys: list[bytes], job: Job, enough: Enough) -> None:
@@ -30,7 +32,8 @@ class Tally:
         self.keys = keys
         self.job = job
         self.enough = enough
-        self.decided = route.new_future()
+        self.is_decided = False
+        self._on_decided: Callable[[], None] | None = None
         self.replies: list[Any] = []
         self.late: list[Any] = []
         self.errors: list[InstanceError] = []
@@ -52,26 +55,46 @@ class Tally:
             if isinstance(reply, StaleError):
                 self.decide()
             self.on_error(bit, reply)
-        elif not self.decided.done():
+        elif not self.is_decided:
             if not self.replies:
                 self.first_reply_ns = perf_counter_ns()
             self.replies.append(reply)
             self.good |= bit
             if self.enough(self.good):
-                self.decided.set_result(None)
+                self.decide()
             elif not bit or not self.owed:
                 self.on_shortfall()
         elif not self.replies or reply != self.replies[0]:
             self.late.append(reply)
             self.on_late(reply)
         if not self.owed:
-            if not self.decided.done():
-                self.decided.set_result(None)
+            if not self.is_decided:
+                self.decide()
             self.on_finish()
 
     def decide(self) -> None:
-        if not self.decided.done():
-            self.decided.set_result(None)
+        self.is_decided = True
+        if callback := self._on_decided:
+            self._on_decided = None
+            callback()
+
+    def when_decided(self, callback: Callable[[], None]) -> None:
+        """Have one function called at the decision, or now if that has been made."""
+        if self.is_decided:
+            callback()
+        else:
+            self._on_decided = callback
+
+    def decided(self) -> asyncio.Future[None]:
+        """Return a future for the decision."""
+        future = self.route.new_future()
+
+        def wake() -> None:
+            if not future.done():
+                future.set_result(None)
+
+        self.when_decided(wake)
+        return future
 
     @property
     def complete(self) -> bool:

@@ -27,7 +27,7 @@ class WriteTally(Tally):
         self._hint = hint
         self._targets = targets
         self._failed = 0
-        self._finished: asyncio.Future[None] | None = None
+        self._finished: asyncio.Event | None = None
         self.send(targets)
         self._unsent = len(self.errors)  # a link that is down refuses a job at once
         if not self.route.writable:
@@ -55,8 +55,8 @@ class WriteTally(Tally):
     async def fenced_off(self) -> bool:
         """Wait for the last reply, and say whether the job is sure to have stored nothing."""
         if self.owed:
-            self._finished = self.route.new_future()
-            await self._finished
+            self._finished = self._finished or asyncio.Event()
+            await self._finished.wait()
         return not self.stored and all(isinstance(e, FencedError) for e in self.errors[self._unsent :])
 
     def on_error(self, bit: int, error: InstanceError) -> None:
@@ -66,8 +66,8 @@ class WriteTally(Tally):
             self.decide()
 
     def on_finish(self) -> None:
-        if self._finished and not self._finished.done():
-            self._finished.set_result(None)
+        if self._finished:
+            self._finished.set()
 
 
 class DeleteTally(WriteTally):

@@ -7,82 +7,32 @@ from typing import NamedTuple
 from roshi.cluster.writes import (
     Entries,
     Purge,
-    applied,
     entries_by_key,
     highest_score,
     portions,
     purge_job,
     write_job,
 )
-from roshi.errors import InputError, InstanceError, QueueFullError, QuorumError
+from roshi.errors import InputError, QueueFullError, QuorumError
 from roshi.events import FLOOR, Event, new_event
-from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired_entries
+from roshi.farm.admission import refuse_reserved, too_far_ahead, unexpired, unexpired_entries
 from roshi.farm.repair.keys import KeyRepairs
-from roshi.farm.routing.retry import Retry, any_of, explain
+from roshi.farm.routing.batches import MAX_BYTES_PER_REQUEST, Batches
+from roshi.farm.routing.retry import Retry, any_of
 from roshi.farm.routing.routes import Route, Routes, View, never
+from roshi.farm.writing.outcome import CLEARS, DELETES, INSERTS, Mode, Outcome
+from roshi.farm.writing.singles import Singles
 from roshi.farm.writing.tallies import ClearTally, DeleteTally, WriteTally
 from roshi.metrics import DELETE, INSERT, Metrics, WriteCells
+from roshi.pool.fence.script import Job
 from roshi.pool.placement.layout import NO_MAX_SIZE
 
 #: This many scores are checked against the policies before other requests have their turn.
 MAX_CHECKS_PER_TURN = 5_000
 
 
-class Mode(NamedTuple):
-    """How some events are written.
-
-    With `floors`, each event's score becomes its key's floor. A `bulk` write copies what a file or another
-    farm holds: it uses the bulk connections, waits for every replica that answers, and is held to no
-    `--max-ahead`. Unless `bounded`, tombstones may pass their hard bound. `relayed` events come from another
-    farm's journal, and may go back there.
-    """
-
-    deleted: bool
-    floors: bool = False
-    bulk: bool = False
-    bounded: bool = True
-    relayed: bool = False
-
-
-INSERTS, DELETES, CLEARS = Mode(deleted=False), Mode(deleted=True), Mode(deleted=True, floors=True)
-
-
-class Outcome:
-    """What became of a write's events.
-
-    `below_floor` and `expired` count those that were kept out, and `dropped` the entries that a max size
-    pushed out. `failures` has the keys that missed their quorum, each with the errors that say why.
-    `missed` has the errors of the instances that failed before the others made a quorum.
-    """
-
-    __slots__ = ("below_floor", "dropped", "expired", "failures", "missed")
-
-    def __init__(self) -> None:
-        self.below_floor = self.expired = self.dropped = 0
-        self.failures: dict[bytes, list[InstanceError]] = {}
-        self.missed: list[InstanceError] = []
-
-    @property
-    def ignored(self) -> int:
-        return self.below_floor + self.expired
-
-    def add(self, tally: WriteTally) -> None:
-        """Count a job that has its quorum."""
-        most_dropped = most_below_floor = 0  # a replica that is behind may lack a floor, or have room
-        for reply in tally.replies:
-            if type(reply) is not int:
-                _, dropped, below_floor = applied(reply)
-                most_dropped = max(most_dropped, dropped)
-                most_below_floor = max(most_below_floor, below_floor)
-        self.dropped += most_dropped
-        self.below_floor += most_below_floor
-        self.expired += tally.expired
-        self.missed += tally.errors
-
-    def raise_first_failure(self, events: list[Event]) -> None:
-        for key, _, _ in events:
-            if key in self.failures:
-                raise explain(QuorumError, "no write quorum", key, self.failures[key])
+#: The outcome of most writes. It is shared, and so never changed.
+_ALL_STORED = Outcome()
 
 
 class _Portion(NamedTuple):
@@ -98,14 +48,26 @@ class _Portion(NamedTuple):
 class Writer:
     """Writes events to a quorum of their replicas. One key's failure stops no other key."""
 
-    def __init__(self, routes: Routes, repairs: KeyRepairs, metrics: Metrics) -> None:
-        self._routes, self._hint, self._metrics = routes, repairs.hint, metrics
+    def __init__(self, routes: Routes, batches: Batches, repairs: KeyRepairs, metrics: Metrics) -> None:
+        self._routes, self._batches, self._hint, self._metrics = routes, batches, repairs.hint, metrics
 
     async def write(self, events: list[Event], deleted: bool) -> Outcome:
         """Serve a request to insert or delete. The first failure is raised at the end."""
-        started_ns = time.perf_counter_ns()
+        started_ns, mode = time.perf_counter_ns(), DELETES if deleted else INSERTS
         refuse_reserved(events)
-        outcome = await self.store(events, DELETES if deleted else INSERTS)
+        view = self._routes.current()
+        if _can_share(events, view, deleted):
+            kind = (Singles, view.route(events[0].key), mode, self._send_job)
+            tally, is_stored, outcomes = await self._batches.join(kind, events)
+            if is_stored:
+                outcome: Outcome = outcomes.get(events[0], _ALL_STORED)
+            else:
+                outcome = Outcome()
+                await self._send_again(
+                    _Portion(mode, events, entries_by_key(events), view, [tally]), [], outcome
+                )
+        else:
+            outcome = await self.store(events, mode)
         self._conclude(DELETE if deleted else INSERT, events, outcome, started_ns)
         return outcome
 
@@ -130,14 +92,7 @@ class Writer:
             sent = []
             for route, keys in view.split(entries).items():
                 sent.append(self._send(mode, entries, route, keys))
-            complete = True
-            for tally in sent:
-                await tally.decided
-                if tally.complete:
-                    outcome.add(tally)
-                else:
-                    complete = False
-            if complete:
+            if await _all_stored(sent, outcome):
                 unsure = None
                 continue
             unsure = await self._send_again(_Portion(mode, events, entries, view, sent), unsure, outcome)
@@ -157,33 +112,45 @@ class Writer:
             if unsure is not None:
                 unsure = await self._admit_again(events, mode, unsure + sent, retry.moved)
             for tally in given_up:
-                outcome.failures |= dict.fromkeys(tally.keys, tally.errors)
-            if not parts:
+                outcome.failures |= dict.fromkeys(entries.keys() & tally.keys, tally.errors)
+            # A batch's tally also has the keys of other requests.
+            own_parts = [own for part in parts if (own := [k for k in dict.fromkeys(part) if k in entries])]
+            if not own_parts:
                 return unsure
             view, sent = self._routes.current(), []
-            for part in parts:
+            for part in own_parts:
                 sent += [self._send(mode, entries, route, keys) for route, keys in view.split(part).items()]
-            for tally in sent:
-                await tally.decided
-                if tally.complete:
-                    outcome.add(tally)
+            await _all_stored(sent, outcome)
         return None
 
     def _send(self, mode: Mode, entries: Entries, route: Route, keys: list[bytes]) -> WriteTally:
-        deleted, floors, bulk, bounded, relayed = mode
-        enough, expired = never if bulk else route.written, 0
+        """Make the job for one route's keys, and send it."""
+        deleted, floors, _, bounded, relayed = mode
+        expired = 0
         if floors:
-            purges = {key: Purge(floor=highest_score(entries[key]), news=True) for key in keys}
-            tally: WriteTally = ClearTally(route, keys, purge_job(purges), enough)
+            job = purge_job({key: Purge(floor=highest_score(entries[key]), news=True) for key in keys})
         elif deleted:  # an expired delete is stored too: its event may live on in a backup or a region
-            caps = route.caps(keys) if bounded else NO_MAX_SIZE
-            tally = DeleteTally(route, keys, write_job(keys, entries, deleted, caps, relayed=relayed), enough)
-            tally.cells = self._metrics.cells
+            job = write_job(
+                keys, entries, True, route.caps(keys) if bounded else NO_MAX_SIZE, relayed=relayed
+            )
         else:
             if route.policies:
                 entries, expired = self._without_expired(entries, route, keys)
-            tally = WriteTally(route, keys, write_job(keys, entries, deleted, route.caps(keys)), enough)
-        tally.start(route.bulk_writers() if bulk else route.writers, self._hint, expired)
+            job = write_job(keys, entries, False, route.caps(keys))
+        return self._send_job(route, keys, job, mode, expired)
+
+    def _send_job(
+        self, route: Route, keys: list[bytes], job: Job, mode: Mode, expired: int = 0
+    ) -> WriteTally:
+        enough = never if mode.bulk else route.written
+        if mode.floors:
+            tally: WriteTally = ClearTally(route, keys, job, enough)
+        elif mode.deleted:
+            tally = DeleteTally(route, keys, job, enough)
+            tally.cells = self._metrics.cells
+        else:
+            tally = WriteTally(route, keys, job, enough)
+        tally.start(route.bulk_writers() if mode.bulk else route.writers, self._hint, expired)
         return tally
 
     def _without_expired(self, entries: Entries, route: Route, keys: list[bytes]) -> tuple[Entries, int]:
@@ -242,3 +209,26 @@ class Writer:
                 return None
             raise QuorumError(f"a new policy stopped this write, which may still land: {refusal}") from None
         return sent
+
+
+def _can_share(events: list[Event], view: View, deleted: bool) -> bool:
+    """Say whether a request is one small event, which its key's policy takes as it is."""
+    if len(events) != 1 or len(events[0].member) > MAX_BYTES_PER_REQUEST:
+        return False
+    if not (policies := view.topology.policies):
+        return True
+    if too_far_ahead(events, policies, view.pool.latest_now_s(), inserts=not deleted):
+        return False
+    return deleted or bool(unexpired(events, policies, view.now_s))
+
+
+async def _all_stored(sent: list[WriteTally], outcome: Outcome) -> bool:
+    """Wait for some jobs, count those that have their quorum, and say whether all have."""
+    are_stored = True
+    for tally in sent:
+        await tally.decided()
+        if tally.complete:
+            outcome.add(tally)
+        else:
+            are_stored = False
+    return are_stored

@@ -14,6 +14,9 @@ from roshi.pool.fence.script import TOPOLOGY_KEY, Job, Script
 from roshi.pool.lost_state.rule import Identity
 from roshi.pool.resp import pack, pack_part, pack_start
 
+#: A script blocks its instance, so no more jobs join a call once it touches this many entries or bytes.
+MAX_WORK_PER_CALL = 2_000
+MAX_BYTES_PER_CALL = 2**20
 #: What a single command is taken to hold in memory while it waits.
 _COMMAND_BYTES = 1024
 
@@ -70,20 +73,34 @@ class Batch(Call):
 
     script: Script
 
-    def __init__(self, script: Script, fence: bytes, identity: Identity) -> None:
-        self.script = script
+    def __init__(self, first: Job, fence: bytes, identity: Identity, sink: Sink, tag: int) -> None:
+        self.script, self.key_count, _, _, self.work, self.size = first
         self.fence = fence
         self.identity = identity
-        self.jobs: list[Job] = []
-        self.sinks = []
-        self.key_count = self.size = self.work = self.repeats = 0
+        self.jobs = [first]
+        self.sinks = [(sink, tag)]
+        self.repeats = 0
         self.opened_s = perf_counter()
 
+    def take(self, job: Job, fence: bytes, sink: Sink, tag: int) -> bool:
+        """Add a job if it has the same fence and there is room, and say whether that was so."""
+        if self.work >= MAX_WORK_PER_CALL or self.size >= MAX_BYTES_PER_CALL or self.fence != fence:
+            return False
+        self.jobs.append(job)
+        self.sinks.append((sink, tag))
+        self.key_count += job.key_count
+        self.work += job.work
+        self.size += job.size
+        return True
+
     def pack(self, invoke: Invoke) -> bytes:
-        jobs = self.jobs
-        start = _start_of_call(invoke(self.script), self.key_count, len(jobs))
+        if len(self.jobs) == 1:
+            _, _, keys, arguments, _, _ = self.jobs[0]
+        else:
+            keys, arguments = b"".join(map(_keys_of, self.jobs)), b"".join(map(_arguments_of, self.jobs))
+        start = _start_of_call(invoke(self.script), self.key_count, len(self.jobs))
         fence = pack_part((self.fence, self.identity.name, self.identity.counter))
-        return b"".join((start, *map(_keys_of, jobs), fence, *map(_arguments_of, jobs)))
+        return b"".join((start, keys, fence, arguments))
 
     def unpack(self, reply: list[Any]) -> Replies | None:
         """Split the call's own reply. None means that the batch must be sent again."""
@@ -92,9 +109,8 @@ class Batch(Call):
 
 
 class _Check(Enum):
-    """How the fence of plain reads is checked. A batch that one cannot settle is sent again with the next."""
+    """Which run of the script checks the fence of plain reads, where the plain check cannot settle it."""
 
-    PLAIN = auto()
     SCRIPT = auto()
     #: The fence comes after the reads. So if it finds no loss, a refill may have ended in between.
     SCRIPT_AGAIN = auto()
@@ -103,23 +119,22 @@ class _Check(Enum):
 class PlainBatch(Batch):
     """Jobs that are plain read commands, with the fence behind them. Its script is the fence alone."""
 
-    __slots__ = ("_check", "kept", "known_counter", "leading")
-
-    def __init__(self, script: Script, fence: bytes, identity: Identity) -> None:
-        Batch.__init__(self, script, fence, identity)
-        self._check = _Check.SCRIPT if identity.lost else _Check.PLAIN
+    #: It is None while the plain check may do.
+    _check: _Check | None = None
 
     def pack(self, invoke: Invoke) -> bytes:
+        identity = self.identity
         self.leading, self.kept = self.key_count, []
-        self.known_counter = self.identity.counter  # as of now: a repeat may follow a restart
-        commands = b"".join(map(_arguments_of, self.jobs))
-        if self._check is _Check.PLAIN:
+        self.known_counter = identity.counter  # as of now: a repeat may follow a restart
+        commands = self.jobs[0].args if len(self.jobs) == 1 else b"".join(map(_arguments_of, self.jobs))
+        if self._check is None and not identity.lost:
             return commands + READ_FENCE
-        fence = self.fence, self.identity.name, self.known_counter
+        self._check = self._check or _Check.SCRIPT
+        fence = self.fence, identity.name, self.known_counter
         return commands + pack((*invoke(self.script), 1, TOPOLOGY_KEY, *fence))
 
     def unpack(self, reply: list[Any]) -> Replies | None:
-        if self._check is _Check.PLAIN:
+        if self._check is None:
             counter = counter_if_plain(reply, self.fence, self.identity.name, self.known_counter)
             if counter is not None:
                 return self._by_job(), counter, False
@@ -134,6 +149,8 @@ class PlainBatch(Batch):
     def _by_job(self) -> list[Any]:
         """Give each job the replies to its own commands, or the first error among them."""
         replies, parts, start = self.kept, [], 0
+        if len(self.jobs) == 1 and ReplyError not in map(type, replies):
+            return [replies]
         for job in self.jobs:
             end = start + job.key_count
             parts.append(replies[start:end])

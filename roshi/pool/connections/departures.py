@@ -46,6 +46,8 @@ class Departures:
         if jobs >= MIN_JOBS_TO_GATHER and self._quiet_turns < QUIET_TURNS and perf_counter() < self._latest_s:
             self._loop.call_soon(self._look)
             return
-        waiting, self._waiting = self._waiting, []
-        for sender in waiting:
-            sender.flush()
+        try:
+            for sender in self._waiting:  # one that hands its jobs to links adds those to this very list
+                sender.flush()
+        finally:
+            self._waiting = []

@@ -37,9 +37,6 @@ from roshi.pool.resp import pack
 from roshi.support.text import printable
 
 MAX_QUEUED_BYTES = 32 * 2**20
-#: A script blocks its instance, so no more jobs join a call once it touches this many entries or bytes.
-MAX_WORK_PER_CALL = 2_000
-MAX_BYTES_PER_CALL = 2**20
 MIN_PROBE_DELAY_S, MAX_PROBE_DELAY_S = 0.02, 0.5
 MAX_REPEATS = 3
 #: Half of the shortest `timeout` that Redis can be given.
@@ -116,23 +113,13 @@ class Link:
         if self.fault is not None or self.excluded is not None or self._queued_bytes > MAX_QUEUED_BYTES:
             sink(tag, self._refusal())
             return
-        script, key_count, _, _, work, size = job
+        script = job.script
         batch = self._open_batches.get(script)
-        if (
-            batch is None
-            or batch.work >= MAX_WORK_PER_CALL
-            or batch.size >= MAX_BYTES_PER_CALL
-            or batch.fence != fence
-        ):
+        if batch is None or not batch.take(job, fence, sink, tag):
             kind = PlainBatch if script is FENCE_ALONE else Batch
-            batch = self._open_batches[script] = kind(script, fence, self.identity)
+            batch = self._open_batches[script] = kind(job, fence, self.identity, sink, tag)
             self._post(batch)
-        batch.jobs.append(job)
-        batch.sinks.append((sink, tag))
-        batch.key_count += key_count
-        batch.work += work
-        batch.size += size
-        self._queued_bytes += size
+        self._queued_bytes += job.size
         self.jobs += 1
 
     async def run(self, job: Job, fence: bytes) -> Any:

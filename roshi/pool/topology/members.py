@@ -44,13 +44,13 @@ class Members:
         self.clock = Clock()
 
     @cached_property
-    def _departures(self) -> Departures:
-        """It is made with the first node, since a pool can be set up outside an event loop."""
+    def departures(self) -> Departures:
+        """When the links send. It is made late, since a pool can be set up outside an event loop."""
         return Departures()
 
     def node(self, address: str) -> Node:
         if address not in self.nodes:
-            self.nodes[address] = Node(address, self.dialer, self._departures)
+            self.nodes[address] = Node(address, self.dialer, self.departures)
         return self.nodes[address]
 
     def link(self, address: str) -> Link:

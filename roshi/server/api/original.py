@@ -1,16 +1,16 @@
 """The original Roshi's protocol, on `/`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from decimal import Decimal
 from functools import lru_cache, partial
 from time import perf_counter_ns
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from msgspec import Raw
 
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window
+from roshi.events import DEFAULT_LIMIT, Cursor, Window
 from roshi.farm.coordinator import Coordinator
 from roshi.server.access.grants import Right
 from roshi.server.api.bodies import ArrayBody
@@ -18,7 +18,14 @@ from roshi.server.api.decoding import OriginalEventDecoder, OriginalKeyDecoder
 from roshi.server.api.endpoints import Endpoint
 from roshi.server.api.queries import original_cursor, parse_query
 from roshi.server.api.reading import ReadLimiter
-from roshi.server.api.rendering import array_body, base64_events, collect, flag_parts, records_body
+from roshi.server.api.rendering import (
+    EventEncoder,
+    array_body,
+    collect,
+    flag_parts,
+    large_records_body,
+    small_records_body,
+)
 from roshi.server.http.messages import Body, Request
 from roshi.server.settings import Limits
 from roshi.support.text import GO_BOOLEANS
@@ -65,34 +72,49 @@ class Original:
         verb = b"deleted" if deleted else b"inserted"
         return [b'{"%b":%d,"duration":"%b"}\n' % (verb, len(events), _since(started_ns))]
 
-    async def select(self, request: Request) -> Body:
-        started_ns, body = perf_counter_ns(), bytes(request.body)
+    def select(self, request: Request) -> Awaitable[Body]:
+        started_ns = perf_counter_ns()
         is_short = len(request.query) <= _MAX_CACHED_QUERY_BYTES
         query = _cached_query_of(request.query) if is_short else _query_of(request.query)
-        if (keys := self._keys.at_once(body)) is None:
-            keys = await self._keys.in_pieces(body)
+        if (keys := self._keys.at_once(bytes(request.body))) is None:
+            return self._select_by_long_body(request, query, started_ns)
+        return self._select(request, keys, query, started_ns)
+
+    async def _select_by_long_body(self, request: Request, query: _SelectOptions, started_ns: int) -> Body:
+        return await self._select(request, await self._keys.in_pieces(bytes(request.body)), query, started_ns)
+
+    def _select(
+        self, request: Request, keys: list[bytes], query: _SelectOptions, started_ns: int
+    ) -> Awaitable[Body]:
         if len(keys) > 1:
             keys = list(dict.fromkeys(keys))
         if request.grant:
             request.grant.vet(keys)
         count = self._limiter.feed_rows if query.coalesce else self._limiter.select_rows
-        answer = await self._limiter.run(count(len(keys), query.offset, query.limit), self._read(keys, query))
-        answer[-1] += b',"duration":"%b"}\n' % _since(started_ns)
-        return answer
+        return self._limiter.run(
+            count(len(keys), query.offset, query.limit), self._read(keys, query, started_ns)
+        )
 
-    async def _read(self, keys: list[bytes], query: _SelectOptions) -> Body:
+    async def _read(self, keys: list[bytes], query: _SelectOptions, started_ns: int) -> Body:
         offset, limit, coalesce, window = query
-        reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
+        reader, limits = self._farm.reader, self._limits
         if coalesce:
-            events, degraded, unavailable = await reader.feed(keys, window, offset, limit, max_bytes)
-            body = await array_body(b'{"records":', events, _encode, self._limits)
+            events, degraded, unavailable = await reader.feed(
+                keys, window, offset, limit, limits.max_answer_bytes
+            )
+            body = await array_body(b'{"records":', events, _encode, limits)
             name = _namer(keys if unavailable else [])
         else:
-            pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
+            pages, degraded, unavailable = await reader.select_pages(
+                keys, window, offset, limit, limits.max_answer_bytes
+            )
             name = _namer(keys)
-            body = await records_body(pages, name, _encode, self._limits)
+            body = small_records_body(pages, name, _encode) or await large_records_body(
+                pages, name, _encode, limits
+            )
         if degraded or unavailable:
-            body += await collect(b"", flag_parts(degraded, unavailable, name), self._limits)
+            body += await collect(b"", flag_parts(degraded, unavailable, name), limits)
+        body[-1] += b',"duration":"%b"}\n' % _since(started_ns)
         return body
 
 
@@ -143,13 +165,12 @@ def _namer(keys: list[bytes]) -> Callable[[bytes], str]:
     return spell
 
 
-def _encode(events: list[Event]) -> list[Any]:
-    return base64_events(events, _as_go_spells)
-
-
 def _as_go_spells(score: float) -> int | Raw:
     """Below 1e21, Go writes the shortest digits that identify a float, and then zeros."""
     return int(Decimal(repr(score))) if abs(score) < 1e21 else Raw(repr(score))
+
+
+_encode = EventEncoder(text=False, spell_huge=_as_go_spells).encode
 
 
 def _since(started_ns: int) -> bytes:

@@ -5,12 +5,14 @@ joins into a few pieces.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
 import msgspec
 
+from roshi.cluster.reads import Page, Rows, events_of
 from roshi.errors import AnswerTooLargeError, InputError
 from roshi.events import MAX_EXACT_INTEGER, Cursor, Event
 from roshi.groups import Group
@@ -26,13 +28,15 @@ PIECE_BYTES = 2**18
 
 #: Bytes come out as base64.
 to_json = msgspec.json.Encoder().encode
+_from_json = msgspec.json.Decoder().decode
 
 #: Gives some events, which are sorted by score, in the form that `to_json` takes.
-Encoder = Callable[[list[Event]], list[Any]]
+Encoder = Callable[[Page], list[Any]]
 #: Gives a key in that form.
 Namer = Callable[[bytes], Any]
 
 _member = itemgetter(2)
+_MIN_EXACT_INTEGER = -MAX_EXACT_INTEGER
 
 
 class _Row(msgspec.Struct, gc=False):
@@ -45,67 +49,86 @@ class _RowWithCursor(_Row):
     cursor: str
 
 
-def base64_events(events: list[Event], spell_huge: Callable[[float], Any] = float) -> list[_Row]:
-    """Whole scores have no fraction. `spell_huge` gives the form of those beyond the exact integers."""
-    rows = [_Row(key, int(score) if score.is_integer() else score, member) for key, score, member in events]
-    return _respelt(rows, spell_huge)
+class EventEncoder:
+    """Gives events in the form that `to_json` takes, as text or for base64. Whole scores have no fraction.
+
+    `spell_huge` gives the form of the scores beyond the exact integers.
+    """
+
+    def __init__(self, *, text: bool, spell_huge: Callable[[float], Any] = float) -> None:
+        self._text, self._spell_huge = text, spell_huge
+
+    def encode(self, page: Page) -> list[_Row]:
+        keys: Iterable[Any]
+        members: Iterable[Any]
+        try:
+            if isinstance(page, Rows):
+                key, flat = page
+                spelt = b",".join(flat[1::2])
+                if spelt.translate(None, b"-0123456789.,"):  # an exponent may hide a whole number
+                    return self.encode(events_of(page))
+                scores, members = _from_json(b"[%b]" % spelt), flat[::2]
+                keys = repeat(key.decode() if self._text and flat else key)
+            else:
+                keys, floats, members = zip(*page, strict=True) if page else ((), (), ())
+                scores = [int(score) if score.is_integer() else score for score in floats]
+                keys = map(bytes.decode, keys) if self._text else keys
+            # The scores are sorted, so huge ones lie at an end.
+            if scores and (scores[0] > MAX_EXACT_INTEGER or scores[-1] < _MIN_EXACT_INTEGER):
+                scores = [self._spell_huge(float(s)) if abs(s) > MAX_EXACT_INTEGER else s for s in scores]
+            return list(map(_Row, keys, scores, map(bytes.decode, members) if self._text else members))
+        except UnicodeDecodeError as error:
+            raise _not_text(error.object) from None
 
 
-def text_events(events: list[Event]) -> list[_Row]:
-    try:
-        rows = [
-            _Row(key.decode(), int(score) if score.is_integer() else score, member.decode())
-            for key, score, member in events
-        ]
-    except UnicodeDecodeError as error:
-        raise _not_text(error.object) from None
-    return _respelt(rows, float)
+base64_events = EventEncoder(text=False).encode
+text_events = EventEncoder(text=True).encode
 
 
-def _respelt(rows: list[_Row], spell: Callable[[float], Any]) -> list[_Row]:
-    """Give the scores beyond the exact integers their form. The rows are sorted, so such lie at an end."""
-    if rows and (rows[0].score > MAX_EXACT_INTEGER or rows[-1].score < -MAX_EXACT_INTEGER):
-        for row in rows:
-            if abs(row.score) > MAX_EXACT_INTEGER:
-                row.score = spell(float(row.score))
-    return rows
-
-
-def with_cursors(encode: Encoder, events: list[Event]) -> list[_RowWithCursor]:
+def with_cursors(encode: Encoder, page: Page) -> list[_RowWithCursor]:
     """As `encode`, with the cursor below each event."""
     return [
         _RowWithCursor(row.key, row.score, row.member, str(Cursor.below(event)))
-        for row, event in zip(encode(events), events, strict=True)
+        for row, event in zip(encode(page), events_of(page), strict=True)
     ]
 
 
 async def array_body(opening: bytes, events: list[Event], encode: Encoder, limits: Limits) -> Body:
     """Write an answer up to the end of its array of events. The caller adds the rest to the last piece."""
-    if _are_large(events):
+    if _is_large(events):
         return await collect(opening, array_parts(events, encode), limits)
     return [opening + to_json(encode(events))]
 
 
-async def records_body(pages: dict[bytes, list[Event]], name: Namer, encode: Encoder, limits: Limits) -> Body:
-    """Write an answer up to the end of its `records`, an object with each key's events."""
-    if len(pages) > MAX_KEYS_IN_ONE_GO or any(map(_are_large, pages.values())):
-        return await collect(b'{"records":', _records_parts(pages, name, encode), limits)
+def small_records_body(pages: Mapping[bytes, Page], name: Namer, encode: Encoder) -> Body | None:
+    """Write an answer up to the end of its `records`, an object with each key's events, if it is small."""
+    if len(pages) > MAX_KEYS_IN_ONE_GO:
+        return None
     records = {}
     for key, page in pages.items():
+        if _is_large(page):
+            return None
         records[name(key)] = encode(page)
     return [b'{"records":' + to_json(records)]
 
 
+def large_records_body(
+    pages: dict[bytes, Page], name: Namer, encode: Encoder, limits: Limits
+) -> Awaitable[Body]:
+    """As `small_records_body`, for any size. It empties `pages`."""
+    return collect(b'{"records":', _records_parts(pages, name, encode), limits)
+
+
 def array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
     """Write the events as a JSON array. It may empty the list, so that they are freed as their JSON grows."""
-    if not _are_large(events):
+    if not _is_large(events):
         yield to_json(encode(events))
         return
     events.reverse()
     separator = b"["
     while events:
         yield separator
-        count = LONG_EVENTS_PER_PART if _are_large(events[-EVENTS_PER_PART:]) else EVENTS_PER_PART
+        count = LONG_EVENTS_PER_PART if _is_large(events[-EVENTS_PER_PART:]) else EVENTS_PER_PART
         part = events[-count:]
         del events[-count:]
         part.reverse()
@@ -114,12 +137,12 @@ def array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:
     yield b"]"
 
 
-def _records_parts(pages: dict[bytes, list[Event]], name: Namer, encode: Encoder) -> Iterator[bytes]:
+def _records_parts(pages: dict[bytes, Page], name: Namer, encode: Encoder) -> Iterator[bytes]:
     """Write an object with each key's events. It empties `pages`."""
     yield b"{"
     for index, key in enumerate(list(pages)):
         yield b"%b%b:" % (b"," if index else b"", to_json(name(key)))
-        yield from array_parts(pages.pop(key), encode)
+        yield from array_parts(events_of(pages.pop(key)), encode)
     yield b"}"
 
 
@@ -175,5 +198,7 @@ async def collect(opening: bytes, parts: Iterable[bytes], limits: Limits) -> Bod
     return pieces
 
 
-def _are_large(events: list[Event]) -> bool:
-    return len(events) > EVENTS_PER_PART or sum(map(len, map(_member, events))) > PIECE_BYTES
+def _is_large(page: Page) -> bool:
+    if isinstance(page, Rows):
+        return len(page.flat) > 2 * EVENTS_PER_PART or len(b"".join(page.flat)) > PIECE_BYTES
+    return len(page) > EVENTS_PER_PART or sum(map(len, map(_member, page))) > PIECE_BYTES

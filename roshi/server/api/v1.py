@@ -15,7 +15,7 @@ from roshi.farm.coordinator import Coordinator
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.lists import FeedLimits
 from roshi.farm.removal import remove
-from roshi.farm.writing.writer import Outcome
+from roshi.farm.writing.outcome import Outcome
 from roshi.feeds import CountOptions, Feed, total_of
 from roshi.groups import Grouping
 from roshi.server.api import scope, shapes
@@ -26,8 +26,9 @@ from roshi.server.api.rendering import (
     array_body,
     collect,
     groups_parts,
+    large_records_body,
     read_flags,
-    records_body,
+    small_records_body,
     to_json,
     with_cursors,
 )
@@ -90,8 +91,11 @@ class V1:
 
     async def _select(self, keys: _Keys, window: Window, offset: int, limit: int, encoding: Encoding) -> Body:
         reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
-        pages, degraded, unavailable = await reader.select(keys, window, offset, limit, max_bytes)
-        body = await records_body(pages, encoding.name, encoding.events, self._limits)
+        pages, degraded, unavailable = await reader.select_pages(keys, window, offset, limit, max_bytes)
+        _, name, encode = encoding
+        body = small_records_body(pages, name, encode) or await large_records_body(
+            pages, name, encode, self._limits
+        )
         body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
         return body
 

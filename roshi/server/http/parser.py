@@ -11,6 +11,15 @@ from roshi.server.http.messages import Handler, Request
 MAX_HEADER_BYTES = 128 * 2**10
 #: Two of these headers make a request ambiguous. They are joined, so that the checks see both.
 _SINGLE_HEADERS = (b"host", b"transfer-encoding")
+#: A client mostly sends the same few blocks of headers again and again, and to parse one takes a tenth of a
+#: small request's time. So a worker remembers so many, of up to this size.
+MAX_BLOCKS_REMEMBERED, MAX_REMEMBERED_BLOCK_BYTES = 512, 1024
+_END_OF_HEADERS = b"\r\n\r\n"
+#: With one of these, more than a block's own bytes decides how the request is read.
+_UNUSUAL_HEADERS = frozenset({b"transfer-encoding", b"expect", b"upgrade"})
+
+#: What a request's line and headers say, by their bytes: its body's length, and the arguments of `Request`.
+_blocks: dict[bytes, tuple[int, bytes, bytes, bytes, dict[bytes, bytes], str]] = {}
 
 
 class Parser:
@@ -21,8 +30,8 @@ class Parser:
     """
 
     __slots__ = (
-        "_client", "_handler", "_header_bytes", "_headers", "_max_url_bytes", "_parser", "_ready", "arriving",
-        "url",
+        "_block", "_client", "_handler", "_header_bytes", "_headers", "_is_between_requests",
+        "_max_url_bytes", "_parser", "_ready", "arriving", "url",
     )  # fmt: skip
 
     def __init__(
@@ -32,12 +41,35 @@ class Parser:
         self._parser = httptools.HttpRequestParser(self)
         self._headers: dict[bytes, bytes] = {}
         self._header_bytes = 0
+        self._is_between_requests = True
+        #: The block of the request that httptools is about to parse, if it came in one piece.
+        self._block = b""
         self.arriving: Request | None = None
         #: It is empty unless a request's headers are arriving.
         self.url = b""
 
     def feed(self, data: bytes) -> bool:
         """Parse some bytes, and say whether more requests may follow. Raises InputError if they are bad."""
+        if (
+            self._is_between_requests
+            and (end := data.find(_END_OF_HEADERS, 0, MAX_REMEMBERED_BLOCK_BYTES)) > 0
+        ):
+            block, body = data[:end], data[end + len(_END_OF_HEADERS) :]
+            if (known := _blocks.get(block)) and known[0] == len(body):
+                _, method, path, query, headers, version = known
+                request = Request(self._client, method, path, query, headers, True, version)
+                self._handler.admit(request)
+                if not request.refusal:
+                    self._handler.take(request, body)
+                self._ready(request)
+                return True
+            self._block = block
+        try:
+            return self._parse(data)
+        finally:
+            self._block = b""
+
+    def _parse(self, data: bytes) -> bool:
         self._header_bytes += len(data)  # until the parser has found the headers' end, or a piece of body
         while data:
             try:
@@ -70,6 +102,9 @@ class Parser:
 
     # Called by httptools.
 
+    def on_message_begin(self) -> None:
+        self._is_between_requests = False
+
     def on_url(self, url: bytes) -> None:
         self.url += url
         if len(self.url) > self._max_url_bytes:
@@ -84,6 +119,7 @@ class Parser:
 
     def on_headers_complete(self) -> None:
         parser, headers = self._parser, self._headers
+        block, self._block = self._block, b""
         if b"upgrade" in headers and parser.should_upgrade():
             return
         if self._header_bytes > MAX_HEADER_BYTES:  # the count may include a body that came in the same read
@@ -103,6 +139,8 @@ class Parser:
         method, keep_alive = parser.get_method(), parser.should_keep_alive()
         self.arriving = request = Request(self._client, method, path, query, headers, keep_alive, version)
         self.url, self._headers, self._header_bytes = b"", {}, 0
+        if keep_alive and block.startswith(method) and _UNUSUAL_HEADERS.isdisjoint(headers):
+            _remember(block, request)
         if b"expect" in headers and version == "1.1":
             request.awaits_continue = headers[b"expect"].strip().lower() == b"100-continue"
         self._handler.admit(request)
@@ -120,6 +158,7 @@ class Parser:
 
     def on_message_complete(self) -> None:
         request, self.arriving = self.arriving, None
+        self._is_between_requests = request is not None and request.keep_alive
         if request and not request.refusal:
             self._ready(request)
 
@@ -139,3 +178,10 @@ class Parser:
         lines = [b"%b %b HTTP/%b" % (method, self.url, version), *map(b": ".join, self._headers.items())]
         self._parser, self.url, self._headers = httptools.HttpRequestParser(self), b"", {}
         return b"\r\n".join(lines) + b"\r\n\r\n"
+
+
+def _remember(block: bytes, request: Request) -> None:
+    if len(_blocks) >= MAX_BLOCKS_REMEMBERED:
+        _blocks.clear()
+    length = int(request.headers.get(b"content-length", 0))
+    _blocks[block] = length, request.method, request.path, request.query, request.headers, request.version

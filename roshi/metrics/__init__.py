@@ -126,6 +126,6 @@ class Metrics:
 
     def time(self, timer: int, duration_ns: float, count: int = 1) -> None:
         """Record `count` durations of this length."""
-        cells = self.cells
+        cells, duration_ns = self.cells, float(duration_ns)  # an int is slow to compare with the floats
         cells[timer] += duration_ns * count
         cells[timer + 1 + bisect_left(BUCKETS_NS, duration_ns)] += count

@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Protocol
 
 #: With fewer jobs than this under way, calls leave in the next turn of the event loop.
-MIN_JOBS_TO_GATHER = 9
+MIN_JOBS_TO_GATHER = 4
 #: Otherwise they leave after so many turns in which nothing came, or after this time.
 QUIET_TURNS = 3
 MAX_GATHER_S = 0.001

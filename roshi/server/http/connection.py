@@ -44,6 +44,9 @@ class State(IntEnum):
     LOST = auto()
 
 
+OPEN, STREAMING, CLOSING, HALF_CLOSED, LOST = State
+
+
 class Connection(asyncio.Protocol):
     """Requests are answered in order, by one task that lasts as long as the connection.
 
@@ -63,7 +66,7 @@ class Connection(asyncio.Protocol):
         self._max_url_bytes, self._idle_timeout_s = settings.limits.max_url_bytes, settings.idle_timeout_s
         self._transfer_timeout_s = min(TRANSFER_TIMEOUT_S, settings.idle_timeout_s)
         self._loop = asyncio.get_running_loop()
-        self._state = State.OPEN
+        self._state = OPEN
         self._parser: Parser | None = None
         #: The requests that can be answered. The first is being answered.
         self._queue: list[Request] = []
@@ -88,7 +91,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if (parser := self._parser) is None:
             return
-        if (arriving := parser.arriving) is None and self._state is not State.OPEN:
+        if (arriving := parser.arriving) is None and self._state is not OPEN:
             return
         if len(data) > _BYTES_PER_TURN:
             self._transport.pause_reading()
@@ -98,7 +101,7 @@ class Connection(asyncio.Protocol):
                 self.shutdown()
         except InputError as error:
             self._reject(str(error))
-        if self._state is not State.OPEN:
+        if self._state is not OPEN:
             self._wake_up()  # the request that it has waited for may be over
         if self._queue:
             return
@@ -110,7 +113,7 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         """A client that has only finished sending still gets its answers."""
         self._stop_parsing()
-        self._move_to(State.HALF_CLOSED)
+        self._move_to(HALF_CLOSED)
         return self._transport.get_extra_info("sslcontext") is None
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -118,7 +121,7 @@ class Connection(asyncio.Protocol):
         self._stop_timer()
         self._blocked = False
         self._stop_parsing()
-        self._move_to(State.LOST)
+        self._move_to(LOST)
 
     def pause_writing(self) -> None:
         self._blocked = True
@@ -129,7 +132,7 @@ class Connection(asyncio.Protocol):
 
     def shutdown(self) -> None:
         """Answer the requests that have begun, and then close. A stream is ended at once."""
-        self._move_to(State.CLOSING)
+        self._move_to(CLOSING)
 
     # Taking requests.
 
@@ -138,7 +141,7 @@ class Connection(asyncio.Protocol):
         return self._parser.arriving if self._parser else None
 
     def _move_to(self, state: State) -> None:
-        if self._state is State.STREAMING:
+        if self._state is STREAMING:
             self._task.cancel()
         self._state = max(self._state, state)
         self._wake_up()
@@ -165,7 +168,7 @@ class Connection(asyncio.Protocol):
     def _reject(self, cause: str) -> None:
         """Answer bytes that are no request with a 400, and close."""
         self._stop_parsing()
-        if self._state is State.OPEN:
+        if self._state is OPEN:
             request = Request(self._client, b"", b"", b"", {}, keep_alive=False)
             request.refusal = problem(400, cause)
             self._enqueue(request)
@@ -179,32 +182,37 @@ class Connection(asyncio.Protocol):
     # Answering.
 
     async def _serve(self) -> None:
-        queue = self._queue
+        handler, queue = self._handler, self._queue
         try:
-            while self._state is not State.LOST:
+            while self._state is not LOST:
                 if queue:
-                    if not await self._answer(queue[0]):
+                    request, self._deadline = queue[0], inf
+                    response = handler.finish(request, request.refusal or await handler.answer(request))
+                    if isinstance(body := response.body, Stream):
+                        await self._stream(request, response, body)
                         return
-                elif self._state is State.OPEN or self._arriving:
+                    is_last = self._send_start(request, response, body)
+                    if body or self._blocked:  # an answer that is not taken keeps its request in flight
+                        await self._send_rest(body)
+                    self._go_to_next_request()
+                    if is_last or self._transport.is_closing():
+                        await self._close_after(request)
+                        return
+                elif self._state is OPEN or self._arriving:
                     await self._woken()
                 else:
                     self._abort_if_left_open()
                     return
         finally:
             while queue:
-                self._handler.release(queue.pop(0))
+                handler.release(queue.pop(0))
             self._transport.close()
 
-    async def _answer(self, request: Request) -> bool:
-        """Answer the first request in the queue, and say whether the connection goes on."""
-        handler, queue, self._deadline = self._handler, self._queue, inf
-        response = handler.finish(request, request.refusal or await handler.answer(request))
-        if isinstance(body := response.body, Stream):
-            await self._stream(request, response, body)
-            return False
-        ending = self._state is not State.OPEN or self._stopping.is_set()
-        last = not request.keep_alive or (ending and len(queue) == 1 and not self._arriving)
-        if last:
+    def _send_start(self, request: Request, response: Response, body: Body) -> bool:
+        """Send the headers and the body's first piece, and say whether no answer is to follow."""
+        is_ending = self._state is not OPEN or self._stopping.is_set()
+        is_last = not request.keep_alive or (is_ending and len(self._queue) == 1 and not self._arriving)
+        if is_last:
             fate = b"connection: close\r\n"
         else:  # a client that asked to keep the connection may be of HTTP/1.0, and must be told
             fate = b"connection: keep-alive\r\n" if b"connection" in request.headers else b""
@@ -212,19 +220,20 @@ class Connection(asyncio.Protocol):
         if request.method == b"HEAD":
             body[:] = [b""]
         self._write(start + body.pop(0))
-        if body or self._blocked:  # an answer that is not taken keeps its request in flight
-            await self._send_rest(body)
-        handler.release(queue.pop(0))
+        return is_last
+
+    def _go_to_next_request(self) -> None:
+        queue = self._queue
+        self._handler.release(queue.pop(0))
         if not queue:
             self._await_request()
         elif len(queue) == 1:
             self._resume_reading()
-        if not (last or self._transport.is_closing()):
-            return True
+
+    async def _close_after(self, request: Request) -> None:
         self.shutdown()
-        if request.refusal and self._state is State.CLOSING and not self._transport.is_closing():
+        if request.refusal and self._state is CLOSING and not self._transport.is_closing():
             await self._linger(request)
-        return False
 
     async def _send_rest(self, unsent: Body) -> None:
         """Send each piece once the client has taken the one before it."""
@@ -249,8 +258,8 @@ class Connection(asyncio.Protocol):
         if request.method == b"HEAD":
             return
         try:
-            self._state = max(self._state, State.STREAMING)
-            while self._state is State.STREAMING:
+            self._state = max(self._state, STREAMING)
+            while self._state is STREAMING:
                 self._write(_framed(await anext(stream.pieces), chunked))
                 if self._blocked:
                     self._check_deadline()
@@ -260,13 +269,13 @@ class Connection(asyncio.Protocol):
         except StopAsyncIteration:
             pass
         except asyncio.CancelledError:
-            if self._state is State.STREAMING or self._task.uncancel():  # then it was not we who cancelled
+            if self._state is STREAMING or self._task.uncancel():  # then it was not we who cancelled
                 raise
         except Exception:
             log.exception("a streamed answer failed")
             return
         finally:
-            self._state = max(self._state, State.CLOSING)
+            self._state = max(self._state, CLOSING)
             await stream.pieces.aclose()
         self._write(_framed(stream.farewell, chunked) + (b"0\r\n\r\n" if chunked else b""))
         self._loop.call_later(_CLOSE_TIMEOUT_S, self._transport.abort)

@@ -71,9 +71,11 @@ class Request:
     `id` is its `X-Request-Id` if that has the right form, and otherwise a new one.
     """
 
-    awaits_continue = begun = False
-    refusal: Response | None = None
-    grant: Grant | None = None
+    __slots__ = (
+        "arrived_s", "awaits_continue", "begun", "body", "client", "grant", "hang_up", "headers", "id",
+        "keep_alive", "method", "path", "query", "refusal", "version",
+    )  # fmt: skip
+
     hang_up: Callable[[], None]
 
     def __init__(
@@ -86,9 +88,18 @@ class Request:
         keep_alive: bool,
         version: str = "1.1",
     ) -> None:
-        self.client, self.method, self.path, self.query, self.headers = client, method, path, query, headers
-        self.keep_alive, self.version = keep_alive, version
-        self.arrived_s, self.body = perf_counter(), bytearray()
+        self.client = client
+        self.method = method
+        self.path = path
+        self.query = query
+        self.headers = headers
+        self.keep_alive = keep_alive
+        self.version = version
+        self.arrived_s = perf_counter()
+        self.body = bytearray()
+        self.awaits_continue = self.begun = False
+        self.refusal: Response | None = None
+        self.grant: Grant | None = None
         given = headers.get(b"x-request-id")
         self.id = given if given and REQUEST_ID.fullmatch(given) else b"%016x" % getrandbits(64)
 

@@ -1,4 +1,4 @@
-"""What a link sends: a single command, or a batch of the jobs that were queued in one turn. No I/O."""
+"""What a link sends: a single command, or the jobs that were queued in one turn. No I/O."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -66,7 +66,7 @@ class Command(Call):
         return pack((*invoke(self.script), *self._arguments) if self.script else self._arguments)
 
 
-class Batch(Call):
+class JobCall(Call):
     """Jobs of one script. They share one script call, and so one fence and one entry in the journal."""
 
     __slots__ = ("fence", "identity", "jobs", "key_count", "opened_s", "work")
@@ -103,7 +103,7 @@ class Batch(Call):
         return b"".join((start, keys, fence, arguments))
 
     def unpack(self, reply: list[Any]) -> Replies | None:
-        """Split the call's own reply. None means that the batch must be sent again."""
+        """Split the call's own reply. None means that the call must be sent again."""
         lost, counter = reply.pop(), reply.pop()
         return reply, counter, lost == 1
 
@@ -116,7 +116,7 @@ class _Check(Enum):
     SCRIPT_AGAIN = auto()
 
 
-class PlainBatch(Batch):
+class PlainJobCall(JobCall):
     """Jobs that are plain read commands, with the fence behind them. Its script is the fence alone."""
 
     #: It is None while the plain check may do.

@@ -1,4 +1,4 @@
-"""A multiplexed connection that mends itself. It is the one place where requests are batched.
+"""A multiplexed connection that mends itself.
 
 The jobs of one script that are queued in one turn of the event loop leave as one call, and all the calls
 of that turn in one write. There is no task and no timer for a call: a reply goes straight from the socket
@@ -28,7 +28,7 @@ from roshi.errors import (
     WrongTypeError,
 )
 from roshi.metrics.latencies import Latencies
-from roshi.pool.connections.calls import Batch, Call, Command, PlainBatch, Sink
+from roshi.pool.connections.calls import Call, Command, JobCall, PlainJobCall, Sink
 from roshi.pool.connections.departures import Departures
 from roshi.pool.connections.wire import Wire
 from roshi.pool.fence.script import FENCE_ALONE, TOPOLOGY_KEY, Job, Script
@@ -86,7 +86,7 @@ class Link:
         self.on_failover: Callable[[], None] = lambda: None
         #: How many jobs wait for a reply, how many calls have failed, and how many connections it has had.
         self.jobs = self.errors = self.connections = 0
-        #: Of each batch, from its first job until its reply or its failure.
+        #: Of each call, from its first job until its reply or its failure.
         self.latencies = Latencies()
         self._dial, self._report = dial, report
         self._loop = asyncio.get_running_loop()
@@ -98,8 +98,8 @@ class Link:
         self._read_only = False
         self._loaded: set[Script] = set()
         self._outbox: list[Call] = []
-        #: The batches in the outbox that jobs may still join.
-        self._open_batches: dict[Script, Batch] = {}
+        #: The calls in the outbox that jobs may still join.
+        self._open_calls: dict[Script, JobCall] = {}
         self._commands = self._queued_bytes = 0
 
     @property
@@ -114,11 +114,11 @@ class Link:
             sink(tag, self._refusal())
             return
         script = job.script
-        batch = self._open_batches.get(script)
-        if batch is None or not batch.take(job, fence, sink, tag):
-            kind = PlainBatch if script is FENCE_ALONE else Batch
-            batch = self._open_batches[script] = kind(job, fence, self.identity, sink, tag)
-            self._post(batch)
+        call = self._open_calls.get(script)
+        if call is None or not call.take(job, fence, sink, tag):
+            kind = PlainJobCall if script is FENCE_ALONE else JobCall
+            call = self._open_calls[script] = kind(job, fence, self.identity, sink, tag)
+            self._post(call)
         self._queued_bytes += job.size
         self.jobs += 1
 
@@ -218,7 +218,7 @@ class Link:
             return
         if wire.opening:
             wire.send_opening()
-        calls, self._outbox, self._open_batches = self._outbox, [], {}
+        calls, self._outbox, self._open_calls = self._outbox, [], {}
         packed = []
         for call in calls:
             packed.append(call.pack(self._invoke))
@@ -243,7 +243,7 @@ class Link:
         if self._probe_delay_s:  # only a served call ends an outage: a handshake proves too little
             self._probe_delay_s = 0
             self._report(None)
-        if not isinstance(call, Batch):
+        if not isinstance(call, JobCall):
             self._finish(call, reply)
             return
         if (unpacked := call.unpack(reply)) is None:
@@ -280,7 +280,7 @@ class Link:
     def _finish(self, call: Call, outcome: Any) -> None:
         """Give all of a call's sinks the same outcome."""
         self._queued_bytes -= call.size
-        if isinstance(call, Batch):
+        if isinstance(call, JobCall):
             self.jobs -= len(call.jobs)
             self.latencies.observe(call.opened_s, perf_counter())
         else:
@@ -303,7 +303,7 @@ class Link:
     def _fail_outbox(self, fault: ConnectionError) -> None:
         if self.fault != str(fault):
             self.fault, self._fault_kind = str(fault), _kind_of(fault)
-        calls, self._outbox, self._open_batches = self._outbox, [], {}
+        calls, self._outbox, self._open_calls = self._outbox, [], {}
         for call in calls:
             self._finish(call, self._error(fault))
 

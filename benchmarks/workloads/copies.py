@@ -23,6 +23,7 @@ from roshi.farm.coordinator import Coordinator
 from roshi.farm.settings import FarmSettings
 from roshi.pool.connections.address import parse_farm
 from roshi.pool.settings import PoolSettings
+from tests.harness.instances import Instance
 from tests.harness.lab import Lab
 from tests.harness.ocean import Ocean
 from tests.harness.programs import Program
@@ -71,9 +72,10 @@ class Restore(Copy):
 
 @dataclass(frozen=True)
 class KeepingUp(Workload):
-    """An import writes to the source at its top rate. The time ends when the target has the last event.
+    """An import writes to the source at its top rate.
 
-    Each round has two farms of its own. The replication runs beside the source.
+    The time runs from the source's first event, which leaves out the import's check of its file, until the
+    target has the last. Each round has two farms of its own. The replication runs beside the source.
     """
 
     def start(self, setting: Setting, side: Side, lab: Lab) -> Run:
@@ -83,12 +85,12 @@ class KeepingUp(Workload):
     def round(self, setting: Setting, side: Side, file: Path) -> Sample:
         with new_lab() as lab:
             source, target, replicator = self.pair(setting, side, lab)
-            cpu, started = Meter(roshi=[replicator.process.pid]), time.time()
+            cpu = Meter(roshi=[replicator.process.pid])
             commands.complete(side.command("import", source, str(file)), lab.folder)
             _wait_until_caught_up(target, replicator)
             target.require_events(self.data.events)
             newest = (i.client.xrevrange("roshi:journal", count=1)[0][0] for i in target.clusters.instances)
-            seconds = max(map(_seconds, newest)) - started
+            seconds = max(map(_seconds, newest)) - min(map(_first_write_s, source.clusters.instances))
             return {"events_per_s": self.data.events / seconds, **cpu.microseconds(self.data.events)}
 
     def pair(self, setting: Setting, side: Side, lab: Lab) -> tuple[Farm, Farm, Program]:
@@ -149,6 +151,13 @@ def _wait_until_caught_up(target: Farm, replicator: Program) -> None:
 
     now = time.time()
     until(lambda: sure_at() > now, MAX_WAIT_S)
+
+
+def _first_write_s(instance: Instance) -> float:
+    journal = instance.client.xinfo_stream("roshi:journal")
+    if journal["length"] < journal["entries-added"]:
+        raise RunError("a journal has lost its first entries")
+    return _seconds(journal["first-entry"][0])
 
 
 def _seconds(entry_id: bytes) -> float:

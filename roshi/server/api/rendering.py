@@ -30,7 +30,7 @@ PIECE_BYTES = 2**18
 to_json = msgspec.json.Encoder().encode
 _from_json = msgspec.json.Decoder().decode
 
-#: Gives some events, which are sorted by score, in the form that `to_json` takes.
+#: Gives some events, the highest score first, in the form that `to_json` takes.
 Encoder = Callable[[Page], list[Any]]
 #: Gives a key in that form.
 Namer = Callable[[bytes], Any]
@@ -73,7 +73,7 @@ class EventEncoder:
                 keys, floats, members = zip(*page, strict=True) if page else ((), (), ())
                 scores = [int(score) if score.is_integer() else score for score in floats]
                 keys = map(bytes.decode, keys) if self._text else keys
-            # The scores are sorted, so huge ones lie at an end.
+            # The highest score is first, so huge ones lie at an end.
             if scores and (scores[0] > MAX_EXACT_INTEGER or scores[-1] < _MIN_EXACT_INTEGER):
                 scores = [self._spell_huge(float(s)) if abs(s) > MAX_EXACT_INTEGER else s for s in scores]
             return list(map(_Row, keys, scores, map(bytes.decode, members) if self._text else members))

@@ -150,8 +150,7 @@ class Connection(asyncio.Protocol):
         self._queue.append(request)
         if len(self._queue) == 2:  # the client does not wait for answers, so it must wait for us
             self._transport.pause_reading()
-        if not self._wake.done():
-            self._wake.set_result(None)
+        self._wake_up()
 
     def _resume_reading(self) -> None:
         if len(self._queue) < 2 and not self._transport.is_closing():
@@ -159,7 +158,7 @@ class Connection(asyncio.Protocol):
 
     def _await_request(self) -> None:
         """Start the wait for a request or its body. No answer is owed, so a 100 cannot land before one."""
-        request = self._parser.arriving if self._parser else None
+        request = self._arriving
         self._deadline = self._loop.time() + (self._transfer_timeout_s if request else self._idle_timeout_s)
         if request and request.awaits_continue and not request.refusal:
             request.awaits_continue = False

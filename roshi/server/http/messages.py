@@ -1,6 +1,6 @@
 """Requests, which are held whole, and responses, which are held whole or streamed."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
@@ -66,6 +66,7 @@ def _date_line(second: int) -> bytes:
 class Request:
     """A request, whose headers' names are in lower case. One with a `refusal` keeps no more of its body.
 
+    Requests with the same `headers` may share them, so they must not be changed.
     `awaits_continue` says that the client holds its body back until it is sent a 100. `grant` is what
     its token opens, on a server that has tokens. While its answer is streamed, `hang_up` ends that cleanly.
     `id` is its `X-Request-Id` if that has the right form, and otherwise a new one.
@@ -84,7 +85,7 @@ class Request:
         method: bytes,
         path: bytes,
         query: bytes,
-        headers: dict[bytes, bytes],
+        headers: Mapping[bytes, bytes],
         keep_alive: bool,
         version: str = "1.1",
     ) -> None:

@@ -11,6 +11,7 @@
 -- Returns how many entries changed. If some fell off the end, or a floor kept some out, it returns
 -- {changed, dropped, below the floor}: Redis takes longer to send a table than to add an event.
 -- If itemised, each key that had either adds its index from 0, its dropped and its below the floor.
+-- A key of the wrong type is then no error: it adds its index, -1 and 0.
 local call, try, KEYS = redis.call, redis.pcall, KEYS
 -- A set may be far above a cap that was lowered. One call trims this many more events than it adds,
 -- but never more tombstones: see tombstones.py.
@@ -97,6 +98,10 @@ local function keep_lasting_notes(own, since, beaten)
   keep_notes(since, lasting)
 end
 
+local function is_wrong_type(failure)
+  return string.find(type(failure) == 'table' and failure.err or tostring(failure), 'WRONGTYPE', 1, true)
+end
+
 -- A key of the wrong type must not keep the others from being written, so its error is raised last.
 local function job(first, args)
   local set_count, caps, deleting, entries, ends, is_news, relayed, itemised = unpack(args)
@@ -120,7 +125,14 @@ local function job(first, args)
       end
     end
     if type(added) ~= 'number' then
-      failure, below_floor = added, 0
+      below_floor = 0
+      if itemised and is_wrong_type(added) then
+        reply = reply or {0, 0, 0}
+        local size = #reply
+        reply[size + 1], reply[size + 2], reply[size + 3] = i - 1, -1, 0
+      else
+        failure = added
+      end
     elseif added > 0 then
       changed = changed + added
       if caps then

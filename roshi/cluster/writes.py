@@ -99,8 +99,12 @@ def applied(reply: Any) -> tuple[int, int, int]:
     return (reply, 0, 0) if type(reply) is int else (reply[0], reply[1], reply[2])
 
 
+#: In place of an event's dropped entries, it says that a value of another type lies under the key's name.
+WRONG_TYPE = -1
+
+
 def applied_by_event(reply: Any) -> Iterable[tuple[int, int, int]]:
-    """Give the index of each event that pushed entries out or that a floor kept out, with both numbers."""
+    """Give the index of each event that pushed entries out or was kept out, with both numbers."""
     return () if type(reply) is int else zip(reply[3::3], reply[4::3], reply[5::3], strict=True)
 
 

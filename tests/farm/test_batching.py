@@ -68,6 +68,39 @@ async def test_each_write_of_a_batch_hears_only_of_its_own_events(lab, size):
     assert [(each.ignored, each.dropped) for each in written] == [(0, 0), (0, 1), (1, 0), (0, 0), (0, 1)]
 
 
+@pytest.mark.parametrize("size", [1, 2, 3])
+async def test_a_value_of_another_type_changes_no_other_count(lab, size):
+    clusters = lab.clusters(*[1] * size)
+    async with Farm.connect(str(clusters), init=True, max_size=1) as farm:
+        await farm.insert([("full", 1, "old")])
+        await farm.clear([("cleared", 5)])
+        await farm.drain()
+        for instance in clusters.instances:
+            instance.client.set("text+", "not a set")
+        events = [("cleared", 1, "m"), ("text", 1, "m"), ("full", 2, "m"), ("cleared", 2, "n")]
+        written = await at_once(farm.insert([event]) for event in events)
+        assert "WRONGTYPE" in str(written.pop(1))
+        assert [(each.ignored, each.dropped) for each in written] == [(1, 0), (0, 1), (1, 0)]
+        deleted = await at_once(farm.delete([event]) for event in events)
+        assert "WRONGTYPE" in str(deleted.pop(1))
+        assert [each.ignored for each in deleted] == [1, 0, 1]
+
+
+async def test_a_value_of_another_type_on_one_replica_makes_no_other_write_wait_for_a_slow_one(lab):
+    first, second, third = lab.clusters(1, 1, 1).instances
+    slow = lab.proxy(third)
+    spelt = f"{first.address};{second.address};{slow.address}"
+    async with Farm.connect(spelt, init=True, max_size=1, timeout_s=20) as farm:
+        await farm.insert([("text", 1, "old")])
+        await farm.drain()
+        first.client.set("text+", "not a set")
+        slow.flowing.clear()
+        text, other = (asyncio.create_task(farm.insert([(key, 2, "m")])) for key in ("text", "other"))
+        done, _ = await asyncio.wait([text, other], timeout=3, return_when=asyncio.FIRST_COMPLETED)
+        slow.flowing.set()
+        assert ((await text).dropped, done) == (1, {other})
+
+
 async def test_a_key_that_replicas_differ_on_sends_only_its_own_request_the_long_way(lab):
     clusters = lab.clusters(1, 1)
     async with Farm.connect(str(clusters), init=True, read_strategy="SendAllReadAll") as farm:

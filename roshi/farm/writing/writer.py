@@ -58,9 +58,11 @@ class Writer:
         view = self._routes.current()
         if _can_share(events, view, deleted):
             kind = (Singles, view.route(events[0].key), mode, self._send_job)
-            tally, is_stored, outcomes = await self._batches.join(kind, events)
+            tally, is_stored, outcomes, refused = await self._batches.join(kind, events)
             if is_stored:
                 outcome: Outcome = outcomes.get(events[0], _ALL_STORED)
+                if refused and events[0] in refused:
+                    outcome = await self._send_alone(events, mode, outcome)
             else:
                 outcome = Outcome()
                 await self._send_again(
@@ -99,6 +101,15 @@ class Writer:
             if full := next((e for e in outcome.failures.values() if any_of(QueueFullError, e)), None):
                 outcome.failures = {event.key: full for event in events}
                 break  # more portions would only add to the load
+        return outcome
+
+    async def _send_alone(self, events: list[Event], mode: Mode, in_batch: Outcome) -> Outcome:
+        """Find out whether an event that some replica refused in a batch has a quorum of its own."""
+        view, entries, outcome = self._routes.current(), entries_by_key(events), Outcome()
+        sent = [self._send(mode, entries, view.route(events[0].key), list(entries))]
+        if not await _all_stored(sent, outcome):
+            await self._send_again(_Portion(mode, events, entries, view, sent), None, outcome)
+        outcome.dropped = max(outcome.dropped, in_batch.dropped)  # a repeat pushes nothing more out
         return outcome
 
     async def _send_again(

@@ -180,3 +180,13 @@ async def test_a_request_never_joins_a_call_that_was_sent_before_it(lab):
         instance.client.zadd("k+", {"m": 1})
         second = await farm.select("k")
         assert ((await first).records["k"], second.records["k"]) == ([], [Event(b"k", 1, b"m")])
+
+
+async def test_crowds_of_one_size_still_ask_the_replicas_in_rotation(lab):
+    clusters = lab.clusters(1, 1, 1)
+    async with Farm.connect(str(clusters), init=True, read_strategy="SendQuorumReadQuorum") as farm:
+        before = [instance.calls("zrevrange") for instance in clusters.instances]
+        for _ in range(30):
+            await asyncio.gather(*(farm.select(event.key) for event in EVENTS[:3]))
+    for instance, calls in zip(clusters.instances, before, strict=True):
+        assert instance.calls("zrevrange") - calls > 20

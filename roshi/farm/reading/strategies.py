@@ -57,15 +57,19 @@ class SendQuorumReadQuorum(Strategy):
     """Asks only a read quorum, in rotation. It asks another replica after an error, and all after a delay."""
 
     _turn = 0
+    #: Reads that leave together take one turn. If each took its own, crowds of three would all ask the same.
+    _is_turn_over = False
 
     def choose(self, keys: int) -> Strategy:
-        self._turn += 1
+        self._is_turn_over = True
         return self
 
     def ask(self, route: Route, query: Q) -> ReadTally[Q]:
         if self._zone:
             targets = self._nearest_first(route)
         else:
+            if self._is_turn_over:
+                self._turn, self._is_turn_over = self._turn + 1, False
             targets = route.readers()
             first = self._turn % (len(targets) or 1)
             targets = targets[first:] + targets[:first]

@@ -77,6 +77,12 @@ def test_remembered_headers_are_not_parsed_again(monkeypatch):
     assert parsed([POST + b"abcd"]) == expected
 
 
+def test_no_request_follows_a_connect_however_often_it_has_come():
+    for _ in range(2):
+        reader = Parser("client", Handler(), lambda _: None, 2**16)
+        assert not reader.feed(b"CONNECT / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+
+
 def test_only_so_many_are_remembered():
     for number in range(2 * parser.MAX_BLOCKS_REMEMBERED):
         parsed([b"GET /%d HTTP/1.1\r\nHost: localhost\r\n\r\n" % number])

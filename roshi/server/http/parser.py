@@ -139,7 +139,8 @@ class Parser:
         method, keep_alive = parser.get_method(), parser.should_keep_alive()
         self.arriving = request = Request(self._client, method, path, query, headers, keep_alive, version)
         self.url, self._headers, self._header_bytes = b"", {}, 0
-        if keep_alive and block.startswith(method) and _UNUSUAL_HEADERS.isdisjoint(headers):
+        is_usual = keep_alive and method != b"CONNECT" and _UNUSUAL_HEADERS.isdisjoint(headers)
+        if is_usual and block.startswith(method):
             _remember(block, request)
         if b"expect" in headers and version == "1.1":
             request.awaits_continue = headers[b"expect"].strip().lower() == b"100-continue"

@@ -4,14 +4,15 @@
 --   caps      the most entries of such a set: false for no limit, a number, or a number for each key
 --   deleting  whether the entries are deletes
 --   entries   those of all the keys, as {score, member, ...}
---   ends      where in `entries` each key's end, since a table for each key would be slower
+--   ends      the index in `entries` of each key's last value, since a table for each key would be slower
 --   is_news   whether what changes goes in the journal
 --   relayed   whether the entries come from another farm's journal
 --   itemised  whether the reply tells the keys apart. A key may then come more than once.
 -- Returns how many entries changed. If some fell off the end, or a floor kept some out, it returns
 -- {changed, dropped, below the floor}: Redis takes longer to send a table than to add an event.
--- If itemised, each key that had either adds its index from 0, its dropped and its below the floor.
--- A key of the wrong type is then no error: it adds its index, -1 and 0.
+-- If itemised, each key with such a count appends three values: its index from 0, dropped, below the floor.
+-- A key of the wrong type is then no error, but has WRONG_TYPE as its dropped.
+-- `note`, `noted` and `keep_notes` are those of journal/append.lua.
 local call, try, KEYS = redis.call, redis.pcall, KEYS
 -- A set may be far above a cap that was lowered. One call trims this many more events than it adds,
 -- but never more tombstones: see tombstones.py.
@@ -98,14 +99,10 @@ local function keep_lasting_notes(own, since, beaten)
   keep_notes(since, lasting)
 end
 
-local function is_wrong_type(failure)
-  return string.find(type(failure) == 'table' and failure.err or tostring(failure), 'WRONGTYPE', 1, true)
-end
-
 -- A key of the wrong type must not keep the others from being written, so its error is raised last.
 local function job(first, args)
   local set_count, caps, deleting, entries, ends, is_news, relayed, itemised = unpack(args)
-  local key_count = set_count / 2
+  local key_count, WRONG_TYPE = set_count / 2, -1
   is_news = is_news and journal_limit
   -- One look at all the other sets saves a look at each when none of them exists.
   local contested = call('EXISTS', unpack(KEYS, first + key_count, first + set_count - 1)) > 0
@@ -124,12 +121,11 @@ local function job(first, args)
         note(own, entries[from], entries[last])
       end
     end
-    if type(added) ~= 'number' then
+    if type(added) ~= 'number' then -- then it is an error
+      local is_wrong_type = string.find(type(added) == 'table' and added.err or tostring(added), 'WRONGTYPE', 1, true)
       below_floor = 0
-      if itemised and is_wrong_type(added) then
-        reply = reply or {0, 0, 0}
-        local size = #reply
-        reply[size + 1], reply[size + 2], reply[size + 3] = i - 1, -1, 0
+      if itemised and is_wrong_type then
+        dropped = WRONG_TYPE
       else
         failure = added
       end
@@ -146,9 +142,9 @@ local function job(first, args)
         end
       end
     end
-    if dropped > 0 or below_floor > 0 then
+    if dropped ~= 0 or below_floor > 0 then
       reply = reply or {0, 0, 0}
-      reply[2], reply[3] = reply[2] + dropped, reply[3] + below_floor
+      reply[2], reply[3] = reply[2] + math.max(dropped, 0), reply[3] + below_floor
       if itemised then
         local size = #reply
         reply[size + 1], reply[size + 2], reply[size + 3] = i - 1, dropped, below_floor

@@ -81,7 +81,8 @@ def itemised_write_job(events: list[Event], deleted: bool, caps: Caps) -> Job:
         keys.append(key)
         values += (text, member)
     ends = list(range(2, len(values) + 1, 2))
-    arguments = _limits(caps, deleted), deleted, values, ends, True, False, True
+    news, relayed, itemised = True, False, True
+    arguments = _limits(caps, deleted), deleted, values, ends, news, relayed, itemised
     return make_job(_WRITE, both_names(keys, deleted), arguments, len(values))
 
 

@@ -63,9 +63,12 @@ async def test_each_write_of_a_batch_hears_only_of_its_own_events(lab, size):
             ("cleared", 1, "m"),
             ("cleared", 6, "m"),
             ("full", 3, "n"),
+            ("full", 3, "n"),
+            ("cleared", 1, "m"),
         ]
         written = await asyncio.gather(*(farm.insert([event]) for event in events))
-    assert [(each.ignored, each.dropped) for each in written] == [(0, 0), (0, 1), (1, 0), (0, 0), (0, 1)]
+    assert [each.ignored for each in written] == [0, 0, 1, 0, 0, 0, 1]
+    assert [each.dropped for each in written] == [0, 1, 0, 0, 1, 0, 0]
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

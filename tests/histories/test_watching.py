@@ -116,7 +116,7 @@ async def test_a_watcher_that_stops_reading_goes_on_from_the_journal(rig, farm, 
         for n in range(30):
             await put(server, b"%d" % n)
             await quick.until(lambda: len(quick.events) > n)  # noqa: B023
-        assert len(server.coordinator.tail._run._live.members) == 1
+        assert len(server.coordinator.tail._run._live.watchers) == 1
         slow.reading.set()
         changes = list(dict.fromkeys(await caught_up(server, slow)))  # its last one may come again
         assert (changes, slow.signals) == (quick.changes[:30], ["ready"])
@@ -430,7 +430,7 @@ def without_atomic(patch):
 
 def without_hint(patch):
     """Each entry is sent as it stands."""
-    hints, states, seen = resolver.Resolver._hints, Reader.states, {}
+    hints, states, seen = resolver.Resolver._journalled, Reader.states, {}
 
     def noting(*arguments):
         found = hints(*arguments)
@@ -440,7 +440,7 @@ def without_hint(patch):
     async def trusting(*arguments):
         return seen, (await states(*arguments))[1]
 
-    patch.setattr(resolver.Resolver, "_hints", noting)
+    patch.setattr(resolver.Resolver, "_journalled", noting)
     patch.setattr(Reader, "states", trusting)
 
 

@@ -86,15 +86,15 @@ class Audience:
 
     def __init__(self, resolver: Resolver) -> None:
         self.resolver = resolver
-        self.members: set[Subscription] = set()
+        self.watchers: set[Subscription] = set()
         self._by_key: dict[bytes, set[Subscription]] = {}
         self._by_prefix: dict[bytes, set[Subscription]] = {}
-        #: How many members have a prefix of each length.
+        #: How many watchers have a prefix of each length.
         self._prefix_lengths = Counter[int]()
 
     def add(self, subscription: Subscription, since: Serials) -> None:
         subscription.since[self.resolver.memory] = since
-        self.members.add(subscription)
+        self.watchers.add(subscription)
         keys, prefix, _ = subscription.selector
         if keys is None:
             self._by_prefix.setdefault(prefix, set()).add(subscription)
@@ -103,9 +103,9 @@ class Audience:
             self._by_key.setdefault(key, set()).add(subscription)
 
     def remove(self, subscription: Subscription) -> None:
-        if subscription not in self.members:
+        if subscription not in self.watchers:
             return
-        self.members.remove(subscription)
+        self.watchers.remove(subscription)
         keys, prefix, _ = subscription.selector
         if keys is None:
             _discard(self._by_prefix, prefix, subscription)
@@ -117,41 +117,41 @@ class Audience:
         subscription.end(Batch([], position, verdict))
         self.remove(subscription)
 
-    def timed_members(self) -> list[Subscription]:
-        return [member for member in chain(*self._by_prefix.values()) if member.selector.timed]
+    def timed_watchers(self) -> list[Subscription]:
+        return [watcher for watcher in chain(*self._by_prefix.values()) if watcher.selector.timed]
 
     async def hand_out(
         self, entries: list[Entry], position_of: Callable[[Subscription], Position | None]
     ) -> None:
-        """Look up what the entries name, and give each member its changes, with the position after them."""
+        """Look up what the entries name, and give each watcher its changes, with the position after them."""
         all_take_part = max(self.resolver.all_since.values(), default=0) <= self.resolver.serial
         resolved = await self.resolver.resolve(entries, self._is_watched)
         for key, reason in resolved.doubtful.items():
-            for member in self._watchers_of(key):
-                self.end(member, Verdict(Kind.DEGRADED, reason), None)
+            for watcher in self._watchers_of(key):
+                self.end(watcher, Verdict(Kind.DEGRADED, reason), None)
         turn = _Turn()
-        for indexes, members in self._selections(resolved.changes):
+        for indexes, watchers in self._selections(resolved.changes):
             is_for_all = all_take_part and resolved.repeats.keys().isdisjoint(indexes)
             shared: dict[tuple[object, ...], list[Batch]] = {}
-            for member in members:
+            for watcher in watchers:
                 if turn.is_over:
                     turn = _Turn()
                     await asyncio.sleep(0)
                 own = indexes
                 if not is_for_all:
-                    own = _news_for(member, self.resolver.memory, indexes, resolved)
+                    own = _news_for(watcher, self.resolver.memory, indexes, resolved)
                     turn.changes += len(indexes)
                 if own:
-                    position, timed = position_of(member), member.selector.timed
+                    position, timed = position_of(watcher), watcher.selector.timed
                     kind = (None if is_for_all else own, id(position), timed)
                     if kind not in shared:
                         changes = [resolved.changes[index] for index in own]
                         shared[kind] = [Batch(changes, position)] if timed else _batches(changes, position)
                         turn.size += sum([batch.size for batch in shared[kind]])
-                    member.put(*shared[kind])
+                    watcher.put(*shared[kind])
                     turn.watchers += 1
-                if member.ended:
-                    self.remove(member)
+                if watcher.ended:
+                    self.remove(watcher)
 
     def _is_watched(self, key: bytes) -> bool:
         if key in self._by_key:
@@ -166,7 +166,7 @@ class Audience:
         return set().union(self._by_key.get(key, ()), *by_prefix)
 
     def _selections(self, changes: list[Change]) -> Iterator[tuple[tuple[int, ...], list[Subscription]]]:
-        """Group the members that want the same changes, and give the indexes of these with each group."""
+        """Group the watchers that want the same changes, and give the indexes of these with each group."""
         keys = [change.key or b"" for change in changes]
         for length in list(self._prefix_lengths):
             for prefix, indexes in _indexes_of([key[:length] for key in keys]).items():
@@ -175,15 +175,15 @@ class Audience:
         if not self._by_key:
             return
         of_key = _indexes_of(keys)
-        keys_of_member: dict[Subscription, list[bytes]] = defaultdict(list)
+        keys_of_watcher: dict[Subscription, list[bytes]] = defaultdict(list)
         for key in of_key:
-            for member in self._by_key.get(key, ()):
-                keys_of_member[member].append(key)
+            for watcher in self._by_key.get(key, ()):
+                keys_of_watcher[watcher].append(key)
         groups: dict[tuple[bytes, ...], list[Subscription]] = defaultdict(list)
-        for member, changed_keys in keys_of_member.items():
-            groups[tuple(changed_keys)].append(member)
-        for group_keys, members in groups.items():
-            yield tuple(sorted([index for key in group_keys for index in of_key[key]])), members
+        for watcher, changed_keys in keys_of_watcher.items():
+            groups[tuple(changed_keys)].append(watcher)
+        for group_keys, watchers in groups.items():
+            yield tuple(sorted([index for key in group_keys for index in of_key[key]])), watchers
 
 
 def _indexes_of(names: list[bytes]) -> dict[bytes, list[int]]:
@@ -200,19 +200,19 @@ def _discard(index: dict[bytes, set[Subscription]], name: bytes, subscription: S
 
 
 def _news_for(
-    member: Subscription, memory: Memory, indexes: tuple[int, ...], resolved: Resolved
+    watcher: Subscription, memory: Memory, indexes: tuple[int, ...], resolved: Resolved
 ) -> tuple[int, ...]:
-    """Keep the changes whose entries the member takes part in, unless it has had them."""
-    since, serials, repeats = member.since[memory], resolved.serials, resolved.repeats
+    """Keep the changes whose entries the watcher takes part in, unless it has had them."""
+    since, serials, repeats = watcher.since[memory], resolved.serials, resolved.repeats
     return tuple(
         index
         for index in indexes
-        if any_after(serials[index], since) and not (index in repeats and _has_had(member, repeats[index]))
+        if any_after(serials[index], since) and not (index in repeats and _has_had(watcher, repeats[index]))
     )
 
 
-def _has_had(member: Subscription, repeats: Repeats) -> bool:
-    return any(any_after(repeats.get(memory, {}), since) for memory, since in member.since.items())
+def _has_had(watcher: Subscription, repeats: Repeats) -> bool:
+    return any(any_after(repeats.get(memory, {}), since) for memory, since in watcher.since.items())
 
 
 def _batches(changes: list[Change], position: Position | None) -> list[Batch]:

@@ -52,51 +52,51 @@ class Round:
         self._routes, self._stretch, self._subscriptions = routes, stretch, subscriptions
 
     async def catch_up(self) -> None:
-        """Read until the members are close behind the tail. Those that it cannot be sure for are ended."""
+        """Read until the watchers are close behind the tail. Those that it cannot be sure for are ended."""
         self._journals = JournalReader(self._routes, await self._seat(), stretch=self._stretch)
-        while self.audience.members:
+        while self.audience.watchers:
             began_at = time.monotonic()
             await self._check()
-            while self.audience.members and self._admit_stragglers():
+            while self.audience.watchers and self._admit_stragglers():
                 await self._check()
             await self._judge()
             sure = Batch([], self._journals.position, sure_at=began_at)
-            for member in self.audience.timed_members():
-                member.put(sure)
+            for watcher in self.audience.timed_watchers():
+                watcher.put(sure)
             if time.monotonic() - began_at < QUICK_CHECK_S:
                 return
 
     async def finish(self, tail: Position) -> list[Subscription]:
-        """Read the rest up to the position at which the tail waits, and return the members that got there."""
+        """Read up to the position at which the tail waits, and return the watchers that got there."""
         journals = self._journals
         limits = {mark.address: id_of(mark.place) for mark in tail.marks if mark.place}
         journals.check(LAST_WAIT_FOR_ALL_S)
-        while self.audience.members:
+        while self.audience.watchers:
             entries = await journals.read()
             owed = [e for e in entries if e.address not in limits or id_of(e.place) <= limits[e.address]]
             # They carry no position, since the reader has passed entries that only the tail will give.
-            await self.audience.hand_out(owed, lambda member: None)
+            await self.audience.hand_out(owed, lambda watcher: None)
             if journals.checked(journals.owners(None)):
                 await self._judge(keep_position=True)
                 break
-        return list(self.audience.members)
+        return list(self.audience.watchers)
 
     async def _seat(self) -> Position:
-        """Take the members in, and return the position to read from."""
+        """Take the watchers in, and return the position to read from."""
         first = self._subscriptions[0].start
         assert first
         marks = with_addresses(first.marks, self._routes.current().topology)
         addresses = [mark.address for mark in marks if mark.address]
         boarding = self._boarding = Boarding(self.audience.resolver, addresses)
-        async for members in in_turns(self._subscriptions):
-            for member in members:
-                assert member.start
-                pairs = zip(marks, member.start.marks, strict=True)
+        async for watchers in in_turns(self._subscriptions):
+            for watcher in watchers:
+                assert watcher.start
+                pairs = zip(marks, watcher.start.marks, strict=True)
                 since = boarding.seat(
-                    member, {mark.address: own.place for mark, own in pairs if mark.address}
+                    watcher, {mark.address: own.place for mark, own in pairs if mark.address}
                 )
-                if not member.ended:
-                    self.audience.add(member, since)
+                if not watcher.ended:
+                    self.audience.add(watcher, since)
         earliest = [m._replace(place=boarding.start(m.address)) if m.address else m for m in marks]
         return replace(first, marks=tuple(earliest))
 
@@ -104,7 +104,7 @@ class Round:
         """Read the journals to their ends, and hand the changes out step by step."""
         journals = self._journals
         journals.check(WAIT_FOR_ALL_S)
-        while self.audience.members:
+        while self.audience.watchers:
             entries = await journals.read()
             if entries:
                 began_at = time.thread_time()
@@ -118,7 +118,7 @@ class Round:
                 return
 
     def _skip_breaks(self) -> None:
-        """Go on after a break if some member's place lies beyond it."""
+        """Go on after a break if some watcher's place lies beyond it."""
         broken = self._journals.broken
         for address, journal in self._journals.in_state(State.CANDIDATE).items():
             if address not in broken:
@@ -128,7 +128,7 @@ class Round:
                 journal.start_at(place)
 
     def _admit_stragglers(self) -> bool:
-        """Let all members take part in the journals that were read to their ends. Say whether some did not.
+        """Let all watchers take part in the journals that were read to their ends. Say whether some did not.
 
         Those journals are broken for them. So it takes another check, in which the other journals vouch for
         all that came before this moment.
@@ -136,7 +136,7 @@ class Round:
         return self._boarding.admit_stragglers(self._journals.in_state(State.AT_END, State.CANDIDATE))
 
     def _positions(self) -> Callable[[Subscription], Position]:
-        """Return a function that gives each member's position as of now."""
+        """Return a function that gives each watcher's position as of now."""
         common = self._journals.position
         assert common
 
@@ -146,31 +146,33 @@ class Round:
             marks = [mark._replace(place=places.get(mark.address, mark.place)) for mark in common.marks]
             return replace(common, marks=tuple(marks))
 
-        return lambda member: position_with(*self._boarding.apart(member).items())
+        return lambda watcher: position_with(*self._boarding.apart(watcher).items())
 
     async def _judge(self, *, keep_position: bool = False) -> None:
-        """End the members that the check is not sure for, and settle it. The others are then all in step."""
+        """End the watchers that the check is not sure for, and settle it. The others are then all in step."""
         journals, position_of = self._journals, self._positions()
         # A place that the round has not passed may yet be found in a journal that did not answer.
         unfinished = journals.in_state(State.BEHIND, State.FAILED)
         by_case = defaultdict(list)
-        for member in self.audience.members:
-            apart = self._boarding.apart(member)
-            without = tuple(address for address in apart if not apart[address] or address not in unfinished)
-            broken = tuple(address for address in without if apart[address])
-            by_case[without, broken].append(member)
+        for watcher in self.audience.watchers:
+            apart = self._boarding.apart(watcher)
+            without_place = tuple(
+                address for address in apart if not apart[address] or address not in unfinished
+            )
+            with_lost_place = tuple(address for address in without_place if apart[address])
+            by_case[without_place, with_lost_place].append(watcher)
         unsure: dict[Subscription, Verdict] = {}
-        for (without, broken), members in by_case.items():
-            unsure |= unsure_among(members, journals, have_read=True, without=without, broken=broken)
+        for (without, broken), watchers in by_case.items():
+            unsure |= unsure_among(watchers, journals, have_read=True, without=without, broken=broken)
         journals.settle()
         async for part in in_turns(unsure.items()):
-            for member, verdict in part:
-                self.audience.end(member, verdict, None if keep_position else position_of(member))
+            for watcher, verdict in part:
+                self.audience.end(watcher, verdict, None if keep_position else position_of(watcher))
         self._boarding.board_all()
 
 
 class Backlogs:
-    """The rounds of a process. `join_tail` returns once the tail has taken a round's members over."""
+    """The rounds of a process. `join_tail` returns once the tail has taken a round's watchers over."""
 
     def __init__(
         self, routes: Routes, reader: Reader, tasks: Tasks, join_tail: Callable[[Round], Awaitable[None]]
@@ -222,13 +224,13 @@ class Backlogs:
         error: RoshiError = UnavailableError("the journals could not be read")
         try:
             await running.catch_up()
-            if running.audience.members:
+            if running.audience.watchers:
                 await self._join_tail(running)
         except RoshiError as raised:
             error = raised
         finally:
             self._rounds.remove(running)
-            for subscription in running.audience.members:
+            for subscription in running.audience.watchers:
                 subscription.cancel(error)
 
     async def _empty_stretch(self) -> None:

@@ -1,8 +1,15 @@
-"""Which of a round's members take part in which journals. No I/O.
+"""Which of a round's watchers take part in which journals. No I/O.
 
-A round reads each journal from the earliest of its members' places. A member waits at its own place there,
-and *boards* when the round passes it. Until then it is *apart* from that journal: the entries are not for
-it, and its position keeps the place that it came with.
+A round reads each journal from the earliest of its watchers' places.
+In each, a watcher is in one of three states:
+
+| state     | since                                  | gets its entries | its position has |
+|-----------|----------------------------------------|------------------|------------------|
+| waiting   | it took its seat                       | no               | its own place    |
+| straggler | the round ended without passing that   | yes              | its own place    |
+| aboard    | the round passed its place             | yes              | the round's      |
+
+In the first two states, it is *apart* from that journal.
 """
 
 from bisect import bisect_left
@@ -21,7 +28,7 @@ Places = dict[str, Place | None]
 
 @dataclass(slots=True, eq=False)
 class _Seat:
-    """One member: the serial after which it takes part in each journal, and those that it is apart from."""
+    """One watcher: the serial after which it takes part in each journal, and those that it is apart from."""
 
     since: dict[str, float]
     apart: Places
@@ -29,14 +36,14 @@ class _Seat:
 
 @dataclass(slots=True)
 class _Queue:
-    """One journal: the members that wait at each place, and the places that the round may yet start from."""
+    """One journal: the watchers that wait at each place, and the places that the round may yet start from."""
 
     waiting: dict[Place | None, list[_Seat]] = field(default_factory=dict)
     starts: list[Place] | None = None
 
 
 class Boarding:
-    """The members of one round, and the places at which they wait."""
+    """The watchers of one round, and the places at which they wait."""
 
     def __init__(self, resolver: Resolver, addresses: list[str]) -> None:
         self._resolver = resolver
@@ -44,23 +51,23 @@ class Boarding:
         self._queues = {address: _Queue() for address in addresses}
         resolver.all_since = dict.fromkeys(addresses, inf)
 
-    def seat(self, member: Subscription, places: Places) -> dict[str, float]:
-        """Let a member wait at its places. Return its serials, which are filled in as it boards."""
-        seat = self._seats[member] = _Seat(dict.fromkeys(self._queues, inf), places)
+    def seat(self, watcher: Subscription, places: Places) -> dict[str, float]:
+        """Let a watcher wait at its places. Return its serials, which are filled in as it boards."""
+        seat = self._seats[watcher] = _Seat(dict.fromkeys(self._queues, inf), places)
         for address, queue in self._queues.items():
             queue.waiting.setdefault(places[address], []).append(seat)
         return seat.since
 
-    def apart(self, member: Subscription) -> Places:
-        """Return a member's own places in the journals that it is apart from."""
-        return self._seats[member].apart
+    def apart(self, watcher: Subscription) -> Places:
+        """Return a watcher's own places in the journals that it is apart from."""
+        return self._seats[watcher].apart
 
     def journals_apart(self) -> set[str]:
-        """Return the journals that some member is apart from."""
+        """Return the journals that some watcher is apart from."""
         return set().union(*[seat.apart for seat in self._seats.values()])
 
     def start(self, address: str, not_before: Place | None = None) -> Place | None:
-        """Return the earliest place in a journal at which members still wait, and let those board."""
+        """Return the earliest place in a journal at which watchers still wait, and let those board."""
         queue = self._queues[address]
         if queue.starts is None:
             queue.starts = sorted(filter(None, queue.waiting), key=lambda place: (id_of(place), place))
@@ -73,7 +80,7 @@ class Boarding:
         return None
 
     def start_after_break(self, address: str, lost: Place, after_break: Place | None) -> Place | None:
-        """As `start`, beyond a break. The members that had boarded are left at the place that is `lost`."""
+        """As `start`, beyond a break. The watchers that had boarded are left at the place that is `lost`."""
         if address not in self._queues or not self._queues[address].starts:
             return None
         aboard = [seat for seat in self._seats.values() if address not in seat.apart]
@@ -83,7 +90,7 @@ class Boarding:
         return place
 
     def pass_entries(self, entries: list[Entry]) -> None:
-        """Let the members board that wait at these entries, which the resolver is about to number."""
+        """Let the watchers board that wait at these entries, which the resolver is about to number."""
         for serial, entry in enumerate(entries, self._resolver.serial + 1):
             queue = self._queues.get(entry.address)
             if queue and entry.place in queue.waiting:
@@ -102,7 +109,7 @@ class Boarding:
         return admitted
 
     def board_all(self) -> None:
-        """Put every member in step with the round, in every journal."""
+        """Put every watcher in step with the round, in every journal."""
         self.admit_stragglers(self._queues)
         for seat in self._seats.values():
             seat.apart.clear()

@@ -126,7 +126,7 @@ class Memory:
         oldest.clear()
 
     def _take_from_overlaps(self, slot: Slot, found: Known, repeats: "Repeats") -> Known:
-        """Note the rounds that gave this state. From now on, only this memory knows of the member.
+        """Move a member from the overlaps into this memory, and note the rounds that have sent this state.
 
         A journal that had the state in a round and has it again shows a new write, which is no repeat.
         """

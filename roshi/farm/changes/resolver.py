@@ -45,7 +45,7 @@ class Resolver:
         self.memory = Memory()
         #: The serial of the last entry.
         self.serial = 0
-        #: After these serials, every watcher takes part.
+        #: For each journal, the serial at which the last watcher joined. Whoever lets one join sets it.
         self.all_since: dict[str, float] = {}
         self._limits_epoch = routes.current().topology.limits_epoch
 
@@ -55,35 +55,35 @@ class Resolver:
         if limits_epoch != self._limits_epoch:  # a floor may have gone, so that the same clear is news again
             self._limits_epoch = limits_epoch
             self.memory.clear()
-        hints, sources = self._hints(entries, wanted)
+        writes, sources = self._journalled(entries, wanted)
         resolved = Resolved([], [], {}, {})
-        if not hints:
+        if not writes:
             return resolved
 
         pool = self._routes.pool
         errors_before = {address: pool.link(address).errors for address in sources}
-        states, read = await self._reader.states(list(hints), sources)
+        states, read = await self._reader.states(list(writes), sources)
         unheard = tuple(address for address in sources if pool.link(address).errors > errors_before[address])
         for key, errors in (read.degraded | read.unavailable).items():
             if not any_of(WrongTypeError, errors):  # which no wait would mend
                 resolved.doubtful[key] = str(explain(UnavailableError, "no read quorum", key, errors))
 
-        for slot, hint in hints.items():
+        for slot, write in writes.items():
             key, state = slot[0], states.get(slot)
             if key in resolved.doubtful:
                 continue
-            if state is None and hint.state.deleted:  # a walk has removed it, but a watcher has its event
-                state = hint.state
-            if unheard and hint.is_held_by_any(unheard) and not self._is_overtaken(slot, hint.state):
-                state = merge((state, hint.state))
+            if state is None and write.state.deleted:  # a walk has removed it, but a watcher has its event
+                state = write.state
+            if unheard and write.is_held_by_any(unheard) and not self._is_overtaken(slot, write.state):
+                state = merge((state, write.state))
             if state and (state.deleted or state.score > read.cutoffs.get(key, -inf)):
-                self._give(slot, hint if state == hint.state else Known(state, (), hint.serials), resolved)
-            elif (floor := states.get((key, FLOOR))) and floor.score >= hint.state.score:
+                self._give(slot, write if state == write.state else Known(state, (), write.serials), resolved)
+            elif (floor := states.get((key, FLOOR))) and floor.score >= write.state.score:
                 # The clear's own entry may lie past the end of the check.
-                self._give((key, FLOOR), Known(floor, (), hint.serials), resolved)
+                self._give((key, FLOOR), Known(floor, (), write.serials), resolved)
         return resolved
 
-    def _hints(
+    def _journalled(
         self, entries: list[Entry], wanted: Callable[[bytes], bool]
     ) -> tuple[dict[Slot, Known], set[str]]:
         """Return the best write to each member that needs a lookup, and the instances that named them."""
@@ -97,28 +97,29 @@ class Resolver:
             serials[address] = serial
         self.serial += len(entries)
 
-        hints: dict[Slot, Known] = {}
+        writes: dict[Slot, Known] = {}
         sources = set()
         for news, serials in copies.items():
             holders = tuple(serials)
             for key, member, state in writes_in(news, wanted):
-                slot, hint = (key, member), Known(state, holders, serials)
-                if self._needs_lookup(slot, hint, is_written_twice=news in twice_in_one_journal):
-                    earlier = hints.pop(slot, None)
-                    hints[slot] = earlier.joined(hint) if earlier else hint
+                slot, write = (key, member), Known(state, holders, serials)
+                given = self._note_copy(slot, write, is_written_twice=news in twice_in_one_journal)
+                if not (given and any_after(given.serials, self.all_since)):  # some watcher may lack it
+                    earlier = writes.pop(slot, None)
+                    writes[slot] = earlier.joined(write) if earlier else write
                     sources.add(holders[0])
-        return hints, sources
+        return writes, sources
 
-    def _needs_lookup(self, slot: Slot, hint: Known, *, is_written_twice: bool) -> bool:
-        """Say whether a write may be news to some watcher. It is not if it is a copy of what all have had."""
+    def _note_copy(self, slot: Slot, write: Known, *, is_written_twice: bool) -> Known | None:
+        """If a write is one more copy of the state that was last given, note its holders and return that."""
         given = self.memory.recall(slot)
-        if given is None or given.state != hint.state:
-            return True
-        if (is_written_twice or given.is_held_by_any(hint.holders)) and slot[1] != FLOOR:
+        if given is None or given.state != write.state:
+            return None
+        if (is_written_twice or given.is_held_by_any(write.holders)) and slot[1] != FLOOR:
             self.memory.forget(slot)  # one replica has taken it twice, so it fell off or expired in between
-            return True
-        given.holders += tuple([address for address in hint.holders if address not in given.holders])
-        return not any_after(given.serials, self.all_since)
+            return None
+        given.holders += tuple([address for address in write.holders if address not in given.holders])
+        return given
 
     def _give(self, slot: Slot, found: Known, resolved: Resolved) -> None:
         """Add a state to the changes, unless every watcher has had it."""

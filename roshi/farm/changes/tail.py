@@ -6,7 +6,7 @@ A subscription goes through these steps:
 2. If it has a position to start from, it is *behind*, and a round of `backlog.py` serves it.
 3. It is *live*: it is told that the check was sure, and then gets the changes as they come.
 
-A check that is not sure of its keys ends it. The tail stands still while it takes a round's members over. So
+A check that is not sure of its keys ends it. The tail stands still while it takes a round's watchers over. So
 nothing falls between the two, and no watcher gets an older state after a newer one.
 """
 
@@ -124,7 +124,7 @@ class _Run:
     async def _step(self) -> None:
         if entries := await self._journals.read():
             position = self._journals.position
-            await self._live.hand_out(entries, lambda member: position)
+            await self._live.hand_out(entries, lambda watcher: position)
             self._position = position
 
     async def _check(self) -> None:
@@ -137,23 +137,23 @@ class _Run:
         while not journals.checked(journals.owners(None)):
             await self._step()
 
-        newcomers = waiting + [member for ended in joining for member in ended.audience.members]
+        newcomers = waiting + [watcher for ended in joining for watcher in ended.audience.watchers]
         verdicts = unsure_among(newcomers, journals, have_read=False)
-        unsure = unsure_among(self._live.members, journals, have_read=True)
+        unsure = unsure_among(self._live.watchers, journals, have_read=True)
         before = journals.position
         may_improve = journals.settle()
         position = journals.position
         assert position
         async for part in in_turns(unsure.items()):
-            for member, verdict in part:
-                self._live.end(member, verdict, before)
+            for watcher, verdict in part:
+                self._live.end(watcher, verdict, before)
         self._position = position
 
         await self._let_in(waiting, verdicts, may_improve)
         for ended in joining:
             await self._take_over(ended, verdicts)
-        for member in self._live.timed_members():
-            member.put(Batch([], position, sure_at=began_at))
+        for watcher in self._live.timed_watchers():
+            watcher.put(Batch([], position, sure_at=began_at))
 
     async def _let_in(
         self, waiting: list[Subscription], unsure: dict[Subscription, Verdict], may_improve: bool
@@ -181,11 +181,11 @@ class _Run:
 
     async def _take_over(self, ended: Round, unsure: dict[Subscription, Verdict]) -> None:
         assert self._position
-        for member in ended.audience.members & unsure.keys():
-            ended.audience.end(member, Verdict(Kind.DEGRADED, unsure[member].reason), None)
+        for watcher in ended.audience.watchers & unsure.keys():
+            ended.audience.end(watcher, Verdict(Kind.DEGRADED, unsure[watcher].reason), None)
         await self._make_live(await ended.finish(self._position))
         self._live.resolver.memory.add_overlap(ended.audience.resolver.memory)
-        ended.audience.members.clear()
+        ended.audience.watchers.clear()
         self._joining.pop(ended).set()
 
     async def _make_live(self, subscriptions: list[Subscription]) -> None:
@@ -211,4 +211,4 @@ class _Run:
             live, not_live = Batch([], self._position), Batch([], None)
             for subscription, its_tick in self._all.items():
                 if its_tick == tick:
-                    subscription.put(live if subscription in self._live.members else not_live)
+                    subscription.put(live if subscription in self._live.watchers else not_live)

@@ -4,7 +4,7 @@ It knows only "clean and equal, or not". For anything else it has no answer, and
 general path from the start. That has all the rules for retries, disputes, paging and loss.
 """
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -58,7 +58,10 @@ class Agreed(Measures, Generic[Item, Answer]):
         self.replicas = replicas
 
     def of(self, items: list[Item], max_bytes: int | None = None) -> dict[Item, Answer] | None:
-        """Return one request's answers, if all are there and are sure to fit."""
+        """Return one request's answers, if all are there.
+
+        Only the size of all the answers together is known, so that must be within the request's `max_bytes`.
+        """
         if max_bytes is not None and self.size > max_bytes:
             return None
         found, answers = {}, self.answers
@@ -72,10 +75,8 @@ class Agreed(Measures, Generic[Item, Answer]):
 class _ReadBatch(Batch[Item], Generic[Item, Q, Answer]):
     """A batch of reads. A subclass says which query asks for its items, and how to read the reply."""
 
-    def __init__(self, route: Route, strategy: Strategy, options: Any) -> None:
-        Batch.__init__(self, route)
-        self._strategy = strategy
-        self.options = options
+    #: The strategy, and what the subclass needs for its query.
+    options: tuple[Strategy, Any]
 
     def query(self, items: list[Item]) -> Q:
         raise NotImplementedError
@@ -85,7 +86,8 @@ class _ReadBatch(Batch[Item], Generic[Item, Q, Answer]):
         raise NotImplementedError
 
     def send(self, items: list[Item]) -> ReadTally[Q]:
-        self._tally = self._strategy.ask(self.route, self.query(items))
+        strategy, _ = self.options
+        self._tally = strategy.ask(self.route, self.query(items))
         return self._tally
 
     def settle(self) -> Agreed[Item, Answer]:
@@ -115,14 +117,13 @@ class _PageOptions(NamedTuple):
 
 
 class _Pages(_ReadBatch[bytes, PageQuery, Page]):
-    options: _PageOptions
-
-    def __init__(self, route: Route, strategy: Strategy, options: _PageOptions) -> None:
-        _ReadBatch.__init__(self, route, strategy, options)
-        self.room = min(MAX_ROWS_PER_COMMAND // options.depth, MAX_ITEMS_PER_BATCH)
+    def __init__(self, route: Route, options: tuple[Strategy, _PageOptions]) -> None:
+        Batch.__init__(self, route, options)
+        _, self._page_options = options
+        self.room = min(MAX_ROWS_PER_COMMAND // self._page_options.depth, MAX_ITEMS_PER_BATCH)
 
     def query(self, items: list[bytes]) -> PageQuery:
-        (window, depth, budget), cutoffs = self.options, self.route.expiries(items)
+        (window, depth, budget), cutoffs = self._page_options, self.route.expiries(items)
         if budget:
             return SelectQuery(window, cutoffs, depth, budget, items)
         return PlainSelectQuery(window, cutoffs, depth, items)
@@ -133,10 +134,10 @@ class _Pages(_ReadBatch[bytes, PageQuery, Page]):
 
 class _Counts(_ReadBatch[bytes, CountQuery, Count]):
     room = MAX_COUNTS_PER_BATCH
-    options: tuple[Window, int]
 
     def query(self, items: list[bytes]) -> CountQuery:
-        (window, limit), cutoffs = self.options, self.route.expiries(items)
+        _, (window, limit) = self.options
+        cutoffs = self.route.expiries(items)
         return CountQuery(window, cutoffs, limit, MAX_ROWS_PER_JOB, Method.QUICK, items)
 
     def answers(self, query: CountQuery, reply: Reply) -> dict[bytes, Count]:
@@ -169,14 +170,14 @@ class Attempts:
     ) -> Awaitable[Agreed[bytes, Page]]:
         """Read the first `depth` events of each key."""
         options = self._usual_page_options(len(keys), window, depth, max_bytes)
-        return self._ask(_Pages, strategy, options, keys) if options else _nothing_agreed()
+        return self._ask(_Pages, (strategy, options), keys) if options else _nothing_agreed()
 
     def counts(
         self, strategy: Strategy, keys: list[bytes], window: Window, limit: int
     ) -> Awaitable[Agreed[bytes, Count]]:
         if not (0 < len(keys) <= MAX_FEED_KEYS and limit):
             return _nothing_agreed()
-        return self._ask(_Counts, strategy, (window, limit), keys)
+        return self._ask(_Counts, (strategy, (window, limit)), keys)
 
     def scores(self, strategy: Strategy, pairs: list[Slot]) -> Awaitable[Agreed[Slot, LookedUp]]:
         if not 0 < len(pairs) <= MAX_PAIRS:
@@ -188,7 +189,7 @@ class Attempts:
             size += len(member)
         if size > MAX_BYTES_PER_REQUEST:
             return _nothing_agreed()
-        return self._ask_each(_Scores, strategy, None, parts)
+        return self._ask_each(_Scores, (strategy, None), parts)
 
     def _page_options(
         self, keys: int, window: Window, depth: int, max_bytes: int | None
@@ -202,16 +203,16 @@ class Attempts:
             window, depth, None if PlainSelectQuery.can_read(window) else allowance.budget(keys)
         )
 
-    def _ask(self, batch: type, strategy: Strategy, options: object, keys: list[bytes]) -> Awaitable[Any]:
+    def _ask(self, kind: type[Batch[bytes]], options: Hashable, keys: list[bytes]) -> Awaitable[Any]:
         view = self._routes.current()
         if len(keys) == 1:
-            return self._join((batch, view.route(keys[0]), strategy, options), keys)
-        return self._ask_each(batch, strategy, options, view.split(keys))
+            return self._join(kind, view.route(keys[0]), options, keys)
+        return self._ask_each(kind, options, view.split(keys))
 
     def _ask_each(
-        self, batch: type, strategy: Strategy, options: object, parts: dict[Route, list[Any]]
+        self, kind: type[Batch[Item]], options: Hashable, parts: dict[Route, list[Item]]
     ) -> Awaitable[Any]:
-        waiters = [self._join((batch, route, strategy, options), part) for route, part in parts.items()]
+        waiters = [self._join(kind, route, options, part) for route, part in parts.items()]
         return waiters[0] if len(waiters) == 1 else _joined(waiters)
 
 

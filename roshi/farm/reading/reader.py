@@ -167,7 +167,7 @@ class Reader:
         """As `count`. With a filter, it counts each key's events among the feed's newest `limit`."""
         started_ns, strategy = perf_counter_ns(), self._strategy.choose(len(feed.keys))
         limit = MAX_EXACT_INTEGER if limit is None else min(limit, MAX_EXACT_INTEGER)
-        # Of a count of groups, an attempt can only see that the keys are empty, as a badge's mostly is.
+        # An attempt answers a count of groups only if every key is empty, as is usual for an unread key.
         if feed.keys_from is None and (feed.group_by or not feed.filtered):
             agreed = await self._attempts.counts(strategy, feed.keys, window, 1 if feed.filtered else limit)
             counts = {key: count.events for key, count in (agreed.of(feed.keys) or {}).items()}

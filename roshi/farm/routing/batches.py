@@ -1,11 +1,11 @@
 """Small requests of one kind that come in one turn share a job, and so its tally.
 
 Most of what a request for one key costs, here and in Redis, is the same for twenty keys. A batch leaves only
-after its last request has come, so each request sees all that it would have seen alone.
+after its last request has come, so each request sees every write that it would have seen alone.
 """
 
 import asyncio
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -21,13 +21,17 @@ Item = TypeVar("Item", bound=Hashable)
 
 
 class Batch(Generic[Item]):
-    """The items, such as keys or events, that some requests have for one route. Equal ones go once."""
+    """The items, such as keys or events, that some requests have for one route. Equal ones go once.
+
+    `options` is whatever else the requests have in common, such as a limit.
+    """
 
     #: It takes no more requests once it has so many items.
     room = MAX_ITEMS_PER_BATCH
 
-    def __init__(self, route: Route) -> None:
+    def __init__(self, route: Route, options: Any) -> None:
         self.route = route
+        self.options = options
         self.items: list[Item] = []
         self.waiters: list[asyncio.Future[Any]] = []
 
@@ -40,26 +44,27 @@ class Batch(Generic[Item]):
         raise NotImplementedError
 
 
-#: A class of `Batch`, a route, and whatever else that class is made with. Requests of one kind share a batch.
-Kind = tuple[Any, ...]
-
-
 class Batches:
     """The batches of a process. `departures` says when they leave, as it does for the links."""
 
     def __init__(self, departures: Departures) -> None:
-        #: How many requests wait for a batch that is not decided.
+        #: How many requests wait for a batch that is not decided. Each would have been a job of its own.
         self.jobs = 0
         self._departures = departures
         self._new_future = asyncio.get_running_loop().create_future
         self._unsent: list[Batch[Any]] = []
-        self._open: dict[Kind, Batch[Any]] = {}
+        self._open: dict[tuple[type, Route, Hashable], Batch[Any]] = {}
 
-    def join(self, kind: Kind, items: Iterable[Hashable]) -> asyncio.Future[Any]:
-        """Add a request's items to a batch of its kind. The future gives what the batch settles on."""
-        batch = self._open.get(kind)
+    def join(
+        self, kind: type[Batch[Item]], route: Route, options: Hashable, items: list[Item]
+    ) -> asyncio.Future[Any]:
+        """Add a request's items to the batch of its like. The future gives what that batch settles on."""
+        batch = self._open.get((kind, route, options))
         if batch is None or len(batch.items) >= batch.room:
-            batch = self._open_batch(kind)
+            if not self._unsent:
+                self._departures.add(self)
+            batch = self._open[kind, route, options] = kind(route, options)
+            self._unsent.append(batch)
         batch.items += items
         batch.waiters.append(waiter := self._new_future())
         self.jobs += 1
@@ -69,14 +74,6 @@ class Batches:
         unsent, self._unsent, self._open = self._unsent, [], {}
         for batch in unsent:
             self._send(batch)
-
-    def _open_batch(self, kind: Kind) -> Batch[Any]:
-        if not self._unsent:
-            self._departures.add(self)
-        batch: Batch[Any] = kind[0](*kind[1:])
-        self._open[kind] = batch
-        self._unsent.append(batch)
-        return batch
 
     def _send(self, batch: Batch[Any]) -> None:
         try:

@@ -1,7 +1,6 @@
 """The batch that requests of one event share."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from roshi.cluster.writes import WRONG_TYPE, applied_by_event, itemised_write_job
 from roshi.events import Event
@@ -15,40 +14,53 @@ from roshi.pool.fence.script import Job
 Send = Callable[[Route, list[bytes], Job, Mode], WriteTally]
 
 
-class Written(NamedTuple):
-    """A batch's tally, and the outcomes of those of its events that pushed others out or were kept out.
+#: The outcome of most writes. It is shared, and so never changed.
+_ALL_STORED = Outcome()
 
-    The `refused` events met a value of another type on some replica, so the tally's quorum is not theirs.
-    """
 
-    tally: WriteTally
-    is_stored: bool
-    outcomes: dict[Event, Outcome]
-    refused: list[Event]
+class Written:
+    """What became of a batch's events."""
+
+    __slots__ = ("_outcomes", "_refused", "has_quorum", "tally")
+
+    def __init__(self, tally: WriteTally, events: list[Event]) -> None:
+        self.tally = tally
+        self.has_quorum = tally.complete
+        #: Only the events that pushed others out, or that a floor kept out, have one of their own.
+        self._outcomes: dict[Event, Outcome] = {}
+        #: These met a value of another type on some replica, so the batch's quorum may not be theirs.
+        self._refused: list[Event] = []
+        for reply in tally.replies:  # a replica that is behind may lack a floor, or have room
+            for index, dropped, below_floor in applied_by_event(reply):
+                if dropped == WRONG_TYPE:
+                    self._refused.append(events[index])
+                outcome = self._outcomes.setdefault(events[index], Outcome())
+                outcome.dropped = max(outcome.dropped, dropped)
+                outcome.below_floor = max(outcome.below_floor, below_floor)
+
+    def outcome_of(self, event: Event) -> Outcome | None:
+        """Return the outcome for one request, or None if its event is not known to have a quorum."""
+        if not self.has_quorum or event in self._refused:
+            return None
+        outcome = self._outcomes.get(event, _ALL_STORED)
+        if outcome.dropped:  # of two requests with the same event, only the first has pushed anything out
+            del self._outcomes[event]
+        return outcome
+
+    def dropped_by(self, event: Event) -> int:
+        return self._outcomes.get(event, _ALL_STORED).dropped
 
 
 class Singles(Batch[Event]):
     """Inserts, or deletes, of one event each."""
 
-    def __init__(self, route: Route, mode: Mode, send: Send) -> None:
-        Batch.__init__(self, route)
-        self._mode = mode
-        self._send = send
+    options: tuple[Mode, Send]
 
     def send(self, items: list[Event]) -> WriteTally:
-        self._events, keys = items, [event.key for event in items]
-        job = itemised_write_job(items, self._mode.deleted, self.route.caps(keys))
-        self._tally = self._send(self.route, keys, job, self._mode)
+        (mode, send), keys = self.options, [event.key for event in items]
+        job = itemised_write_job(items, mode.deleted, self.route.caps(keys))
+        self._events, self._tally = items, send(self.route, keys, job, mode)
         return self._tally
 
     def settle(self) -> Written:
-        outcomes: dict[Event, Outcome] = {}
-        refused = []
-        for reply in self._tally.replies:  # a replica that is behind may lack a floor, or have room
-            for index, dropped, below_floor in applied_by_event(reply):
-                if dropped == WRONG_TYPE:
-                    refused.append(self._events[index])
-                outcome = outcomes.setdefault(self._events[index], Outcome())
-                outcome.dropped = max(outcome.dropped, dropped)
-                outcome.below_floor = max(outcome.below_floor, below_floor)
-        return Written(self._tally, self._tally.complete, outcomes, refused)
+        return Written(self._tally, self._events)

@@ -38,8 +38,7 @@ class WriteTally(Tally):
         return self.route.written(self.good)
 
     @property
-    def stored(self) -> bool:
-        """Whether some replica has taken the job."""
+    def reached_a_replica(self) -> bool:
         return bool(self.replies or self.late)
 
     def may_pass_next_time(self, attempts: int, moved: bool, failing_s: float) -> bool:
@@ -57,7 +56,9 @@ class WriteTally(Tally):
         if self.owed:
             self._finished = self._finished or asyncio.Event()
             await self._finished.wait()
-        return not self.stored and all(isinstance(e, FencedError) for e in self.errors[self._unsent :])
+        return not self.reached_a_replica and all(
+            isinstance(e, FencedError) for e in self.errors[self._unsent :]
+        )
 
     def on_error(self, bit: int, error: InstanceError) -> None:
         self._hint(error, self.keys)

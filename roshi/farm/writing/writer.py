@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from roshi.cluster.writes import (
     Entries,
@@ -21,7 +21,7 @@ from roshi.farm.routing.batches import MAX_BYTES_PER_REQUEST, Batches
 from roshi.farm.routing.retry import Retry, any_of
 from roshi.farm.routing.routes import Route, Routes, View, never
 from roshi.farm.writing.outcome import CLEARS, DELETES, INSERTS, Mode, Outcome
-from roshi.farm.writing.singles import Singles
+from roshi.farm.writing.singles import Singles, Written
 from roshi.farm.writing.tallies import ClearTally, DeleteTally, WriteTally
 from roshi.metrics import DELETE, INSERT, Metrics, WriteCells
 from roshi.pool.fence.script import Job
@@ -31,18 +31,19 @@ from roshi.pool.placement.layout import NO_MAX_SIZE
 MAX_CHECKS_PER_TURN = 5_000
 
 
-#: The outcome of most writes. It is shared, and so never changed.
-_ALL_STORED = Outcome()
+@dataclass(slots=True)
+class _Write:
+    """One request's events, on the general path.
 
-
-class _Portion(NamedTuple):
-    """A portion of a request's `events` with the jobs that were `sent` in its first round."""
+    A policy that the fence brings to light refuses the request only if no replica has taken any of it.
+    For as long as that may be so, it `can_be_refused`, and `sent` has all its jobs.
+    """
 
     mode: Mode
     events: list[Event]
-    entries: Entries
-    view: View
-    sent: list[WriteTally]
+    can_be_refused: bool
+    sent: list[WriteTally] = field(default_factory=list)
+    outcome: Outcome = field(default_factory=Outcome)
 
 
 class Writer:
@@ -57,17 +58,9 @@ class Writer:
         refuse_reserved(events)
         view = self._routes.current()
         if _can_share(events, view, deleted):
-            kind = (Singles, view.route(events[0].key), mode, self._send_job)
-            tally, is_stored, outcomes, refused = await self._batches.join(kind, events)
-            if is_stored:
-                outcome: Outcome = outcomes.get(events[0], _ALL_STORED)
-                if refused and events[0] in refused:
-                    outcome = await self._send_alone(events, mode, outcome)
-            else:
-                outcome = Outcome()
-                await self._send_again(
-                    _Portion(mode, events, entries_by_key(events), view, [tally]), [], outcome
-                )
+            route = view.route(events[0].key)
+            written: Written = await self._batches.join(Singles, route, (mode, self._send_job), events)
+            outcome = written.outcome_of(events[0]) or await self._after_batch(written, events, mode, view)
         else:
             outcome = await self.store(events, mode)
         self._conclude(DELETE if deleted else INSERT, events, outcome, started_ns)
@@ -83,56 +76,58 @@ class Writer:
         self._conclude(DELETE, events, await self.store(events, CLEARS), started_ns)
 
     async def store(self, events: list[Event], mode: Mode) -> Outcome:
-        """Send the events a portion at a time. Only a portion that misses a quorum goes to `_send_again`."""
-        outcome = Outcome()
+        """Send the events in jobs of their own."""
         if self._routes.current().topology.policies and not mode.bulk:
             await self._refuse_far_ahead(events, mode)
-        #: The jobs that have failed so far, for as long as a new policy could refuse the whole request.
-        unsure: list[WriteTally] | None = None if mode.bulk else []
-        for portion in portions(events):
+        return await self._send_portions(_Write(mode, events, can_be_refused=not mode.bulk))
+
+    async def _after_batch(self, written: Written, events: list[Event], mode: Mode, view: View) -> Outcome:
+        """Go on with an event whose batch missed its quorum, or that some replica refused in it."""
+        write = _Write(mode, events, can_be_refused=not written.has_quorum)
+        if written.has_quorum:
+            await self._send_portions(write)
+        else:
+            await self._send_again(write, entries_by_key(events), view, [written.tally])
+        if not write.outcome.failures:  # a repeat pushes nothing more out
+            write.outcome.dropped = max(write.outcome.dropped, written.dropped_by(events[0]))
+        return write.outcome
+
+    async def _send_portions(self, write: _Write) -> Outcome:
+        """Send a portion at a time. Only one that misses a quorum goes to `_send_again`."""
+        outcome = write.outcome
+        for portion in portions(write.events):
             view, entries = self._routes.current(), entries_by_key(portion)
-            sent = []
-            for route, keys in view.split(entries).items():
-                sent.append(self._send(mode, entries, route, keys))
-            if await _all_stored(sent, outcome):
-                unsure = None
+            sent = [
+                self._send(write.mode, entries, route, keys) for route, keys in view.split(entries).items()
+            ]
+            if await _count_quorums(sent, write):
                 continue
-            unsure = await self._send_again(_Portion(mode, events, entries, view, sent), unsure, outcome)
+            await self._send_again(write, entries, view, sent)
             if full := next((e for e in outcome.failures.values() if any_of(QueueFullError, e)), None):
-                outcome.failures = {event.key: full for event in events}
+                outcome.failures = {event.key: full for event in write.events}
                 break  # more portions would only add to the load
         return outcome
 
-    async def _send_alone(self, events: list[Event], mode: Mode, in_batch: Outcome) -> Outcome:
-        """Find out whether an event that some replica refused in a batch has a quorum of its own."""
-        view, entries, outcome = self._routes.current(), entries_by_key(events), Outcome()
-        sent = [self._send(mode, entries, view.route(events[0].key), list(entries))]
-        if not await _all_stored(sent, outcome):
-            await self._send_again(_Portion(mode, events, entries, view, sent), None, outcome)
-        outcome.dropped = max(outcome.dropped, in_batch.dropped)  # a repeat pushes nothing more out
-        return outcome
-
-    async def _send_again(
-        self, first: _Portion, unsure: list[WriteTally] | None, outcome: Outcome
-    ) -> list[WriteTally] | None:
-        """Repeat a portion's failed jobs for as long as that can help. Returns what is `unsure` by then."""
-        mode, events, entries, view, sent = first
+    async def _send_again(self, write: _Write, entries: Entries, view: View, sent: list[WriteTally]) -> None:
+        """Repeat the failed ones among the jobs that were `sent` by a view, for as long as that can help."""
         retry = Retry(self._routes)
         while failed := [tally for tally in sent if not tally.complete]:
             parts, given_up = await retry.triage(view, failed)
-            if unsure is not None:
-                unsure = await self._admit_again(events, mode, unsure + sent, retry.moved)
-            for tally in given_up:
-                outcome.failures |= dict.fromkeys(entries.keys() & tally.keys, tally.errors)
+            if write.can_be_refused:
+                write.sent += sent
+                if retry.moved:
+                    await self._hold_to_new_policies(write)
             # A batch's tally also has the keys of other requests.
-            own_parts = [own for part in parts if (own := [k for k in dict.fromkeys(part) if k in entries])]
-            if not own_parts:
-                return unsure
+            for tally in given_up:
+                write.outcome.failures |= dict.fromkeys(entries.keys() & tally.keys, tally.errors)
             view, sent = self._routes.current(), []
-            for part in own_parts:
-                sent += [self._send(mode, entries, route, keys) for route, keys in view.split(part).items()]
-            await _all_stored(sent, outcome)
-        return None
+            for part in parts:
+                own = [key for key in dict.fromkeys(part) if key in entries]
+                sent += [
+                    self._send(write.mode, entries, route, keys) for route, keys in view.split(own).items()
+                ]
+            if sent:
+                await _count_quorums(sent, write)
 
     def _send(self, mode: Mode, entries: Entries, route: Route, keys: list[bytes]) -> WriteTally:
         """Make the job for one route's keys, and send it."""
@@ -202,24 +197,21 @@ class Writer:
                     noun = "item" if part[0].member == FLOOR else "event"
                     raise InputError(f"{noun} {at + index}: {cause}")
 
-    async def _admit_again(
-        self, events: list[Event], mode: Mode, sent: list[WriteTally], moved: bool
-    ) -> list[WriteTally] | None:
-        """Hold a request to a policy that the fence has just brought to light.
+    async def _hold_to_new_policies(self, write: _Write) -> None:
+        """Refuse a request that a new policy forbids, unless a replica has taken some of it.
 
-        The policy refuses it only if none of its jobs is stored. A request that a replica has taken began
-        before the policy was in place, and is carried out. Returns the jobs, or None once that is known.
+        Such a request began before the policy was in place, and is carried out.
         """
         try:
-            if moved:
-                await self._refuse_far_ahead(events, mode)
+            await self._refuse_far_ahead(write.events, write.mode)
         except InputError as refusal:
-            if all([await tally.fenced_off() for tally in sent]):
+            if all([await tally.fenced_off() for tally in write.sent]):
                 raise
-            if any(tally.stored for tally in sent):
-                return None
-            raise QuorumError(f"a new policy stopped this write, which may still land: {refusal}") from None
-        return sent
+            if not any(tally.reached_a_replica for tally in write.sent):
+                raise QuorumError(
+                    f"a new policy stopped this write, which may still land: {refusal}"
+                ) from None
+            write.can_be_refused = False
 
 
 def _can_share(events: list[Event], view: View, deleted: bool) -> bool:
@@ -233,13 +225,14 @@ def _can_share(events: list[Event], view: View, deleted: bool) -> bool:
     return deleted or bool(unexpired(events, policies, view.now_s))
 
 
-async def _all_stored(sent: list[WriteTally], outcome: Outcome) -> bool:
+async def _count_quorums(sent: list[WriteTally], write: _Write) -> bool:
     """Wait for some jobs, count those that have their quorum, and say whether all have."""
-    are_stored = True
+    have_all = True
     for tally in sent:
         await tally.decided()
         if tally.complete:
-            outcome.add(tally)
+            write.outcome.add(tally)
+            write.can_be_refused = False
         else:
-            are_stored = False
-    return are_stored
+            have_all = False
+    return have_all

@@ -112,7 +112,8 @@ class _Check(Enum):
     """Which run of the script checks the fence of plain reads, where the plain check cannot settle it."""
 
     SCRIPT = auto()
-    #: The fence comes after the reads. So if it finds no loss, a refill may have ended in between.
+    #: The script runs after the reads, so a refill may have ended between them. If it finds no loss, the
+    #: reads are made once more.
     SCRIPT_AGAIN = auto()
 
 

@@ -1,8 +1,11 @@
-"""When the links of a process send what they have queued."""
+"""When the links of a process, and the batches above them, send what they have queued."""
 
 import asyncio
+import logging
 from time import perf_counter
 from typing import Protocol
+
+log = logging.getLogger("roshi")
 
 #: With fewer jobs than this under way, calls leave in the next turn of the event loop.
 MIN_JOBS_TO_GATHER = 4
@@ -19,7 +22,7 @@ class Sender(Protocol):
 
 
 class Departures:
-    """Lets all links send in the same turn of the event loop.
+    """Lets all senders send in the same turn of the event loop.
 
     A call costs Redis and the kernel about as much as ten small jobs do. So in a busy process, the calls
     wait for as long as more requests keep arriving.
@@ -46,8 +49,9 @@ class Departures:
         if jobs >= MIN_JOBS_TO_GATHER and self._quiet_turns < QUIET_TURNS and perf_counter() < self._latest_s:
             self._loop.call_soon(self._look)
             return
-        try:
-            for sender in self._waiting:  # one that hands its jobs to links adds those to this very list
+        for sender in self._waiting:  # one that hands its jobs to links adds those to this very list
+            try:
                 sender.flush()
-        finally:
-            self._waiting = []
+            except Exception:  # which must not strand the others
+                log.exception("sending failed")
+        self._waiting = []

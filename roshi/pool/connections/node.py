@@ -185,6 +185,7 @@ class Node:
         """Replace the connections that may only read, and so would stay with a demoted primary for ever."""
         self.requests.reconnect()
         self.bulk.reconnect()
+        self.blocking.reconnect()
 
     def _note_problem(self) -> None:
         """Note the time if it is well. This runs before each change of health, and so dates a problem."""

@@ -56,7 +56,10 @@ OPEN_GAP = Script(FREES_MEMORY, lua("roshi.pool.lost_state", "gap"))
 
 
 class Job(NamedTuple):
-    """A part of a call, packed once for all replicas. `work` is about how many entries it touches."""
+    """A part of a call, packed once for all replicas. `work` is about how many entries it touches.
+
+    A job of plain commands has them in `args`, and their number as its `key_count`.
+    """
 
     script: Script
     key_count: int

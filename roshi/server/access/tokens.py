@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from roshi import feed_tokens
@@ -100,7 +101,7 @@ class Tokens:
             log.error("%s", line)
 
 
-def bearer(headers: dict[bytes, bytes]) -> bytes:
+def bearer(headers: Mapping[bytes, bytes]) -> bytes:
     """Return the request's bearer token, which is empty if it has none."""
     scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
     return token.strip() if scheme.lower() == b"bearer" else b""

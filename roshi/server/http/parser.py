@@ -1,6 +1,6 @@
 """From the bytes of a connection to whole requests. httptools parses, and this holds it to the limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import httptools
 
@@ -19,7 +19,7 @@ _END_OF_HEADERS = b"\r\n\r\n"
 _UNUSUAL_HEADERS = frozenset({b"transfer-encoding", b"expect", b"upgrade"})
 
 #: What a request's line and headers say, by their bytes: its body's length, and the arguments of `Request`.
-_blocks: dict[bytes, tuple[int, bytes, bytes, bytes, dict[bytes, bytes], str]] = {}
+_blocks: dict[bytes, tuple[int, bytes, bytes, bytes, Mapping[bytes, bytes], str]] = {}
 
 
 class Parser:

@@ -124,11 +124,13 @@ def check_repeats(history: History, watch: Watch) -> Found:
 
     Keys with a policy are left out. A replica that refuses writes keeps events that the others have trimmed,
     and each repair offers those again, which a watch cannot tell from a new write.
+    So are failed writes: the repair that spreads one journals it anew, perhaps much later.
     """
     seen, repeats = set(), Counter()
+    failed = {(key, score) for write in history.writes if write.error for key, score, _ in write.events}
     for number, connection in enumerate(watch.connections):
         for item in connection.messages:
-            if item.event and not history.policy(item.event[0]):
+            if item.event and not history.policy(item.event[0]) and item.event[:2] not in failed:
                 if (change := (number, item.op, item.event)) in seen:
                     repeats[int(item.at)] += 1
                 seen.add(change)

@@ -88,6 +88,7 @@ def test_a_change_comes_once_on_a_connection():
     assert judge([insert(1)], [change], [change], [change]) == []
     assert judge([insert(1)], [change] * 3) == [promise.REPEATED_CHANGES]
     assert judge([insert(1)], [change] * 3, policies=[Policy("k", LATER, cap=1)]) == []
+    assert judge([insert(1)._replace(error="503")], [change] * 3) == []
 
 
 def test_only_one_who_was_away_in_a_reshard_is_reset():

@@ -15,7 +15,7 @@ SIGNALS = ("ready", "degraded", "reset")
 class Watcher:
     """Use it with `async with`. It applies each change to `events`, with no merge rule of its own.
 
-    `log` has all messages as tuples, and `reading` can be cleared to make it stop taking them.
+    `log` has all messages as tuples, and `reading` can be cleared to make it stop after the next of them.
     """
 
     def __init__(self, server, watched, position=None, events=()):
@@ -55,7 +55,8 @@ class Watcher:
                     self.log.append((op, reason) if op in SIGNALS else (op, key, score, member))
                     self._apply(op, key, score, member)
                 self.position = batch.position.text if batch.position else self.position
-                await self.reading.wait()
+                if batch.changes:
+                    await self.reading.wait()
 
     def _apply(self, op, key, score, member):
         if op == "insert":

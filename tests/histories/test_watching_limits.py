@@ -5,7 +5,7 @@ import time
 from roshi.pool.topology.policies import Policy
 from tests.harness.watching import Watcher
 from tests.histories.test_erasing import set_policies
-from tests.histories.test_watching import KEY, caught_up, position_now, put, quick_checks  # noqa: F401
+from tests.histories.test_watching import KEY, caught_up, missing, position_now, put, quick_checks  # noqa: F401
 
 HOUR = Policy(KEY, max_age_s=3_600)
 
@@ -97,3 +97,25 @@ async def test_an_event_that_is_written_anew_after_a_lift_is_told_again(rig, pee
         await put(server, b"m")
         await watcher.until(lambda: watcher.events)
         assert watcher.signals == ["ready"]
+
+
+async def test_a_change_of_policy_between_the_copies_of_a_write_repeats_nothing(rig):
+    server = await rig.serve(farm := [[rig.a1], [rig.b1], [rig.c1]])
+    async with Watcher(server, [KEY]) as watcher:
+        await missing(server, rig.c1, put(server, b"m"))
+        await watcher.until(lambda: watcher.events)
+        await set_policies(rig, farm, Policy(b"other", 5))
+        await put(server, b"m")  # only the third replica takes it, and so journals its copy
+        assert await caught_up(server, watcher) == [("insert", KEY, 1, b"m")]
+
+
+async def test_a_clear_whose_floor_has_expired_is_news_again_with_no_event_in_between(rig, peers):
+    server = await rig.serve(farm := [[rig.a1], *peers])
+    async with Watcher(server, b"") as watcher:
+        await server.coordinator.writer.clear([(KEY, 5)])
+        await watcher.until(lambda: watcher.changes)
+        await set_policies(rig, farm, HOUR)
+        await rig.walk(farm)
+        await set_policies(rig, farm)
+        await server.coordinator.writer.clear([(KEY, 5)])
+        await watcher.until(lambda: watcher.changes == [("clear", KEY, 5, None)] * 2)

@@ -83,11 +83,13 @@ class Memory:
         for overlap in self._overlaps:
             overlap.forget(slot)
 
-    def clear(self) -> None:
-        self._recent, self._older = {}, {}
-        self._recent_bytes = self._older_bytes = 0
-        while self._overlaps:
-            self._end_oldest_overlap()
+    def forget_cleared_keys(self) -> None:
+        """Forget all of the keys whose clears were given."""
+        slots = [slot for each in (self, *self._overlaps) for slot in (*each._recent, *each._older)]
+        cleared = {key for key, member in slots if member == FLOOR}
+        for slot in slots:
+            if slot[0] in cleared:
+                self.forget(slot)
 
     def keep(self, slot: Slot, found: Known) -> "Repeats":
         """Remember a state that a lookup has found, and return where it was given before."""
@@ -123,7 +125,7 @@ class Memory:
     def _end_oldest_overlap(self) -> None:
         oldest = next(iter(self._overlaps))
         del self._overlaps[oldest]
-        oldest.clear()
+        oldest._recent, oldest._older = {}, {}  # its watchers go on naming it
 
     def _take_from_overlaps(self, slot: Slot, found: Known, repeats: "Repeats") -> Known:
         """Move a member from the overlaps into this memory, and note the rounds that have sent this state.

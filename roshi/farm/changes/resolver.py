@@ -54,7 +54,7 @@ class Resolver:
         limits_epoch = self._routes.current().topology.limits_epoch
         if limits_epoch != self._limits_epoch:  # a floor may have gone, so that the same clear is news again
             self._limits_epoch = limits_epoch
-            self.memory.clear()
+            self.memory.forget_cleared_keys()
         writes, sources = self._journalled(entries, wanted)
         resolved = Resolved([], [], {}, {})
         if not writes:

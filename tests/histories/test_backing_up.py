@@ -14,6 +14,7 @@ from roshi.backup.archive import clocks, pieces, restore, writer
 from roshi.backup.archive.catalog import Catalog
 from roshi.backup.archive.clocks import Clocks
 from roshi.backup.archive.directory import Directory
+from roshi.backup.archive.losses import KnownLosses
 from roshi.backup.archive.pieces import DamagedError
 from roshi.backup.archive.prune import prune
 from roshi.backup.archive.writer import Archive, Schedule
@@ -462,6 +463,19 @@ async def test_a_loss_is_marked_once_although_its_instance_leaves_the_farm(rig, 
     catalog = Catalog(tmp_path)
     (number,) = catalog.losses
     assert await backups.restored(catalog.last_before_loss(number).ended_ms) == held
+
+
+async def test_a_loss_is_recorded_although_its_name_is_read_again_after_the_check(rig, tmp_path):
+    farm = [[rig.a1]]
+    backups = Backups(rig, farm, await rig.serve(farm), tmp_path)
+    await backups.step()
+    await lose_everything(backups)
+    known = KnownLosses(backups.server.coordinator.routes, {})
+    before = time.monotonic()
+    await known.read()
+    after = time.monotonic()
+    await known.read()
+    assert (len(known.confirm(before)), len(known.confirm(after))) == (0, 1)
 
 
 async def test_replicas_that_were_refilled_one_by_one_and_a_break_are_no_loss(rig, tmp_path):

@@ -30,8 +30,8 @@ class KnownLosses:
     def __init__(self, routes: Routes, recorded: LossNames) -> None:
         self._routes = routes
         self._confirmed = recorded
-        #: The names that were read last, and when, by the monotonic clock.
-        self._latest, self._read_at = recorded, inf
+        #: The names that were read last, and since when they have been so, by the monotonic clock.
+        self._latest, self._latest_since = recorded, inf
 
     async def read(self) -> None:
         """Read the names as they are now. An instance that is silent or awaits its refill keeps its last."""
@@ -43,11 +43,12 @@ class KnownLosses:
             name = reply.loss if reply and not reply.lost else self._latest.get(instance.name)
             if name:
                 names[instance.name] = name
-        self._latest, self._read_at = names, time.monotonic()
+        if names != self._latest:
+            self._latest, self._latest_since = names, time.monotonic()
 
     def confirm(self, sure_at: float) -> LossNames:
         """Give the names for a checkpoint. A check that began at `sure_at` has found the journals whole."""
-        if sure_at >= self._read_at:
+        if sure_at >= self._latest_since:
             self._confirmed = self._latest
         return self._confirmed
 

@@ -187,7 +187,8 @@ class Stage:
                 status = next((i for c in clusters for i in c["instances"] if i["name"] == name), None)
                 if status and condition(status):
                     break
-                assert time.monotonic() < deadline, f"a server never saw {name} {what}: {status}"
+                problem = status and status["problem"]
+                assert time.monotonic() < deadline, f"a server never saw {name} {what}, but {problem}: {status}"
                 time.sleep(_STATUS_POLL_S)
 
     def topology(self):

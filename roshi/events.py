@@ -114,10 +114,14 @@ class Cursor(NamedTuple, Generic[When]):
         return number and type(member) is type(key) is bytes
 
     def __str__(self: Any) -> str:
-        """Return the text that `/v1` gives and takes. A cursor that is not well formed has only a repr."""
-        if not self.well_formed:
-            return repr(self)
-        packed = _CURSOR_START.pack(self.score, len(self.member)) + self.member + self.key
+        """Return its `text`. A cursor that is not well formed has only a repr."""
+        return self.text if self.well_formed else repr(self)
+
+    @property
+    def text(self: Any) -> str:
+        """The text that `/v1` gives and takes, for a cursor that is well formed."""
+        score, member, key = self
+        packed = _CURSOR_START.pack(score, len(member)) + member + key
         return "1." + base64.urlsafe_b64encode(packed).decode().rstrip("=")
 
     @staticmethod
@@ -167,6 +171,12 @@ class Window(NamedTuple):
     def holds(self, event: Event) -> bool:
         point = order(event)
         return (self.before is None or point < self.before) and (self.after is None or point >= self.after)
+
+    def starts_after(self, event: Event) -> bool:
+        """Say whether an event lies outside of it, on the side of its origin."""
+        if self.oldest_first:
+            return self.after is not None and order(event) < self.after
+        return self.before is not None and order(event) >= self.before
 
     def past(self, event: Event) -> "Window":
         """Return what remains once a read has come as far as this event."""

@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import chain, repeat
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgpack
 
@@ -28,6 +28,8 @@ MAX_BYTES_PER_LOOKUP = 2**20
 LARGEST_MEMBER_BYTES = 64 * 2**10
 #: A plain command cannot stop at a number of bytes, so it is given fewer rows than a script.
 MAX_ROWS_PER_COMMAND = 512
+#: A plain command cannot start within a score. So from a cursor, it reads this many more rows than it needs.
+SPARE_ROWS = 3
 #: No more jobs join a script call once those in it may read this many members.
 MAX_MEMBERS_PER_CALL = 2 * MAX_BYTES_PER_JOB // LARGEST_MEMBER_BYTES
 
@@ -43,6 +45,7 @@ _NEWEST = Script.fenced(READS, lua("roshi.cluster", "newest"))
 _PAGE = b"\x92"
 
 _OBJECT_BYTES = 48
+_FROM_THE_TOP = Window()
 
 unpack = partial(msgpack.unpackb, raw=True)
 
@@ -100,9 +103,9 @@ def _score_bounds(window: Window) -> tuple[str, str]:
     return low, f"({before.score!r}"
 
 
-def _cutoff_bounds(window: Window, cutoffs: Cutoffs, keys: list[bytes]) -> list[str | bool]:
+def _cutoff_bounds(window: Window, cutoffs: Cutoffs, keys: list[bytes]) -> list[str | Literal[False]]:
     """Return for each key the lower bound that its cutoff sets, or False if the window's is higher."""
-    bounds: list[str | bool] = []
+    bounds: list[str | Literal[False]] = []
     for key in keys:
         cutoff = cutoffs.get(key)
         if cutoff is None or (window.after is not None and cutoff < window.after.score):
@@ -165,7 +168,7 @@ class PageQuery(Query):
     window: Window
 
     def pages(self, reply: Reply) -> list[list[Event]]:
-        """Decode a reply. The last pages are missing if the job ran out of bytes."""
+        """Decode a reply. The last pages may be missing, as when the job ran out of bytes."""
         raise NotImplementedError
 
     def whole_pages(self, reply: Reply) -> Iterable[Page]:
@@ -215,39 +218,53 @@ class SelectQuery(PageQuery):
 class PlainSelectQuery(PageQuery):
     """This query reads what a `SelectQuery` does, by plain commands, which cost Redis less than a script.
 
-    Nothing but the number of rows bounds its reply.
+    Nothing but the number of rows bounds its reply. If its window starts after more than `SPARE_ROWS`
+    events of the same score, that key's page may be missing, and then so are the later ones.
     """
 
     __slots__ = ()
 
     @staticmethod
-    def can_read(window: Window) -> bool:
-        """Whether the window is read newest first, and does not start within a score."""
-        return not (window.oldest_first or splits_a_score(window.before))
+    def rows_for(window: Window, depth: int) -> int:
+        """Return how many rows it reads of each key."""
+        return depth + SPARE_ROWS if splits_a_score(window.origin) else depth
 
     def __init__(self, window: Window, cutoffs: Cutoffs, depth: int, keys: list[bytes]) -> None:
         self.window, self.depth, self.keys = window, depth, keys
-        if cutoffs or window.before or window.after:
-            low, high = _score_bounds(window)
+        if cutoffs or window != _FROM_THE_TOP:
+            (low, high), rows = _score_bounds(window), self.rows_for(window, depth)
             commands = [
-                pack(
-                    (b"ZREVRANGEBYSCORE", key + LIVE, high, cutoff or low, b"WITHSCORES", b"LIMIT", 0, depth)
-                )
+                _range_by_score(key + LIVE, cutoff or low, high, rows, window.oldest_first)
                 for key, cutoff in zip(keys, _cutoff_bounds(window, cutoffs, keys), strict=True)
             ]
         else:
-            last = b"%d" % (depth - 1)
+            rows, last = depth, b"%d" % (depth - 1)
             commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
-        self.job = plain_job(len(keys), b"".join(commands), depth * len(keys))
+        self.job = plain_job(len(keys), b"".join(commands), rows * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
-        pages = list(map(_events, self.keys, reply))
-        return list(map(self._within, pages)) if splits_a_score(self.window.after) else pages
+        window, pages = self.window, []
+        for events in map(_events, self.keys, reply):
+            start = 0
+            if splits_a_score(window.origin):
+                while start < len(events) and window.starts_after(events[start]):
+                    start += 1
+                if start > SPARE_ROWS and len(events) == self.depth + SPARE_ROWS:
+                    break
+            pages.append(self._within(events[start : start + self.depth]))
+        return pages
 
     def whole_pages(self, reply: Reply) -> Iterable[Page]:
-        if splits_a_score(self.window.after):
+        window = self.window
+        if window.oldest_first or splits_a_score(window.before) or splits_a_score(window.after):
             return self.pages(reply)
         return map(_new_rows, zip(self.keys, reply, strict=True))
+
+
+def _range_by_score(name: bytes, low: str, high: str, rows: int, oldest_first: bool) -> bytes:
+    if oldest_first:
+        return pack((b"ZRANGEBYSCORE", name, low, high, b"WITHSCORES", b"LIMIT", b"0", rows))
+    return pack((b"ZREVRANGEBYSCORE", name, high, low, b"WITHSCORES", b"LIMIT", b"0", rows))
 
 
 def _joined(parts: list[list[bytes]]) -> list[bytes]:

@@ -188,7 +188,9 @@ class Stage:
                 if status and condition(status):
                     break
                 problem = status and status["problem"]
-                assert time.monotonic() < deadline, f"a server never saw {name} {what}, but {problem}: {status}"
+                assert time.monotonic() < deadline, (
+                    f"a server never saw {name} {what}, but {problem}: {status}"
+                )
                 time.sleep(_STATUS_POLL_S)
 
     def topology(self):

@@ -31,7 +31,7 @@ async def it(request, server, clusters):
     """`a` holds the scores 1 to 5, each as its own member, and `b` the score 3."""
     async with (
         AsyncClient(server.url, max_events=1) as awaited,
-        Farm.connect(str(clusters), init=True) as farm,
+        Farm.connect(str(clusters), init=True, timeout_s=10) as farm,
     ):
         with Client(server.url, max_events=1) as plain:
             target = {"Client": plain, "AsyncClient": awaited, "Farm": farm}[request.param]

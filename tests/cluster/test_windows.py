@@ -1,13 +1,16 @@
 """The read scripts against a sort in Python: windows, cursors among equal scores, and what they cost."""
 
 import asyncio
+import itertools
 import random
 
 import pytest
 
 from roshi import Cursor, Event
+from roshi.cluster.reads import SPARE_ROWS
 from roshi.errors import AnswerTooLargeError
 from roshi.events import Window, order
+from roshi.farm.reading import attempt
 from roshi.pool.connections.link import Link
 
 MIB = 2**20
@@ -49,6 +52,31 @@ async def test_every_window_gives_what_a_sort_gives(reader, instance):
         assert (await reader.count(some, window, limit))[0] == {key: len(pages[key]) for key in some}
         assert (await reader.feed(some, window, 0, limit))[0] == inside[:limit]
         assert (await reader.feed(some, window._replace(oldest_first=True), 0, limit))[0] == inside[-limit:]
+
+
+@pytest.mark.parametrize("ties", range(1, SPARE_ROWS + 4))
+async def test_pages_from_every_cursor_among_a_few_equal_scores(reader, instance, ties, monkeypatch):
+    monkeypatch.setattr(attempt._LongTies, "note", lambda *_: None)  # so that each tries plain commands
+    keys = [b"a", b"b"]
+    events = store(instance, [Event(key, n // ties, b"%02d" % n) for key in keys for n in range(3 * ties)])
+    cursors = [side(event) for event in events for side in (Cursor.below, Cursor.above)]
+    for cursor, limit in itertools.product(cursors, (1, 2, 5)):
+        older, newer = Window(cursor), Window(None, cursor, True)
+        assert (await reader.feed(keys, older, 0, limit))[0] == list(filter(older.holds, events))[:limit]
+        assert (await reader.feed(keys, newer, 0, limit))[0] == list(filter(newer.holds, events))[-limit:]
+
+
+@pytest.mark.parametrize(("ties", "tried_in_vain", "scripts"), [(SPARE_ROWS, 0, 0), (100, 1, 18)])
+async def test_paging_needs_a_script_only_among_many_equal_scores(
+    reader, instance, ties, tried_in_vain, scripts
+):
+    events = store(instance, [Event(b"k", n // ties, b"%02d" % n) for n in range(90)])
+    instance.client.config_resetstat()
+    for start in range(5, 91, 5):
+        page, _, _ = await reader.feed([b"k"], Window(Cursor.below(events[start - 1])), 0, 5)
+        assert page == events[start : start + 5]
+    assert instance.calls("zrevrangebyscore") == 18 - scripts + tried_in_vain
+    assert instance.calls("zcount") == 2 * scripts
 
 
 async def test_a_narrow_range_moves_only_its_own_rows(reader, instance):
@@ -121,6 +149,7 @@ async def test_reads_of_large_members_do_not_pile_up_in_one_call(
         receive(link, call, reply)
 
     monkeypatch.setattr(Link, "_receive", measure)
+    monkeypatch.setattr(attempt._LongTies, "hold", lambda *_: True)  # so that the script reads them
     windows = [Window(Cursor(99 + n % cursors, b"m")) for n in range(50)]
     reads = [
         getattr(reader, read)([key], window, 0, 10) for key, window in zip(2 * keys, windows, strict=True)

@@ -188,15 +188,19 @@ async def test_a_shard_without_a_quorum_troubles_only_its_own_watchers(rig):
         assert (await caught_up(server, spared, here), spared.signals) == ([], ["ready"])
 
 
-async def test_a_lone_instance_that_lost_state_gives_a_reset(rig):
+async def test_a_lone_instance_that_lost_state_gives_a_reset(rig, monkeypatch):
+    monkeypatch.setattr(tail, "CHECK_INTERVAL_S", 3600)  # a check during the restart would find it only down
     server = await rig.serve(farm := [[rig.a1]])
     old = rig.a1.snapshot()
     async with Watcher(server, [KEY]) as watcher:
         await put(server, b"m")
+        await watcher.until(lambda: watcher.events)
         rig.a1.restart_from(old)
-        await watcher.until(lambda: watcher.signals[-2:] == ["reset", "degraded"])
-        await server.survey()
+        await server.reconnect()
+        server.coordinator.tail.check_soon()
+        await watcher.until(lambda: watcher.signals == ["ready", "reset", "degraded"])
         await rig.walk(farm)
+        server.coordinator.tail.check_soon()
         await watcher.until(lambda: watcher.signals[-2:] == ["reset", "ready"])
 
 

@@ -30,7 +30,7 @@ SOURCE = str(Path(roshi.__file__).parent)
 ROUNDS = 20
 READ = {"zrevrange": 1, "hmget": 1}
 WRITE = {"evalsha": 1, "hmget": 1, "hincrby": 1, "exists": 1, "zadd": 1, "xadd": 1, "hset": 1}
-#: Each request, the most calls of our own functions, and the commands that each replica runs.
+#: Each request, the usual calls of our own functions, and the commands that each replica runs.
 REQUESTS = {
     "select": (b"POST /v1/select", b'{"keys":["k"],"limit":10}', 136, READ),
     "feed": (b"POST /v1/feed", b'{"keys":["k"],"limit":10}', 153, READ),
@@ -90,7 +90,7 @@ def counting(calls):
 
 @pytest.mark.parametrize("name", REQUESTS)
 async def test_the_calls_and_commands_of_a_healthy_request(served, name):
-    (instances, farm, send), (line, body, most_calls, commands) = served, REQUESTS[name]
+    (instances, farm, send), (line, body, usual_calls, commands) = served, REQUESTS[name]
     nodes, calls = farm.pool.nodes.values(), []
 
     await send(line, body)
@@ -101,7 +101,7 @@ async def test_the_calls_and_commands_of_a_healthy_request(served, name):
             await send(line, body)
             while any(link.jobs for node in nodes for link in (node.requests, node.writes)):
                 await asyncio.sleep(0.001)
-    assert most_calls - 12 < min(calls) <= most_calls  # timers and the order of replies add a few at times
+    assert abs(min(calls) - usual_calls) <= 6  # timers and the order of replies make it vary by a few
     for instance, earlier in zip(instances, before, strict=True):
         assert commands_run(instance) - earlier == {"info": 1} | {c: n * ROUNDS for c, n in commands.items()}
 

@@ -21,7 +21,7 @@ from roshi.cluster.reads import (
     SelectQuery,
     reply_bytes,
 )
-from roshi.events import FLOOR, State, Window
+from roshi.events import FLOOR, Cursor, State, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.scores import live_scores
@@ -40,6 +40,7 @@ MAX_PAIRS = 100
 MAX_COUNTS_PER_BATCH = 16
 #: Most reads of a server have one of a few limits, and no cursor.
 MAX_OPTIONS_REMEMBERED = 32
+MAX_LONG_TIES_REMEMBERED = 1024
 
 Answer = TypeVar("Answer")
 #: A member's live score, and the state and the floor behind it. Replicas that differ on those need a repair.
@@ -108,28 +109,51 @@ class _ReadBatch(Batch[Item], Generic[Item, Q, Answer]):
         return agreed
 
 
+class _LongTies:
+    """The scores that so many events have shared that plain commands did not get past a cursor among them.
+
+    Whoever pages through those events comes back with the same score, and is then served by the script.
+    """
+
+    def __init__(self) -> None:
+        self._scores: set[float] = set()
+
+    def note(self, cursor: Cursor) -> None:
+        if len(self._scores) >= MAX_LONG_TIES_REMEMBERED:
+            self._scores.clear()
+        self._scores.add(cursor.score)
+
+    def hold(self, cursor: Cursor | None) -> bool:
+        return cursor is not None and cursor.score in self._scores
+
+
 class _PageOptions(NamedTuple):
-    """Which events of each key to read. With no `budget`, plain commands read them."""
+    """Which events of each key to read, how many keys a batch has room for, and the script's budget."""
 
     window: Window
     depth: int
-    budget: Budget | None
+    room: int
+    budget: Budget
+    long_ties: _LongTies
 
 
 class _Pages(_ReadBatch[bytes, PageQuery, Page]):
     def __init__(self, route: Route, options: tuple[Strategy, _PageOptions]) -> None:
         Batch.__init__(self, route, options)
         _, self._page_options = options
-        self.room = min(MAX_ROWS_PER_COMMAND // self._page_options.depth, MAX_ITEMS_PER_BATCH)
+        self.room = self._page_options.room
 
     def query(self, items: list[bytes]) -> PageQuery:
-        (window, depth, budget), cutoffs = self._page_options, self.route.expiries(items)
-        if budget:
+        (window, depth, _, budget, long_ties), cutoffs = self._page_options, self.route.expiries(items)
+        if long_ties.hold(window.origin):
             return SelectQuery(window, cutoffs, depth, budget, items)
         return PlainSelectQuery(window, cutoffs, depth, items)
 
     def answers(self, query: PageQuery, reply: Reply) -> dict[bytes, Page]:
-        return dict(zip(query.keys, query.whole_pages(reply), strict=False))
+        pages = dict(zip(query.keys, query.whole_pages(reply), strict=False))
+        if len(pages) < len(query.keys) and (cursor := query.window.origin):
+            self._page_options.long_ties.note(cursor)
+        return pages
 
 
 class _Counts(_ReadBatch[bytes, CountQuery, Count]):
@@ -163,6 +187,7 @@ class Attempts:
 
     def __init__(self, routes: Routes, batches: Batches, member_bytes: int) -> None:
         self._routes, self._join, self._member_bytes = routes, batches.join, member_bytes
+        self._long_ties = _LongTies()
         self._usual_page_options = lru_cache(MAX_OPTIONS_REMEMBERED)(self._page_options)
 
     def pages(
@@ -194,14 +219,13 @@ class Attempts:
     def _page_options(
         self, keys: int, window: Window, depth: int, max_bytes: int | None
     ) -> _PageOptions | None:
-        allowance = Allowance(max_bytes, self._member_bytes)
-        if not (0 < depth <= MAX_ROWS_PER_COMMAND and 0 < keys <= MAX_KEYS):
+        allowance, rows = Allowance(max_bytes, self._member_bytes), PlainSelectQuery.rows_for(window, depth)
+        if not (depth and rows <= MAX_ROWS_PER_COMMAND and 0 < keys <= MAX_KEYS):
             return None
-        if depth * keys > allowance.plain_rows():
+        if rows * keys > allowance.plain_rows():
             return None
-        return _PageOptions(
-            window, depth, None if PlainSelectQuery.can_read(window) else allowance.budget(keys)
-        )
+        room = min(MAX_ROWS_PER_COMMAND // rows, MAX_ITEMS_PER_BATCH)
+        return _PageOptions(window, depth, room, allowance.budget(keys), self._long_ties)
 
     def _ask(self, kind: type[Batch[bytes]], options: Hashable, keys: list[bytes]) -> Awaitable[Any]:
         view = self._routes.current()

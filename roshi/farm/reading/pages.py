@@ -12,6 +12,7 @@ from roshi.cluster.reads import (
     PlainSelectQuery,
     SelectQuery,
     distinct,
+    splits_a_score,
 )
 from roshi.events import Event, Window
 from roshi.farm.reading.allowance import Allowance
@@ -62,11 +63,13 @@ def _next_wave(
 ) -> tuple[int, Parts, Callable[[list[bytes]], PageQuery]]:
     """Plan the next round trip: its number of keys, their jobs, and their query.
 
-    It uses plain commands if the answer has room for the largest members that they could bring.
+    It uses plain commands if the answer has room for the largest members that they could bring. But only
+    the script is sure to find a cursor among equal scores, and it is quicker where a poll finds nothing.
     """
     rows = allowance.plain_rows()
     few_trips = depth * min(len(read.keys), MIN_PLAIN_KEYS_PER_WAVE) <= rows
-    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and PlainSelectQuery.can_read(window)
+    needs_script = window.oldest_first or splits_a_score(window.before)
+    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and not needs_script
     size = min(MAX_KEYS_PER_JOB, (rows if plain else MAX_ROWS_PER_JOB) // depth)
     parts = read.split(read.keys[start : start + size])
     if plain:

@@ -120,7 +120,7 @@ class Reader:
                 events = merged[offset : offset + limit]
                 self._meter.record(started_ns, agreed, feed.keys, len(merged) * agreed.replicas, len(events))
                 return Timeline(events[::-1] if window.oldest_first else events, False, [])
-        source = self._source_of(feed, limits, self._read(feed.keys, strategy, started_ns))
+        source = self._source_of(feed, limits, strategy, started_ns)
         keys = await keys_of(source, feed, limits)
         if not limit:
             events = []
@@ -142,7 +142,7 @@ class Reader:
         self, feed: Feed, bounds: Window, grouping: Grouping, limits: FeedLimits, partial: bool = False
     ) -> Groups:
         """Read a page of the groups that the feed's `group_by` makes."""
-        source = self.source_for(self.source(feed.keys, limits.max_bytes), feed)
+        source = self._source_of(feed, limits, self._strategy.choose(len(feed.keys)), perf_counter_ns())
         keys = await keys_of(source, feed, limits)
         with Turn(self._large_scans) as turn:
             found, older = await groups(source, feed, keys, bounds, grouping, limits.max_rows_looked_at, turn)
@@ -174,7 +174,7 @@ class Reader:
             if counts and not (feed.filtered and any(counts.values())):
                 self._meter.record(started_ns, agreed, feed.keys, 0, 0)
                 return counts, False, []
-        source = self._source_of(feed, limits, self._read(feed.keys, strategy, started_ns))
+        source = self._source_of(feed, limits, strategy, started_ns)
         keys = await keys_of(source, feed, limits)
         if not limit:
             counts = dict.fromkeys(keys, 0)
@@ -194,11 +194,6 @@ class Reader:
         if not partial:
             source.read.require_whole(feed)
         return counted
-
-    def source(self, keys: list[bytes], max_bytes: int | None = None) -> Source:
-        """Return a source that reads from the replicas, never from the cache."""
-        read = Read(self._routes, self._strategy.choose(len(keys)), self._repairs, keys)
-        return Source(read, max_bytes, self._member_bytes)
 
     def quorum_source(self, max_bytes: int | None = None) -> Source:
         """Return a source that asks a read quorum, whatever the read strategy."""
@@ -244,7 +239,8 @@ class Reader:
         read.started_ns = started_ns
         return read
 
-    def _source_of(self, feed: Feed, limits: FeedLimits, read: Read) -> Source:
+    def _source_of(self, feed: Feed, limits: FeedLimits, strategy: Strategy, started_ns: int) -> Source:
+        read = self._read(feed.keys, strategy, started_ns)
         return self.source_for(Source(read, limits.max_bytes, self._member_bytes), feed)
 
     def _finish(self, read: Read, found: T, returned: int, keys: list[bytes]) -> Found[T]:

@@ -105,17 +105,6 @@ class Topology:
             later = replace(later, limits_epoch=later.epoch)
         return later
 
-    def is_same_as(self, other: "Topology") -> bool:
-        """Say whether both are one record, whichever release has passed it on to an instance.
-
-        A server of an earlier release leaves out the optional fields that it does not know.
-        """
-        return self._without_later_fields() == other._without_later_fields()
-
-    def _without_later_fields(self) -> Self:
-        change = replace(self.change, aborting=False) if self.change else None
-        return replace(self, change=change, past_losses=())
-
     def with_policies(self, policies: Policies) -> Self:
         """Return this topology with the policies that the next epoch is to have."""
         return replace(self, policies=policies, limits_epoch=self.epoch + 1)

@@ -23,8 +23,7 @@ from roshi.server.api.rendering import (
     array_body,
     collect,
     flag_parts,
-    large_records_body,
-    small_records_body,
+    records_body,
 )
 from roshi.server.http.messages import Body, Request
 from roshi.server.settings import Limits
@@ -109,9 +108,7 @@ class Original:
                 keys, window, offset, limit, limits.max_answer_bytes
             )
             name = _namer(keys)
-            body = small_records_body(pages, name, _encode) or await large_records_body(
-                pages, name, _encode, limits
-            )
+            body = await records_body(pages, name, _encode, limits)
         if degraded or unavailable:
             body += await collect(b"", flag_parts(degraded, unavailable, name), limits)
         body[-1] += b',"duration":"%b"}\n' % _since(started_ns)

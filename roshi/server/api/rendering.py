@@ -5,7 +5,7 @@ joins into a few pieces.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 from operator import itemgetter
 from typing import Any
@@ -71,7 +71,7 @@ class EventEncoder:
                 keys = repeat(key.decode() if self._text and flat else key)
             else:
                 keys, floats, members = zip(*page, strict=True) if page else ((), (), ())
-                scores = [int(score) if score.is_integer() else score for score in floats]
+                scores = _without_fractions(floats)
                 keys = map(bytes.decode, keys) if self._text else keys
             # The highest score is first, so huge ones lie at an end.
             if scores and (scores[0] > MAX_EXACT_INTEGER or scores[-1] < _MIN_EXACT_INTEGER):
@@ -81,6 +81,13 @@ class EventEncoder:
             raise _not_text(error.object) from None
 
 
+def _without_fractions(scores: Sequence[float]) -> list[float]:
+    """Turn the whole scores into integers. Mostly all are whole."""
+    if all(map(float.is_integer, scores)):
+        return list(map(int, scores))
+    return [int(score) if score.is_integer() else score for score in scores]
+
+
 base64_events = EventEncoder(text=False).encode
 text_events = EventEncoder(text=True).encode
 
@@ -88,7 +95,7 @@ text_events = EventEncoder(text=True).encode
 def with_cursors(encode: Encoder, page: Page) -> list[_RowWithCursor]:
     """As `encode`, with the cursor below each event."""
     return [
-        _RowWithCursor(row.key, row.score, row.member, str(Cursor.below(event)))
+        _RowWithCursor(row.key, row.score, row.member, Cursor.below(event).text)
         for row, event in zip(encode(page), events_of(page), strict=True)
     ]
 
@@ -100,23 +107,14 @@ async def array_body(opening: bytes, events: list[Event], encode: Encoder, limit
     return [opening + to_json(encode(events))]
 
 
-def small_records_body(pages: Mapping[bytes, Page], name: Namer, encode: Encoder) -> Body | None:
-    """Write an answer up to the end of its `records`, an object with each key's events, if it is small."""
-    if len(pages) > MAX_KEYS_IN_ONE_GO:
-        return None
+async def records_body(pages: dict[bytes, Page], name: Namer, encode: Encoder, limits: Limits) -> Body:
+    """Write an answer up to the end of its `records`, which has each key's events. It may empty `pages`."""
+    if len(pages) > MAX_KEYS_IN_ONE_GO or any(map(_is_large, pages.values())):
+        return await collect(b'{"records":', _records_parts(pages, name, encode), limits)
     records = {}
     for key, page in pages.items():
-        if _is_large(page):
-            return None
         records[name(key)] = encode(page)
     return [b'{"records":' + to_json(records)]
-
-
-def large_records_body(
-    pages: dict[bytes, Page], name: Namer, encode: Encoder, limits: Limits
-) -> Awaitable[Body]:
-    """As `small_records_body`, for any size. It empties `pages`."""
-    return collect(b'{"records":', _records_parts(pages, name, encode), limits)
 
 
 def array_parts(events: list[Event], encode: Encoder) -> Iterator[bytes]:

@@ -26,9 +26,8 @@ from roshi.server.api.rendering import (
     array_body,
     collect,
     groups_parts,
-    large_records_body,
     read_flags,
-    small_records_body,
+    records_body,
     to_json,
     with_cursors,
 )
@@ -92,10 +91,7 @@ class V1:
     async def _select(self, keys: _Keys, window: Window, offset: int, limit: int, encoding: Encoding) -> Body:
         reader, max_bytes = self._farm.reader, self._limits.max_answer_bytes
         pages, degraded, unavailable = await reader.select_pages(keys, window, offset, limit, max_bytes)
-        _, name, encode = encoding
-        body = small_records_body(pages, name, encode) or await large_records_body(
-            pages, name, encode, self._limits
-        )
+        body = await records_body(pages, encoding.name, encoding.events, self._limits)
         body[-1] += read_flags(degraded, unavailable, encoding.name) + b"}\n"
         return body
 
@@ -110,10 +106,8 @@ class V1:
         self, feed: Feed, limit: int, fields: _FeedFields, encoding: Encoding, limits: FeedLimits
     ) -> Body:
         before, after = fields.get("before"), fields.get("after")
-        bounds, window = (
-            _within(_EVERYTHING, fields),
-            _within(Window(before, after, after is not None), fields),
-        )
+        bounds = _within(_EVERYTHING, fields)
+        window = _within(Window(before, after, after is not None), fields) if before or after else bounds
         wanted = limit if after else limit + 1
         found = await self._farm.reader.page(
             feed, bounds, window, 0, wanted, limits, fields.get("partial", False)
@@ -127,11 +121,8 @@ class V1:
             encode = functools.partial(with_cursors, encode)
         body = await array_body(b'{"events":', events, encode, self._limits)
         flags = read_flags(found.degraded, found.unavailable, encoding.name)
-        body[-1] += b',"older":%b,"newer":%b%b}\n' % (
-            to_json(older and str(older)),
-            to_json(str(newer)),
-            flags,
-        )
+        cursors = to_json(older and older.text), to_json(newer.text)
+        body[-1] += b',"older":%b,"newer":%b%b}\n' % (*cursors, flags)
         return body
 
     def groups(self, fields: _GroupsFields, encoding: Encoding, request: Request) -> Awaitable[Body]:

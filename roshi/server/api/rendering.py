@@ -5,7 +5,7 @@ joins into a few pieces.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
 from operator import itemgetter
 from typing import Any
@@ -71,7 +71,7 @@ class EventEncoder:
                 keys = repeat(key.decode() if self._text and flat else key)
             else:
                 keys, floats, members = zip(*page, strict=True) if page else ((), (), ())
-                scores = _without_fractions(floats)
+                scores = [int(score) if score.is_integer() else score for score in floats]
                 keys = map(bytes.decode, keys) if self._text else keys
             # The highest score is first, so huge ones lie at an end.
             if scores and (scores[0] > MAX_EXACT_INTEGER or scores[-1] < _MIN_EXACT_INTEGER):
@@ -79,13 +79,6 @@ class EventEncoder:
             return list(map(_Row, keys, scores, map(bytes.decode, members) if self._text else members))
         except UnicodeDecodeError as error:
             raise _not_text(error.object) from None
-
-
-def _without_fractions(scores: Sequence[float]) -> list[float]:
-    """Turn the whole scores into integers. Mostly all are whole."""
-    if all(map(float.is_integer, scores)):
-        return list(map(int, scores))
-    return [int(score) if score.is_integer() else score for score in scores]
 
 
 base64_events = EventEncoder(text=False).encode

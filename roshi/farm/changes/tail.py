@@ -126,6 +126,7 @@ class _Run:
             position = self._journals.position
             await self._live.hand_out(entries, lambda watcher: position)
             self._position = position
+            await asyncio.sleep(0)  # so that the watchers send before the journals are asked for more
 
     async def _check(self) -> None:
         """Read the journals to their ends, and then let in those that were waiting when that began."""

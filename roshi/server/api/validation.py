@@ -1,6 +1,7 @@
 """Checks a request against its type in `shapes`, and words the first fault that pydantic finds."""
 
 from binascii import a2b_base64
+from functools import cached_property
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, WithJsonSchema
@@ -69,10 +70,14 @@ class Validator:
     """For a body of one shape. With a `noun`, the body is an array of them, and that is their name."""
 
     def __init__(self, shape: Any, limits: Limits, *, base64: bool, noun: str | None = None) -> None:
-        bound = bind(shape, limits, base64=base64)
-        self._validator = adapter(array(bound) if noun else bound).validator
-        self._limits, self._noun = limits, noun
+        self._shape, self._limits, self._base64, self._noun = shape, limits, base64, noun
         self.fields: list[str] = list(getattr(shape, "__annotations__", ()))
+
+    @cached_property
+    def _validator(self) -> Any:
+        """It is made at its first use, since most servers use only a few and each takes memory."""
+        bound = bind(self._shape, self._limits, base64=self._base64)
+        return adapter(array(bound) if self._noun else bound).validator
 
     def json(self, body: bytes, first: int = 0) -> Any:
         """`first` is the index that the first element has in the whole request."""

@@ -172,8 +172,8 @@ class Window(NamedTuple):
         point = order(event)
         return (self.before is None or point < self.before) and (self.after is None or point >= self.after)
 
-    def starts_after(self, event: Event) -> bool:
-        """Say whether an event lies outside of it, on the side of its origin."""
+    def has_passed(self, event: Event) -> bool:
+        """Say whether a read of this window starts beyond the event, and so leaves it out."""
         if self.oldest_first:
             return self.after is not None and order(event) < self.after
         return self.before is not None and order(event) >= self.before
@@ -192,6 +192,10 @@ class Window(NamedTuple):
 
     def sort(self, events: list[Event]) -> None:
         events.sort(key=order, reverse=not self.oldest_first)
+
+
+#: All events, newest first.
+EVERYTHING = Window()
 
 
 def to_bytes(value: object, field: str) -> bytes:

@@ -7,13 +7,13 @@ replies need not mean unequal data: Redis and Valkey spell some scores different
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain, repeat, takewhile
 from typing import Any, Literal, NamedTuple
 
 import msgpack
 
 from roshi.cluster.names import DELETED, LIVE, both_names, key_of, set_names
-from roshi.events import Cursor, Event, State, Window, merge, new_event
+from roshi.events import EVERYTHING, Cursor, Event, State, Window, merge, new_event
 from roshi.pool.connections.calls import MAX_WORK_PER_CALL
 from roshi.pool.fence.script import READS, Job, Script, lua, make_job, plain_job
 from roshi.pool.resp import pack
@@ -45,7 +45,6 @@ _NEWEST = Script.fenced(READS, lua("roshi.cluster", "newest"))
 _PAGE = b"\x92"
 
 _OBJECT_BYTES = 48
-_FROM_THE_TOP = Window()
 
 unpack = partial(msgpack.unpackb, raw=True)
 
@@ -222,7 +221,7 @@ class PlainSelectQuery(PageQuery):
     events of the same score, that key's page may be missing, and then so are the later ones.
     """
 
-    __slots__ = ()
+    __slots__ = ("_rows",)
 
     @staticmethod
     def rows_for(window: Window, depth: int) -> int:
@@ -231,7 +230,7 @@ class PlainSelectQuery(PageQuery):
 
     def __init__(self, window: Window, cutoffs: Cutoffs, depth: int, keys: list[bytes]) -> None:
         self.window, self.depth, self.keys = window, depth, keys
-        if cutoffs or window != _FROM_THE_TOP:
+        if cutoffs or window != EVERYTHING:
             (low, high), rows = _score_bounds(window), self.rows_for(window, depth)
             commands = [
                 _range_by_score(key + LIVE, cutoff or low, high, rows, window.oldest_first)
@@ -240,23 +239,21 @@ class PlainSelectQuery(PageQuery):
         else:
             rows, last = depth, b"%d" % (depth - 1)
             commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
+        self._rows = rows
         self.job = plain_job(len(keys), b"".join(commands), rows * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
         window, pages = self.window, []
         for events in map(_events, self.keys, reply):
-            start = 0
-            if splits_a_score(window.origin):
-                while start < len(events) and window.starts_after(events[start]):
-                    start += 1
-                if start > SPARE_ROWS and len(events) == self.depth + SPARE_ROWS:
-                    break
-            pages.append(self._within(events[start : start + self.depth]))
+            passed = len(list(takewhile(window.has_passed, events))) if splits_a_score(window.origin) else 0
+            if passed > SPARE_ROWS and len(events) == self._rows:
+                break  # ties have used up the spare rows, so this page would look like the key's last
+            pages.append(self._within(events[passed : passed + self.depth]))
         return pages
 
     def whole_pages(self, reply: Reply) -> Iterable[Page]:
-        window = self.window
-        if window.oldest_first or splits_a_score(window.before) or splits_a_score(window.after):
+        before, after, _ = self.window
+        if splits_a_score(before) or splits_a_score(after):  # then some rows may lie outside the window
             return self.pages(reply)
         return map(_new_rows, zip(self.keys, reply, strict=True))
 

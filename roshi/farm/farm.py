@@ -176,7 +176,7 @@ class Farm:
         feed, bounds = to_feed(keys, options), self._window(None, None, since, until)
         window = self._window(before, after, since, until)._replace(oldest_first=after is not None)
         found = await self._open().reader.page(feed, bounds, window, offset, limit, FeedLimits(), partial)
-        return replace(found, cursors=[str(Cursor.below(e)) for e in found.events]) if cursors else found
+        return replace(found, cursors=[Cursor.below(e).text for e in found.events]) if cursors else found
 
     async def groups(
         self,

@@ -56,7 +56,7 @@ async def test_every_window_gives_what_a_sort_gives(reader, instance):
 
 @pytest.mark.parametrize("ties", range(1, SPARE_ROWS + 4))
 async def test_pages_from_every_cursor_among_a_few_equal_scores(reader, instance, ties, monkeypatch):
-    monkeypatch.setattr(attempt._LongTies, "note", lambda *_: None)  # so that each tries plain commands
+    monkeypatch.setattr(attempt._LongTies, "add", lambda *_: None)  # so that each tries plain commands
     keys = [b"a", b"b"]
     events = store(instance, [Event(key, n // ties, b"%02d" % n) for key in keys for n in range(3 * ties)])
     cursors = [side(event) for event in events for side in (Cursor.below, Cursor.above)]
@@ -149,7 +149,7 @@ async def test_reads_of_large_members_do_not_pile_up_in_one_call(
         receive(link, call, reply)
 
     monkeypatch.setattr(Link, "_receive", measure)
-    monkeypatch.setattr(attempt._LongTies, "hold", lambda *_: True)  # so that the script reads them
+    monkeypatch.setattr(attempt._LongTies, "__contains__", lambda *_: True)  # so that the script reads them
     windows = [Window(Cursor(99 + n % cursors, b"m")) for n in range(50)]
     reads = [
         getattr(reader, read)([key], window, 0, 10) for key, window in zip(2 * keys, windows, strict=True)

@@ -9,7 +9,6 @@ The topology keeps the names of the instances that have left since.
 import time
 from collections.abc import Mapping
 from itertools import chain
-from math import inf
 
 from roshi.backup.instances import read_losses
 from roshi.farm.routing.routes import Routes
@@ -30,8 +29,8 @@ class KnownLosses:
     def __init__(self, routes: Routes, recorded: LossNames) -> None:
         self._routes = routes
         self._confirmed = recorded
-        #: The names that were read last, and since when they have been so, by the monotonic clock.
-        self._latest, self._latest_since = recorded, inf
+        #: The names that were read last, and when they were first seen, by the monotonic clock.
+        self._latest, self._latest_since = recorded, time.monotonic()
 
     async def read(self) -> None:
         """Read the names as they are now. An instance that is silent or awaits its refill keeps its last."""

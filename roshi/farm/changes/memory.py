@@ -84,7 +84,10 @@ class Memory:
             overlap.forget(slot)
 
     def forget_cleared_keys(self) -> None:
-        """Forget all of the keys whose clears were given."""
+        """Forget each key that has a remembered clear, with all its members.
+
+        Its floor may be gone, so that the same writes can be news again.
+        """
         slots = [slot for each in (self, *self._overlaps) for slot in (*each._recent, *each._older)]
         cleared = {key for key, member in slots if member == FLOOR}
         for slot in slots:
@@ -125,7 +128,11 @@ class Memory:
     def _end_oldest_overlap(self) -> None:
         oldest = next(iter(self._overlaps))
         del self._overlaps[oldest]
-        oldest._recent, oldest._older = {}, {}  # its watchers go on naming it
+        oldest._empty()  # since subscriptions keep it, as a key of their `since`
+
+    def _empty(self) -> None:
+        self._recent, self._older = {}, {}
+        self._recent_bytes = self._older_bytes = 0
 
     def _take_from_overlaps(self, slot: Slot, found: Known, repeats: "Repeats") -> Known:
         """Move a member from the overlaps into this memory, and note the rounds that have sent this state.

@@ -21,7 +21,7 @@ from roshi.cluster.reads import (
     SelectQuery,
     reply_bytes,
 )
-from roshi.events import FLOOR, Cursor, State, Window
+from roshi.events import FLOOR, State, Window
 from roshi.farm.reading.allowance import Allowance
 from roshi.farm.reading.measures import Measures
 from roshi.farm.reading.scores import live_scores
@@ -110,30 +110,29 @@ class _ReadBatch(Batch[Item], Generic[Item, Q, Answer]):
 
 
 class _LongTies:
-    """The scores that so many events have shared that plain commands did not get past a cursor among them.
+    """The scores at which a cursor lay behind more ties than plain commands have spare rows for, in any key.
 
-    Whoever pages through those events comes back with the same score, and is then served by the script.
+    Whoever pages through such ties comes back with the same score, and the script then serves the attempt.
     """
 
     def __init__(self) -> None:
         self._scores: set[float] = set()
 
-    def note(self, cursor: Cursor) -> None:
+    def __contains__(self, score: float) -> bool:
+        return score in self._scores
+
+    def add(self, score: float) -> None:
         if len(self._scores) >= MAX_LONG_TIES_REMEMBERED:
             self._scores.clear()
-        self._scores.add(cursor.score)
-
-    def hold(self, cursor: Cursor | None) -> bool:
-        return cursor is not None and cursor.score in self._scores
+        self._scores.add(score)
 
 
 class _PageOptions(NamedTuple):
-    """Which events of each key to read, how many keys a batch has room for, and the script's budget."""
+    """Which events of each key to read. With no `budget`, plain commands read them."""
 
     window: Window
     depth: int
-    room: int
-    budget: Budget
+    budget: Budget | None
     long_ties: _LongTies
 
 
@@ -141,18 +140,20 @@ class _Pages(_ReadBatch[bytes, PageQuery, Page]):
     def __init__(self, route: Route, options: tuple[Strategy, _PageOptions]) -> None:
         Batch.__init__(self, route, options)
         _, self._page_options = options
-        self.room = self._page_options.room
+        rows = PlainSelectQuery.rows_for(self._page_options.window, self._page_options.depth)
+        self.room = min(MAX_ROWS_PER_COMMAND // rows, MAX_ITEMS_PER_BATCH)
 
     def query(self, items: list[bytes]) -> PageQuery:
-        (window, depth, _, budget, long_ties), cutoffs = self._page_options, self.route.expiries(items)
-        if long_ties.hold(window.origin):
+        (window, depth, budget, _), cutoffs = self._page_options, self.route.expiries(items)
+        if budget:
             return SelectQuery(window, cutoffs, depth, budget, items)
         return PlainSelectQuery(window, cutoffs, depth, items)
 
     def answers(self, query: PageQuery, reply: Reply) -> dict[bytes, Page]:
+        """Also note the cursor's score if a page is missing, which from plain commands shows long ties."""
         pages = dict(zip(query.keys, query.whole_pages(reply), strict=False))
         if len(pages) < len(query.keys) and (cursor := query.window.origin):
-            self._page_options.long_ties.note(cursor)
+            self._page_options.long_ties.add(cursor.score)
         return pages
 
 
@@ -194,7 +195,9 @@ class Attempts:
         self, strategy: Strategy, keys: list[bytes], window: Window, depth: int, max_bytes: int | None
     ) -> Awaitable[Agreed[bytes, Page]]:
         """Read the first `depth` events of each key."""
-        options = self._usual_page_options(len(keys), window, depth, max_bytes)
+        cursor = window.origin
+        needs_script = cursor is not None and cursor.score in self._long_ties
+        options = self._usual_page_options(len(keys), window, depth, max_bytes, needs_script)
         return self._ask(_Pages, (strategy, options), keys) if options else _nothing_agreed()
 
     def counts(
@@ -217,15 +220,14 @@ class Attempts:
         return self._ask_each(_Scores, (strategy, None), parts)
 
     def _page_options(
-        self, keys: int, window: Window, depth: int, max_bytes: int | None
+        self, keys: int, window: Window, depth: int, max_bytes: int | None, needs_script: bool
     ) -> _PageOptions | None:
         allowance, rows = Allowance(max_bytes, self._member_bytes), PlainSelectQuery.rows_for(window, depth)
         if not (depth and rows <= MAX_ROWS_PER_COMMAND and 0 < keys <= MAX_KEYS):
             return None
         if rows * keys > allowance.plain_rows():
             return None
-        room = min(MAX_ROWS_PER_COMMAND // rows, MAX_ITEMS_PER_BATCH)
-        return _PageOptions(window, depth, room, allowance.budget(keys), self._long_ties)
+        return _PageOptions(window, depth, allowance.budget(keys) if needs_script else None, self._long_ties)
 
     def _ask(self, kind: type[Batch[bytes]], options: Hashable, keys: list[bytes]) -> Awaitable[Any]:
         view = self._routes.current()

@@ -68,8 +68,8 @@ def _next_wave(
     """
     rows = allowance.plain_rows()
     few_trips = depth * min(len(read.keys), MIN_PLAIN_KEYS_PER_WAVE) <= rows
-    needs_script = window.oldest_first or splits_a_score(window.before)
-    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and not needs_script
+    is_poll, may_start_among_ties = window.oldest_first, splits_a_score(window.origin)
+    plain = few_trips and depth <= MAX_ROWS_PER_COMMAND and not (is_poll or may_start_among_ties)
     size = min(MAX_KEYS_PER_JOB, (rows if plain else MAX_ROWS_PER_JOB) // depth)
     parts = read.split(read.keys[start : start + size])
     if plain:

@@ -195,9 +195,9 @@ class Reader:
             source.read.require_whole(feed)
         return counted
 
-    def quorum_source(self, max_bytes: int | None = None) -> Source:
+    def quorum_source(self) -> Source:
         """Return a source that asks a read quorum, whatever the read strategy."""
-        return Source(self._start_on_quorum([], set()), max_bytes, self._member_bytes)
+        return Source(self._start_on_quorum([], set()), None, self._member_bytes)
 
     async def heads(self, keys: list[bytes], depth: int, max_bytes: int) -> tuple[Records, set[str]]:
         """For the cache: the newest events of the keys that had a quorum, and the instances that failed."""
@@ -234,7 +234,7 @@ class Reader:
         return Read(self._routes, QuorumIncluding(self._shared, including), self._repairs, keys)
 
     def _read(self, keys: list[bytes], strategy: Strategy, started_ns: int) -> Read:
-        """Start the general path of a read that no attempt has answered."""
+        """Start a read on the general path."""
         read = Read(self._routes, strategy, self._repairs, keys)
         read.started_ns = started_ns
         return read

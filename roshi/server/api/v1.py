@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 
 from roshi.errors import InputError
-from roshi.events import DEFAULT_LIMIT, Cursor, Event, Window, plain_score, to_score
+from roshi.events import DEFAULT_LIMIT, EVERYTHING, Cursor, Event, Window, plain_score, to_score
 from roshi.farm.changes.feed_watch import open_watch
 from roshi.farm.changes.position import Position
 from roshi.farm.clearing import refuse_wrong_units
@@ -41,7 +41,6 @@ log = logging.getLogger("roshi")
 MAX_CLEARS_LOGGED = 100
 #: The `newer` cursor of a feed that has no events yet.
 _BEGINNING = Cursor(-inf)
-_EVERYTHING = Window()
 _FEED_OPTIONS = frozenset(CountOptions.__annotations__)
 
 _Keys = list[bytes]
@@ -71,7 +70,7 @@ class V1:
 
     async def remove(self, fields: shapes.Remove[bytes, _Keys], *_: object) -> Body:
         feed = Feed([fields["key"]], parts=fields.get("parts"), where=fields.get("where", {})).checked()
-        removed = await remove(self._farm.reader, self._farm.writer, feed, _within(_EVERYTHING, fields))
+        removed = await remove(self._farm.reader, self._farm.writer, feed, _within(EVERYTHING, fields))
         return [b'{"removed":%d}\n' % removed]
 
     async def clear(self, items: list[shapes.Clear[bytes]], _: Encoding, request: Request) -> Body:
@@ -83,7 +82,7 @@ class V1:
         return [b'{"cleared":%d}\n' % len(items)]
 
     def select(self, fields: shapes.Select[_Keys], encoding: Encoding, _: Request) -> Awaitable[Body]:
-        keys, window = _distinct(fields["keys"]), _within(_EVERYTHING, fields)
+        keys, window = _distinct(fields["keys"]), _within(EVERYTHING, fields)
         offset, limit = fields.get("offset", 0), fields.get("limit", DEFAULT_LIMIT)
         rows = self._limiter.select_rows(len(keys), offset, limit)
         return self._limiter.run(rows, self._select(keys, window, offset, limit, encoding))
@@ -106,8 +105,8 @@ class V1:
         self, feed: Feed, limit: int, fields: _FeedFields, encoding: Encoding, limits: FeedLimits
     ) -> Body:
         before, after = fields.get("before"), fields.get("after")
-        bounds = _within(_EVERYTHING, fields)
-        window = _within(Window(before, after, after is not None), fields) if before or after else bounds
+        bounds = _within(EVERYTHING, fields)
+        window = _within(Window(before, after, after is not None), fields)
         wanted = limit if after else limit + 1
         found = await self._farm.reader.page(
             feed, bounds, window, 0, wanted, limits, fields.get("partial", False)
@@ -121,8 +120,8 @@ class V1:
             encode = functools.partial(with_cursors, encode)
         body = await array_body(b'{"events":', events, encode, self._limits)
         flags = read_flags(found.degraded, found.unavailable, encoding.name)
-        cursors = to_json(older and older.text), to_json(newer.text)
-        body[-1] += b',"older":%b,"newer":%b%b}\n' % (*cursors, flags)
+        older_json, newer_json = to_json(older and older.text), to_json(newer.text)
+        body[-1] += b',"older":%b,"newer":%b%b}\n' % (older_json, newer_json, flags)
         return body
 
     def groups(self, fields: _GroupsFields, encoding: Encoding, request: Request) -> Awaitable[Body]:
@@ -135,7 +134,7 @@ class V1:
     async def _groups(
         self, feed: Feed, grouping: Grouping, fields: _GroupsFields, encoding: Encoding, limits: FeedLimits
     ) -> Body:
-        bounds = _within(_EVERYTHING, fields)
+        bounds = _within(EVERYTHING, fields)
         found = await self._farm.reader.groups(feed, bounds, grouping, limits, fields.get("partial", False))
         body = await collect(
             b'{"groups":', groups_parts(found.groups, encoding.name, encoding.events), self._limits
@@ -152,7 +151,7 @@ class V1:
         if request.grant and request.grant.feed:
             feed, limit = scope.bounded_count(feed, limit, self._limits)
             has_total = True
-        bounds, window = _within(_EVERYTHING, fields), _within(Window(after=fields.get("after")), fields)
+        bounds, window = _within(EVERYTHING, fields), _within(Window(after=fields.get("after")), fields)
         counts, degraded, unavailable = await self._farm.reader.count_feed(
             feed, bounds, window, limit, self._limits_of(request), fields.get("partial") or not has_total
         )

@@ -75,7 +75,7 @@ class Validator:
 
     @cached_property
     def _validator(self) -> Any:
-        """It is made at its first use, since most servers use only a few and each takes memory."""
+        """Build pydantic's validator at its first use, since each takes memory and most servers use few."""
         bound = bind(self._shape, self._limits, base64=self._base64)
         return adapter(array(bound) if self._noun else bound).validator
 

@@ -149,7 +149,7 @@ class Copier:
         """Do some work on the keys that one instance has, route by route."""
 
         async def in_view(keys: list[bytes], view: View) -> None:
-            if view.topology != at:  # what is safe to delete holds only for our own epoch
+            if not view.topology.is_same_as(at):  # what is safe to delete holds only for our own epoch
                 raise BusyError("another reshard has taken over")
             for route, part in view.split(keys).items():
                 await work(route, part)

@@ -59,5 +59,5 @@ class Publisher:
             if instance.address in self._absent:
                 continue
             stored = await with_retries(self.retry_s, self._pool.offer, topology, instance)
-            if stored != topology:
+            if not stored.is_same_as(topology):
                 raise BusyError(f"another reshard has changed the topology on {instance.address}")

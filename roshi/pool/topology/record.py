@@ -105,6 +105,18 @@ class Topology:
             later = replace(later, limits_epoch=later.epoch)
         return later
 
+    def is_same_as(self, other: "Topology") -> bool:
+        """Say whether both are one record.
+
+        A copy that version 0.3.0 has stored on an instance lacks two fields. To take it for a rival's record
+        would stop every later reshard.
+        """
+        return self._without_later_fields() == other._without_later_fields()
+
+    def _without_later_fields(self) -> Self:
+        change = replace(self.change, aborting=False) if self.change else None
+        return replace(self, change=change, past_losses=())
+
     def with_policies(self, policies: Policies) -> Self:
         """Return this topology with the policies that the next epoch is to have."""
         return replace(self, policies=policies, limits_epoch=self.epoch + 1)

@@ -89,7 +89,9 @@ def to_cursor(value: object, field: str, unit: Unit) -> Cursor | None:
     if isinstance(value, Cursor) and isinstance(value.score, datetime):
         value = value._replace(score=to_bound(value.score, field, unit))
     if not (isinstance(value, Cursor) and value.well_formed):
-        raise InputError(f"{field}: a cursor must be a Cursor, of a number or a datetime, and bytes")
+        raise InputError(
+            f"{field} must be a Cursor: its score a number or a datetime, its member and key bytes"
+        )
     return value
 
 

@@ -158,12 +158,13 @@ class Follower:
     async def run(self, destination: Destination) -> None:
         end: End | None = None
         while end is not End.DONE:
+            began_at = time.monotonic()  # a lag is taken later than this, and so is never understated
             try:
                 async with destination.session(anew=end is End.BREAK) as session:
                     end = None
                     self.lag.stopped = False
                     if session.start.lag_s is not None:
-                        self.lag.sure_at = time.monotonic() - session.start.lag_s
+                        self.lag.sure_at = began_at - session.start.lag_s
                     end = await _Attempt(self, session).run()
             except (BusyError, ConfigError, GaveUpError, InputError, ReplacedError):
                 raise

@@ -1,6 +1,7 @@
 """What the server needs to know."""
 
 import os
+import sys
 from dataclasses import dataclass, field, fields
 from math import inf
 from ssl import SSLContext
@@ -46,8 +47,10 @@ class Limits:
 
     def __post_init__(self) -> None:
         for limit in fields(self):
-            if getattr(self, limit.name) < 1:
+            if (value := getattr(self, limit.name)) < 1:
                 raise ConfigError(f"{_flag(limit.name)} must be 1 or more")
+            # A row of nines means no limit, and the parsers take no number beyond a machine's word.
+            object.__setattr__(self, limit.name, min(value, sys.maxsize))
 
     @property
     def max_url_bytes(self) -> int:

@@ -316,7 +316,7 @@ async def test_pruning_keeps_what_the_horizon_needs_and_never_the_last_sound_ful
 
     def fulls_after(horizon_ms):
         now = Clocks.now(backups.server.coordinator.pool)
-        prune(Catalog(backups.directory), max(time.time() - horizon_ms / 1000, 0), now)
+        prune(Catalog(backups.directory), max(now.latest_s - horizon_ms / 1000, 0), now)
         assert Catalog(backups.directory).spans()[1] == []
         return backups.fulls
 

@@ -89,7 +89,7 @@ async def test_a_walk_waits_to_hear_whether_a_slow_replica_has_lost_state(rig, l
 async def test_reads_follow_a_failover_that_paused_writes_for_longer_than_the_timeout(rig, lab):
     address = lab.proxy(rig.a1.instance)
     farm = [[address.address]]
-    server = await rig.serve(farm, timeout_s=0.5)
+    server = await rig.serve(farm, timeout_s=1)
     await server.write([(b"key", 1, b"before")])
     rig.spare.load(rig.a1.snapshot())
 

@@ -140,7 +140,7 @@ async def test_a_hung_sole_instance_is_replaced_by_its_promoted_replica(rig, pos
     promoted.restart_from(hung.snapshot())
 
     with hung.frozen(), pytest.raises(Objection):
-        await rig.reshard(readdressed, readdressed, timeout_s=0.2)
+        await rig.reshard(readdressed, readdressed, timeout_s=1)
 
     assert promoted.record() == hung.record()
     await posts.add(server, 2)

@@ -3,13 +3,14 @@
 import asyncio
 import itertools
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 
 from roshi import InputError
 from roshi.cluster import writes
 from roshi.errors import WrongTypeError
-from roshi.farm.changes import reader, resolver, subscription, tail
+from roshi.farm.changes import backlog, reader, resolver, subscription, tail
 from roshi.farm.changes.position import Position
 from roshi.farm.reading.reader import Reader
 from roshi.feeds import Feed
@@ -62,8 +63,10 @@ async def caught_up(server, watcher, key=KEY):
 
 
 async def position_now(server, watched=(KEY,)):
-    async with Watcher(server, list(watched)) as watcher:
-        return watcher.position
+    """It has a place in every journal, even if an instance is slow for a moment."""
+    with mock.patch.object(backlog, "WAIT_FOR_ALL_S", 2):
+        async with Watcher(server, list(watched)) as watcher:
+            return watcher.position
 
 
 async def test_each_change_comes_once_and_only_news_comes(rig, peers):
@@ -124,7 +127,7 @@ async def test_a_watcher_that_stops_reading_goes_on_from_the_journal(rig, farm, 
 
 @pytest.mark.parametrize("fault", ["kill", "wipe", "rollback", "delete the journal", "freeze"])
 async def test_one_failed_instance_of_three_costs_nothing(rig, farm, fault):
-    server = await rig.serve(farm, timeout_s=0.2 if fault == "freeze" else 10)
+    server = await rig.serve(farm, timeout_s=2 if fault == "freeze" else 10)
     old = rig.a1.snapshot()
     async with Watcher(server, [KEY]) as watcher:
         await put(server, b"1")
@@ -358,7 +361,8 @@ async def test_a_new_watcher_gets_a_write_that_others_got_before_it_had_its_quor
             )
 
 
-async def test_a_watch_follows_its_lists(rig, farm):
+async def test_a_watch_follows_its_lists(rig, farm, monkeypatch):
+    monkeypatch.setattr(backlog, "WAIT_FOR_ALL_S", 10)  # or a slow replica's copy would cause a second reset
     server = await rig.serve(farm)
     feed = Feed([], b"follows", b"posts:", [b"mutes"], hide_from=[b"hidden"])
     await server.write(

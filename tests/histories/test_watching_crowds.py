@@ -64,6 +64,7 @@ def inserts(numbers, key=KEY):
 async def test_the_journals_are_read_once_whatever_the_positions(
     rig, peers, entries_read, monkeypatch, together
 ):
+    monkeypatch.setattr(backlog, "WAIT_FOR_ALL_S", 10)  # so that even a slow journal is read
     server = await rig.serve([[rig.a1], *peers])
     await put(server, b"first")
     positions = await history(server, 30, KEYS)

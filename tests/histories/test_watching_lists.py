@@ -8,6 +8,7 @@ import pytest
 from roshi.farm.changes import tail, watch
 from roshi.feeds import Feed
 from roshi.pool.topology.policies import Policy
+from tests.harness.waiting import eventually
 from tests.harness.watching import Watcher
 from tests.histories.test_caching import KEYS, feed, warm
 from tests.histories.test_clocks import DAY_S, errors_s, steps, true_time  # noqa: F401 - a fixture
@@ -115,15 +116,15 @@ async def test_a_crowd_reads_its_lists_a_few_at_a_time_and_has_heartbeats_meanwh
     await put(server, b"a", keys=[b"follows"])
     turns = server.coordinator.tail.list_reads
     await turns.acquire()
-    asyncio.get_running_loop().call_later(0.1, turns.release)
-    async with crowd([Watcher(server, HOME) for _ in range(20)]) as watchers:
+    watchers = [Watcher(server, HOME) for _ in range(20)]
+    waiting = asyncio.create_task(eventually(lambda: all(watcher.heartbeats for watcher in watchers)))
+    waiting.add_done_callback(lambda _: turns.release())
+    async with crowd(watchers):
+        await waiting
         await put(server, b"x", keys=[b"posts:a"])
         for watcher in watchers:
             await watcher.until(lambda: watcher.changes)  # noqa: B023
-            assert (watcher.log, watcher.heartbeats > 0) == (
-                [("ready", None), ("insert", b"posts:a", 1, b"x")],
-                True,
-            )
+            assert watcher.log == [("ready", None), ("insert", b"posts:a", 1, b"x")]
 
 
 @steps

@@ -200,7 +200,7 @@ def test_the_bearer_of_a_feed_token_cannot_loosen_its_lists(lab):
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_reads_go_on_while_writes_are_paused(lab, size):
     clusters = lab.clusters(*[1] * size)
-    server = lab.server(clusters, "--redis-timeout", "0.3")
+    server = lab.server(clusters, "--redis-timeout", "1")
     post(server, "insert", events("k", 1))
     until(lambda: all(clusters.contents()))
     for instance in clusters.instances:

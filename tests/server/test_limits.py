@@ -8,10 +8,12 @@ import shutil
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields
 
 import httpx
 import pytest
 
+from roshi.server.settings import Limits
 from tests.harness.original import select, write
 from tests.harness.ports import free_port
 from tests.harness.programs import BIN, run
@@ -27,6 +29,14 @@ def clusters(module_lab):
 @pytest.fixture(scope="module")
 def server(module_lab, clusters):
     return module_lab.server(clusters)
+
+
+def test_a_row_of_nines_means_no_limit(lab, clusters):
+    flags = [f"--{limit.name.replace('_', '-')}={'9' * 30}" for limit in fields(Limits)]
+    server, events = lab.server(clusters, *flags), [{"key": "nines", "score": 1, "member": "m"}]
+    assert server.http.post("/v1/insert", json=events).json() == {"inserted": 1}
+    assert server.http.post("/v1/select", json={"keys": ["nines"]}).json() == {"records": {"nines": events}}
+    assert server.http.get("/v1/feed?key=nines").json()["events"] == events
 
 
 @pytest.mark.parametrize(

@@ -131,11 +131,12 @@ def test_bytes_come_in_base64_when_asked_and_when_they_are_no_text(server, clien
 
 
 @pytest.mark.parametrize("way", ["header", "query", "body", "header over query"])
-def test_it_resumes_at_a_position(server, client, way):
+def test_it_resumes_at_a_position(farm, server, client, way):
     with watch(server, f"key={way}") as events:
         early = events.id
         client.insert([(way, 1, "seen")])
         events.take()
+    until(lambda: all(instance.client.exists(f"{way}+") for instance in farm.instances))
     with watch(server, f"key={way}") as events:  # every journal's copy of that write lies before it
         late = events.id
     client.insert([(way, 1, "missed")])

@@ -83,16 +83,9 @@ class Memory:
         for overlap in self._overlaps:
             overlap.forget(slot)
 
-    def forget_cleared_keys(self) -> None:
-        """Forget each key that has a remembered clear, with all its members.
-
-        Its floor may be gone, so that the same writes can be news again.
-        """
-        slots = [slot for each in (self, *self._overlaps) for slot in (*each._recent, *each._older)]
-        cleared = {key for key, member in slots if member == FLOOR}
-        for slot in slots:
-            if slot[0] in cleared:
-                self.forget(slot)
+    def slots(self) -> list[Slot]:
+        """Return all that it and its overlaps remember."""
+        return [slot for memory in (self, *self._overlaps) for slot in (*memory._recent, *memory._older)]
 
     def keep(self, slot: Slot, found: Known) -> "Repeats":
         """Remember a state that a lookup has found, and return where it was given before."""

@@ -22,6 +22,7 @@ from roshi.farm.reading.reader import Reader
 from roshi.farm.repair.disputes import Slot
 from roshi.farm.routing.retry import any_of, explain
 from roshi.farm.routing.routes import Routes
+from roshi.pool.topology.policies import NO_POLICY
 
 
 class Resolved(NamedTuple):
@@ -47,14 +48,11 @@ class Resolver:
         self.serial = 0
         #: For each journal, the serial at which the last watcher joined. Whoever lets one join sets it.
         self.all_since: dict[str, float] = {}
-        self._limits_epoch = routes.current().topology.limits_epoch
+        self._topology = routes.current().topology
 
     async def resolve(self, entries: list[Entry], wanted: Callable[[bytes], bool]) -> Resolved:
         """Look up the members of the `wanted` keys."""
-        limits_epoch = self._routes.current().topology.limits_epoch
-        if limits_epoch != self._limits_epoch:  # a floor may have gone, so that the same clear is news again
-            self._limits_epoch = limits_epoch
-            self.memory.forget_cleared_keys()
+        self._follow_limits()
         writes, sources = self._journalled(entries, wanted)
         resolved = Resolved([], [], {}, {})
         if not writes:
@@ -82,6 +80,21 @@ class Resolver:
                 # The clear's own entry may lie past the end of the check.
                 self._give((key, FLOOR), Known(floor, (), write.serials), resolved)
         return resolved
+
+    def _follow_limits(self) -> None:
+        """Forget the keys that a change of limits may have taken events from, since those can come again."""
+        before, now = self._topology, self._routes.current().topology
+        self._topology = now
+        if now.limits_epoch == before.limits_epoch:
+            return
+        may_have_missed_one = now.limits_epoch > before.epoch + 1
+        affects_all = may_have_missed_one or now.max_size != before.max_size
+        slots = self.memory.slots()
+        cleared = {key for key, member in slots if member == FLOOR}  # whose floors may be gone
+        for key, member in slots:
+            has_policy = before.policies.find(key) is not NO_POLICY or now.policies.find(key) is not NO_POLICY
+            if affects_all or has_policy or key in cleared:
+                self.memory.forget((key, member))
 
     def _journalled(
         self, entries: list[Entry], wanted: Callable[[bytes], bool]

@@ -131,7 +131,7 @@ def _raise_file_limit(limits: Limits, instances: int) -> None:
     most = MAX_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_FILES)
     for wanted in (most, needed, _OPEN_MAX):
         if wanted > soft:
-            with contextlib.suppress(ValueError, OSError):
+            with contextlib.suppress(ValueError, OverflowError, OSError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
                 soft = wanted
     if soft < needed:

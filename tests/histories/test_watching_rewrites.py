@@ -1,0 +1,64 @@
+"""An event that a limit has removed is written again, perhaps on other replicas. A watcher hears of it."""
+
+from tests.harness.watching import Watcher
+from tests.histories.test_erasing import set_policies
+from tests.histories.test_watching import KEY, caught_up, missing, put, quick_checks  # noqa: F401
+from tests.histories.test_watching_limits import HOUR, agrees
+
+
+async def expire_and_lift(rig, farm, server, watcher):
+    await caught_up(server, watcher, b"other")
+    await set_policies(rig, farm, HOUR)
+    watcher.events.clear()  # a watcher applies the max age itself
+    await set_policies(rig, farm)
+    await server.survey()
+    assert (await server.read([KEY])).events == {KEY: {}}
+
+
+async def test_after_a_reshard(rig, peers):
+    server = await rig.serve(farm := [[rig.a1], *peers])
+    moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
+    async with Watcher(server, b"") as watcher:
+        await put(server, b"m")
+        await watcher.until(lambda: watcher.events)
+        await rig.reshard(farm, moved)
+        await server.survey()
+        await expire_and_lift(rig, moved, server, watcher)
+        await put(server, b"m")
+        await agrees(server, watcher)
+
+
+async def test_after_a_repeated_write_told_it_and_that_replica_is_down(rig):
+    server = await rig.serve(farm := [[rig.a1], *rig.peers(3)])
+    await missing(server, rig.c1, put(server, b"m"))
+    async with Watcher(server, b"") as watcher:
+        await put(server, b"m")  # only the third replica takes it
+        await watcher.until(lambda: watcher.events)
+        await expire_and_lift(rig, farm, server, watcher)
+        await missing(server, rig.c1, put(server, b"m"))
+        await agrees(server, watcher)
+
+
+async def test_after_a_stale_write_told_it(rig):
+    server = await rig.serve(farm := [[rig.a1], *rig.peers(3)])
+    await missing(server, rig.c1, put(server, b"m", score=2))
+    async with Watcher(server, b"") as watcher:
+        await put(server, b"m", score=1)  # only the third replica takes it, and the lookup finds the score 2
+        await watcher.until(lambda: watcher.events)
+        await expire_and_lift(rig, farm, server, watcher)
+        await put(server, b"m", score=2)
+        await agrees(server, watcher)
+
+
+async def test_after_a_reshard_for_a_watcher_that_joins_later(rig, peers):
+    server = await rig.serve(farm := [[rig.a1], *peers])
+    moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
+    async with Watcher(server, b"") as early:
+        await put(server, b"m")
+        await early.until(lambda: early.events)
+        await rig.reshard(farm, moved)
+        await server.survey()
+        await expire_and_lift(rig, moved, server, early)
+        async with Watcher(server, b"") as late:
+            await put(server, b"m")
+            await agrees(server, late)

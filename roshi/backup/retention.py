@@ -104,7 +104,10 @@ class Retention(NamedTuple):
         if max_size < self.max_size_of(prefix):
             losses.append(f"all but their newest {plural(max_size, 'event')}")
         if before.keeps_older_than(after, now_s):
-            losses.append(f"all events older than {duration(after.max_age_s or 0)}")
+            if after.max_age_s is None:
+                losses.append("the events that an earlier max age hides until its lift has ended")
+            else:
+                losses.append(f"all events older than {duration(after.max_age_s)}")
         return losses
 
 

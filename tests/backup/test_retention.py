@@ -30,3 +30,9 @@ def test_a_header_of_an_earlier_release_has_no_limits():
 def test_damaged_limits_are_refused(fields):
     with pytest.raises(InputError, match="header are damaged"):
         Retention.decode({"max_size": 7, "policies": []} | fields)
+
+
+def test_a_max_age_that_is_being_lifted_is_named_as_such():
+    lifting = Policies([Policy(b"k", max_age_s=60)]).on_the_way_to(Policies(), now_s=1_000)
+    (loss,) = Retention(7, Policies()).losses(Retention(7, lifting), b"k", now_s=1_000)
+    assert loss == "the events that an earlier max age hides until its lift has ended"

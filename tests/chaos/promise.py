@@ -20,6 +20,8 @@ MAX_REPEATED_SHARE = 0.02
 HEARTBEAT_S = 15
 #: A position may name an instance that has left for this long after a reshard.
 OUTDATED_S = 3
+#: What a refill has written reaches a watcher within this time.
+REFILL_TOLD_S = 1
 
 Found = Iterator[tuple[str, str | None, str]]
 
@@ -124,14 +126,19 @@ def check_repeats(history: History, watch: Watch) -> Found:
 
     Keys with a policy are left out. A replica that refuses writes keeps events that the others have trimmed,
     and each repair offers those again, which a watch cannot tell from a new write.
-    So are failed writes: the repair that spreads one journals it anew, perhaps much later.
+    So are failed writes: the repair that spreads one journals it anew, perhaps much later. So does the
+    refill after a loss, for a write that another replica had missed in an outage.
     """
     seen, repeats = set(), Counter()
     failed = {(key, score) for write in history.writes if write.error for key, score, _ in write.events}
+    in_outages = [write for write in history.writes if any(map(write.span.overlaps, history.outages))]
+    missed = {(key, score) for write in in_outages for key, score, _ in write.events}
     for number, connection in enumerate(watch.connections):
         for item in connection.messages:
             if item.event and not history.policy(item.event[0]) and item.event[:2] not in failed:
-                if (change := (number, item.op, item.event)) in seen:
+                in_refill = any(loss.start <= item.at <= loss.end + REFILL_TOLD_S for loss in history.losses)
+                is_excused = in_refill and item.event[:2] in missed
+                if (change := (number, item.op, item.event)) in seen and not is_excused:
                     repeats[int(item.at)] += 1
                 seen.add(change)
     if repeats.total() > 1 + MAX_REPEATED_SHARE * len(seen):

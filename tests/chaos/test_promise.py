@@ -91,6 +91,13 @@ def test_a_change_comes_once_on_a_connection():
     assert judge([insert(1)._replace(error="503")], [change] * 3) == []
 
 
+def test_only_a_refill_may_repeat_what_was_written_in_an_outage():
+    write, log, refill = insert(1), [said("insert", 1, at=5)] * 3, Span(4, 6)
+    assert judge([write], log, outages=[write.span], losses=[refill]) == []
+    assert judge([write], log, outages=[write.span], losses=[Span(2, 3)]) == [promise.REPEATED_CHANGES]
+    assert judge([write], log, losses=[refill]) == [promise.REPEATED_CHANGES]
+
+
 def test_only_one_who_was_away_in_a_reshard_is_reset():
     reset, reshards = said("reset", at=9), [Span(1, 9)]
     assert judge([], [], [reset], reshards=reshards) == judge([], [reset], clusters=2) == []

@@ -198,3 +198,21 @@ async def test_a_read_quorum_is_found_past_a_fault(lab, fault):
             for _ in range(6):
                 assert await farm.select("k") == Selection({b"k": [EVENT]}, False, [])
                 assert await farm._coordinator.reader.count([b"k"], Window(), None) == ({b"k": 1}, False, [])
+
+
+async def test_a_costly_read_whose_quorum_differs_does_not_wait_for_a_replica_that_has_just_frozen(
+    lab, monkeypatch
+):
+    monkeypatch.setattr("random.shuffle", lambda _: None)  # so that the third replica is the spare one
+    clusters = lab.clusters(1, 1, 1)
+    first, _, third = clusters.instances
+    async with Farm.connect(str(clusters), init=True, timeout_s=60) as farm:
+        await farm.insert([("inbox", 1, "like/ana"), ("inbox", 2, "like/bo")])
+        await farm.drain()
+        first.client.zrem("inbox+", "like/bo")
+        third.freeze()
+        try:
+            found = await asyncio.wait_for(farm.groups("inbox", parts="verb/actor", group_by="verb"), 10)
+        finally:
+            third.thaw()
+    assert ([group.count for group in found.groups], found.degraded) == ([2], False)

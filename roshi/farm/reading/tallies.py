@@ -169,7 +169,10 @@ class WideningAtOnce(Widening[Q]):
 
 
 class Agreeing(Widening[Q]):
-    """Where its first replies differ, it asks the others too, and takes a quorum that agrees, if any."""
+    """Where its first replies differ, it asks the others too, and takes a quorum that agrees, if any.
+
+    Past `--threshold-latency`, it takes a quorum that differs.
+    """
 
     __slots__ = ("_bits",)
 
@@ -187,6 +190,11 @@ class Agreeing(Widening[Q]):
         # `_agreed` makes a cycle, which would keep large replies until the next collection of garbage.
         self.enough = self._needed
         super().release()
+
+    def _ask_all(self) -> None:
+        if self.complete:  # its quorum differs, but the replica that was to settle that may be frozen
+            self.decide()
+        super()._ask_all()
 
     def _agreed(self, good: int) -> bool:
         latest = self.replies[-1]

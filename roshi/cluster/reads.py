@@ -221,7 +221,7 @@ class PlainSelectQuery(PageQuery):
     events of the same score, that key's page may be missing, and then so are the later ones.
     """
 
-    __slots__ = ("_rows",)
+    __slots__ = ()
 
     @staticmethod
     def rows_for(window: Window, depth: int) -> int:
@@ -239,23 +239,27 @@ class PlainSelectQuery(PageQuery):
         else:
             rows, last = depth, b"%d" % (depth - 1)
             commands = [pack((b"ZREVRANGE", key + LIVE, b"0", last, b"WITHSCORES")) for key in keys]
-        self._rows = rows
         self.job = plain_job(len(keys), b"".join(commands), rows * len(keys))
 
     def pages(self, reply: Reply) -> list[list[Event]]:
+        if not self._may_read_outside_window():
+            return list(map(_events, self.keys, reply))
         window, pages = self.window, []
         for events in map(_events, self.keys, reply):
-            passed = len(list(takewhile(window.has_passed, events))) if splits_a_score(window.origin) else 0
-            if passed > SPARE_ROWS and len(events) == self._rows:
+            passed = len(list(takewhile(window.has_passed, events)))
+            if passed > SPARE_ROWS and len(events) == self.rows_for(window, self.depth):
                 break  # ties have used up the spare rows, so this page would look like the key's last
             pages.append(self._within(events[passed : passed + self.depth]))
         return pages
 
     def whole_pages(self, reply: Reply) -> Iterable[Page]:
-        before, after, _ = self.window
-        if splits_a_score(before) or splits_a_score(after):  # then some rows may lie outside the window
+        if self._may_read_outside_window():
             return self.pages(reply)
         return map(_new_rows, zip(self.keys, reply, strict=True))
+
+    def _may_read_outside_window(self) -> bool:
+        """Say whether an end of the window lies within a score, since Redis knows only that score."""
+        return splits_a_score(self.window.before) or splits_a_score(self.window.after)
 
 
 def _range_by_score(name: bytes, low: str, high: str, rows: int, oldest_first: bool) -> bytes:

@@ -436,9 +436,8 @@ async def test_a_run_that_is_to_end_does_not_end_on_an_outdated_save(simple, mon
         await loader.farm.pool.refresh()
 
     monkeypatch.setattr(follow, "SAVE_INTERVAL_S", 60)
-    monkeypatch.setattr(
-        "roshi.backup.replication.target.CHECK_INTERVAL_S", 60
-    )  # which would refuse the max age
+    # A check of the target's limits meanwhile would refuse the max age.
+    monkeypatch.setattr("roshi.backup.replication.target.CHECK_INTERVAL_S", 60)
     monkeypatch.setattr(sender.Sender, "flush", noting)
     monkeypatch.setattr(Loader, "merge", under_a_max_age)
     await simple.once()

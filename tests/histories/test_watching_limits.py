@@ -38,14 +38,18 @@ async def test_an_insert_that_was_looked_up_under_a_passing_max_age_is_not_lost(
         await agrees(server, watcher)
 
 
+async def clear_and_let_its_floor_expire(rig, farm, server, watcher):
+    await server.coordinator.writer.clear([(KEY, 5)])
+    await watcher.until(lambda: watcher.changes)
+    await set_policies(rig, farm, HOUR)
+    await rig.walk(farm)
+    await set_policies(rig, farm)
+
+
 async def test_a_clear_is_told_again_after_its_floor_has_expired(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])
     async with Watcher(server, b"") as watcher:
-        await server.coordinator.writer.clear([(KEY, 5)])
-        await watcher.until(lambda: watcher.changes)
-        await set_policies(rig, farm, HOUR)
-        await rig.walk(farm)
-        await set_policies(rig, farm)
+        await clear_and_let_its_floor_expire(rig, farm, server, watcher)
         await put(server, b"m")
         await watcher.until(lambda: watcher.events)
         await server.coordinator.writer.clear([(KEY, 5)])
@@ -112,10 +116,6 @@ async def test_a_change_of_policy_between_the_copies_of_a_write_repeats_nothing(
 async def test_a_clear_whose_floor_has_expired_is_news_again_with_no_event_in_between(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])
     async with Watcher(server, b"") as watcher:
-        await server.coordinator.writer.clear([(KEY, 5)])
-        await watcher.until(lambda: watcher.changes)
-        await set_policies(rig, farm, HOUR)
-        await rig.walk(farm)
-        await set_policies(rig, farm)
+        await clear_and_let_its_floor_expire(rig, farm, server, watcher)
         await server.coordinator.writer.clear([(KEY, 5)])
         await watcher.until(lambda: watcher.changes == [("clear", KEY, 5, None)] * 2)

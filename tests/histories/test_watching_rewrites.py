@@ -15,15 +15,19 @@ async def expire_and_lift(rig, farm, server, watcher):
     assert (await server.read([KEY])).events == {KEY: {}}
 
 
+async def write_move_and_expire(rig, farm, server, watcher):
+    moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
+    await put(server, b"m")
+    await watcher.until(lambda: watcher.events)
+    await rig.reshard(farm, moved)
+    await server.survey()
+    await expire_and_lift(rig, moved, server, watcher)
+
+
 async def test_after_a_reshard(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])
-    moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
     async with Watcher(server, b"") as watcher:
-        await put(server, b"m")
-        await watcher.until(lambda: watcher.events)
-        await rig.reshard(farm, moved)
-        await server.survey()
-        await expire_and_lift(rig, moved, server, watcher)
+        await write_move_and_expire(rig, farm, server, watcher)
         await put(server, b"m")
         await agrees(server, watcher)
 
@@ -52,13 +56,8 @@ async def test_after_a_stale_write_told_it(rig):
 
 async def test_after_a_reshard_for_a_watcher_that_joins_later(rig, peers):
     server = await rig.serve(farm := [[rig.a1], *peers])
-    moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
     async with Watcher(server, b"") as early:
-        await put(server, b"m")
-        await early.until(lambda: early.events)
-        await rig.reshard(farm, moved)
-        await server.survey()
-        await expire_and_lift(rig, moved, server, early)
+        await write_move_and_expire(rig, farm, server, early)
         async with Watcher(server, b"") as late:
             await put(server, b"m")
             await agrees(server, late)

@@ -85,7 +85,8 @@ async def test_a_large_key_is_counted_by_the_checksums_of_a_quorum(lab):
 
 async def test_a_large_key_that_one_replica_lacks_is_counted_by_the_others(lab):
     clusters = lab.clusters(1, 1, 1)
-    async with connect(clusters, "SendAllReadQuorum") as farm:
+    # Past the threshold, a quorum that differs is taken, and its rows are compared.
+    async with connect(clusters, "SendAllReadQuorum", threshold_latency_s=10) as farm:
         fill(clusters.instances[1:], {str(n): n for n in range(10_000)})
         assert [await count(farm) for _ in range(10)] == [10_000] * 10
     assert sum(instance.calls("zmscore") for instance in clusters.instances) < 20  # 1,200 row by row

@@ -1,17 +1,26 @@
 """An event that a limit has removed is written again, perhaps on other replicas. A watcher hears of it."""
 
+from tests.harness.waiting import eventually
 from tests.harness.watching import Watcher
 from tests.histories.test_erasing import set_policies
 from tests.histories.test_watching import KEY, caught_up, missing, put, quick_checks  # noqa: F401
 from tests.histories.test_watching_limits import HOUR, agrees
 
 
+async def until_checked(server):
+    """Waits for a check at the farm's epoch. A tail that falls too many epochs behind rightly resets."""
+    await server.survey()
+    coordinator = server.coordinator
+    await eventually(lambda: coordinator.tail._run._journals.epoch == coordinator.pool.topology.epoch)
+
+
 async def expire_and_lift(rig, farm, server, watcher):
+    await until_checked(server)
     await caught_up(server, watcher, b"other")
     await set_policies(rig, farm, HOUR)
     watcher.events.clear()  # a watcher applies the max age itself
     await set_policies(rig, farm)
-    await server.survey()
+    await until_checked(server)
     assert (await server.read([KEY])).events == {KEY: {}}
 
 
@@ -20,7 +29,6 @@ async def write_move_and_expire(rig, farm, server, watcher):
     await put(server, b"m")
     await watcher.until(lambda: watcher.events)
     await rig.reshard(farm, moved)
-    await server.survey()
     await expire_and_lift(rig, moved, server, watcher)
 
 

@@ -24,6 +24,11 @@ async def expire_and_lift(rig, farm, server, watcher):
     assert (await server.read([KEY])).events == {KEY: {}}
 
 
+async def put_on_two(rig, server, score):
+    await put(server, b"m", score=score)
+    await eventually(lambda: rig.c1.ask(("ZREM", KEY + b"+", b"m")))
+
+
 async def write_move_and_expire(rig, farm, server, watcher):
     moved = [[rig.a2], [rig.a3], [rig.d1]][: len(farm)]
     await put(server, b"m")
@@ -42,7 +47,7 @@ async def test_after_a_reshard(rig, peers):
 
 async def test_after_a_repeated_write_told_it_and_that_replica_is_down(rig):
     server = await rig.serve(farm := [[rig.a1], *rig.peers(3)])
-    await missing(server, rig.c1, put(server, b"m"))
+    await put_on_two(rig, server, score=1)
     async with Watcher(server, b"") as watcher:
         await put(server, b"m")  # only the third replica takes it
         await watcher.until(lambda: watcher.events)
@@ -53,7 +58,7 @@ async def test_after_a_repeated_write_told_it_and_that_replica_is_down(rig):
 
 async def test_after_a_stale_write_told_it(rig):
     server = await rig.serve(farm := [[rig.a1], *rig.peers(3)])
-    await missing(server, rig.c1, put(server, b"m", score=2))
+    await put_on_two(rig, server, score=2)
     async with Watcher(server, b"") as watcher:
         await put(server, b"m", score=1)  # only the third replica takes it, and the lookup finds the score 2
         await watcher.until(lambda: watcher.events)
